@@ -1,0 +1,1 @@
+"""Receive arrays: noise whitening, combination and sensitivities."""

@@ -1,0 +1,1 @@
+"""Compartment methods: SLAM, SLAM*, SLIM and the planning of their encodes."""

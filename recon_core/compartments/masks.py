@@ -1,0 +1,113 @@
+"""From a label volume on any grid to the compartments of a scan."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid, lattice, transform, voxel_centres
+from recon_core.model.volume import Volume
+
+MAX_LABELS = 256
+MAX_SAMPLES = 4_000_000  # points at which a mask is sampled over one FOV
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """How a mask fills the voxels of a grid."""
+
+    labels: np.ndarray  # every label in the mask, ascending, starting with 0
+    fractions: np.ndarray  # (voxels, labels); each row sums to one
+    covered: np.ndarray  # (voxels,) the share of each voxel that the mask has a value for
+
+    def voxel_labels(self) -> np.ndarray:
+        """The 50% rule: a voxel goes to the label that fills half of it, or else to the largest share."""
+        scores = self.fractions.copy()
+        scores[:, 0] -= 1e-6
+        return self.labels[np.argmax(scores, axis=1)]
+
+
+def labels_of(mask: Volume) -> np.ndarray:
+    """The mask's labels in ascending order, with 0 whether or not it occurs."""
+    labels = np.union1d([0], np.unique(mask.data[mask.data != 0]))
+    if len(labels) == 1:
+        raise InputError(
+            f"{mask.name} holds no labels: every value is 0. Save the segmentation as whole numbers."
+        )
+    if len(labels) > MAX_LABELS:
+        raise InputError(
+            f"{mask.name} has {len(labels)} different values; the limit is {MAX_LABELS}. Is it a label image?"
+        )
+    return labels
+
+
+def drawn_slice(mask: Volume, grid: Grid) -> Volume:
+    """The mask, cut to one slice if it was drawn on just that slice across an axis without encoding."""
+    step = mask.to_fov(grid)[:3, :3] * grid.fov_mm[:, None]
+    for axis in np.flatnonzero(np.array(grid.shape) == 1):
+        along = int(np.argmax(np.abs(step[axis]) / np.linalg.norm(step, axis=0)))
+        drawn = np.flatnonzero(mask.data.any(axis=tuple(a for a in range(3) if a != along)))
+        if len(drawn) == 1 and mask.data.shape[along] > 1 and axis == 2:
+            affine = mask.affine.copy()
+            affine[:3, 3] += affine[:3, along] * drawn[0]
+            return replace(mask, data=mask.data.take(drawn, axis=along), affine=affine)
+    return mask
+
+
+def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
+    """Sample the mask on a lattice that divides each voxel of `grid`.
+
+    Along an axis without encoding only the samples inside the mask count, so a mask thinner than the
+    slab stands for the whole slab. Whatever else the mask does not reach has label 0.
+    """
+    to_mask = np.linalg.inv(mask.to_fov(grid))
+    shape = np.array(grid.shape)
+    per_voxel = np.linalg.norm(to_mask[:3, :3], axis=0) / shape
+    aligned = np.abs(per_voxel - np.round(per_voxel)) < 1e-3
+    parts = np.maximum(np.where(aligned, 2 * np.round(per_voxel), np.ceil(2 * per_voxel)), 4)
+    parts = np.minimum(parts, 2048)
+    thin = (shape == 1) & (np.abs(mask.to_fov(grid)[:3, :3]) @ mask.data.shape[:3] < 0.5)
+    while np.prod(parts * shape) > MAX_SAMPLES and (parts[~thin] > 2).any():
+        parts = np.where(thin, parts, np.maximum(np.floor(parts * 0.9), 2))
+    parts = parts.astype(int)
+    axes = [voxel_centres(n) for n in parts * shape]
+    flat = tuple(2 * a + 1 for a in range(3) if shape[a] == 1)
+    counts = np.zeros((*shape, len(labels)))
+    covered = np.zeros(shape)
+    for x in range(shape[0]):  # one plane of voxels at a time, to bound the memory
+        index = transform(to_mask, lattice([axes[0][x * parts[0] : (x + 1) * parts[0]], *axes[1:]]))
+        inside = mask.contains(index)
+        nearest = np.clip(np.floor(index[inside] + 0.5).astype(int), 0, np.array(mask.data.shape) - 1)
+        blocks = inside.reshape(1, parts[0], shape[1], parts[1], shape[2], parts[2])
+        depth = blocks.sum(axis=flat, keepdims=True)
+        columns = depth.size / (shape[1] * shape[2])
+        weight = (blocks / np.maximum(depth, 1) / columns).ravel()[inside]
+        voxel = np.broadcast_to(
+            np.arange(shape[1] * shape[2]).reshape(1, 1, shape[1], 1, shape[2], 1), blocks.shape
+        )
+        cell = voxel.ravel()[inside] * len(labels) + np.searchsorted(labels, mask.data[tuple(nearest.T)])
+        counts[x] = np.bincount(cell, weight, counts[x].size).reshape(counts[x].shape)
+        covered[x] = counts[x].sum(axis=-1)
+    counts[..., 0] += 1 - covered
+    return Coverage(labels, counts.reshape(-1, len(labels)), covered.ravel())
+
+
+def label_name(mask: Volume, label: int) -> str:
+    return mask.label_names.get(label, "other" if label == 0 else f"label {label}")
+
+
+def require_compartments(mask: Volume, labels: np.ndarray, touched: np.ndarray, kept: np.ndarray) -> None:
+    """Refuse a mask that misses the FOV, or that loses a label on the way to the scan's grid."""
+    if not touched[1:].any():
+        raise InputError(
+            f"{mask.name} has no label inside the field of view. Check that it was drawn on this examination."
+        )
+    for label, is_touched, is_kept in zip(labels[1:].tolist(), touched[1:], kept[1:], strict=True):
+        name = f"label {label}" + (f" ({mask.label_names[label]})" if label in mask.label_names else "")
+        if not is_touched:
+            raise InputError(f"{mask.name}: {name} lies outside the field of view. Remove it from the mask.")
+        if not is_kept:
+            raise InputError(
+                f"{mask.name}: {name} fills less than half of every voxel, so it vanishes on the scan's grid. "
+                "Enlarge it, merge it with another, or use --method slim."
+            )

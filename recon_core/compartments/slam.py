@@ -1,0 +1,183 @@
+"""SLAM and SLAM* (Zhang et al., J Magn Reson 237:125, 2013) and SLIM (as in Tyler et al., NMR Biomed 36:e4950).
+
+All three give a matrix R (times, compartments, signals) that turns signals into compartment means. It has
+one time unless the inhomogeneity A⁻¹ varies in time. Signals are encodes, or (encode, coil) pairs with
+sensitivities.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.fourier.unfolding import Unfolding, truncated_inverse
+from recon_core.limits import require_memory
+from recon_core.model.geometry import Shape, voxel_positions
+from recon_core.spectral.eddy import phasor
+
+WEIGHTINGS = {"repeats": 1.0, "noise": 0.5, "none": 0.0}  # the power of an encode's repeats
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Points that emit their compartment's signal: voxel centres for SLAM, the mask's own for SLIM."""
+
+    u: np.ndarray  # (points, 3)
+    volume: np.ndarray  # (points,) in voxels of the scan's grid
+    member: np.ndarray  # (points,) the index of each point's compartment
+    count: int
+
+    @classmethod
+    def on_grid(cls, member: np.ndarray, shape: Shape, count: int) -> "Sources":
+        return cls(voxel_positions(shape), np.ones(len(member)), member, count)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.member, self.volume, self.count)
+
+    def averaging(self) -> np.ndarray:
+        """b⁺: the matrix (compartments, points) that takes compartment means."""
+        return (
+            (self.member == np.arange(self.count)[:, None])
+            * self.volume
+            / np.maximum(self.sizes, 1e-30)[:, None]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    matrix: np.ndarray  # R
+    condition: float  # of the compartments' encoding, with columns of equal norm
+
+    def apply(self, data: np.ndarray) -> np.ndarray:
+        """Signals (signals, channels, time) to (compartments, channels, time)."""
+        if len(self.matrix) == 1:
+            return (self.matrix[0] @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+        result = np.empty((self.matrix.shape[1], *data.shape[1:]), np.complex64)
+        for start in range(0, data.shape[-1], 64):
+            times = slice(start, min(start + 64, data.shape[-1]))
+            block = np.ascontiguousarray(data[..., times].transpose(2, 0, 1))
+            result[..., times] = (self.matrix[times] @ block).transpose(1, 2, 0)
+        return result
+
+    def noise_gain(self, repeats: np.ndarray) -> np.ndarray:
+        """Each compartment's SD over the SD of one readout (Eqs. C3 and C4), at the first time point."""
+        per_signal = np.repeat(1 / repeats, self.matrix.shape[2] // len(repeats))
+        return np.sqrt(np.abs(self.matrix[0]).astype(float) ** 2 @ per_signal)
+
+
+def row_weights(repeats: np.ndarray, weighting: str) -> np.ndarray:
+    """The weight of each encode's mean. `repeats` is Tyler's R_m: the same as solving for summed repeats."""
+    return (repeats / repeats.max()) ** WEIGHTINGS[weighting]
+
+
+def require_signals(signals: int, compartments: int) -> None:
+    if signals < compartments:
+        raise InputError(
+            f"There are fewer signals ({signals}) than compartments ({compartments}, with label 0). "
+            "Keep more encodes (--central), merge labels, or add --sens."
+        )
+
+
+def compartment_encoding(
+    k: np.ndarray, sources: Sources, sens: np.ndarray | None, inhomogeneity: np.ndarray | None
+) -> np.ndarray:
+    """E A⁻¹ b for every time point: (times, compartments, signals).
+
+    `inhomogeneity` (points, times) is the diagonal of A⁻¹. Each compartment costs one matrix product
+    for all times together.
+    """
+    coils = 1 if sens is None else sens.shape[1]
+    times = 1 if inhomogeneity is None else inhomogeneity.shape[1]
+    require_memory(
+        32 * times * sources.count * len(k) * coils, "The time-varying model", "Use fewer encodes (--central)"
+    )
+    result = np.zeros((times, sources.count, len(k) * coils), np.complex64)
+    step = max(16, 4_000_000 // (len(k) * (coils if times > 1 else 1)))
+    for compartment in range(sources.count):
+        members = np.flatnonzero(sources.member == compartment)
+        for points in np.array_split(members, len(members) // step + 1):
+            fourier = phasor(-2 * np.pi * (sources.u[points] @ k.T))
+            weights = sources.volume[points, None].astype(np.float32)
+            if inhomogeneity is not None:
+                weights = weights * inhomogeneity[points]
+            if sens is None:
+                result[:, compartment] += weights.T @ fourier
+            elif times == 1:
+                result[0, compartment] += (fourier.T @ (weights * sens[points])).ravel()
+            else:
+                result[:, compartment] += weights.T @ (fourier[:, :, None] * sens[points, None]).reshape(
+                    len(points), -1
+                )
+    return result
+
+
+def _unit_gram(encoding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """GᴴG with a unit diagonal, and the reciprocal column norms that made it so."""
+    gram = np.empty((len(encoding), encoding.shape[1], encoding.shape[1]), complex)
+    for start in range(0, len(encoding), 32):
+        block = encoding[start : start + 32].astype(complex)
+        gram[start : start + 32] = block.conj() @ block.swapaxes(1, 2)
+    norms = np.sqrt(np.einsum("tcc->tc", gram).real)
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-6 * norms.max())
+    return gram * scale[:, :, None] * scale[:, None, :], scale
+
+
+def _condition(gram: np.ndarray) -> float:
+    seen = gram.diagonal().real > 0.5
+    if not seen.any():
+        return float("inf")
+    values = np.linalg.eigvalsh(gram[np.ix_(seen, seen)])
+    return float(np.sqrt(values[-1] / max(values[0], 1e-16)))
+
+
+def solve_slam(
+    k: np.ndarray,
+    weights: np.ndarray,
+    sources: Sources,
+    sens: np.ndarray | None = None,
+    inhomogeneity: np.ndarray | None = None,
+    threshold: float = 0.02,
+) -> Solution:
+    """R = (E A⁻¹ b)⁺: Eqs. 6 and 11, and SLIM when the sources are the mask's own points.
+
+    The columns are brought to equal norm before the SVD is truncated. Otherwise a compartment would
+    be cut off for being small, and not for being hard to tell from the others.
+    """
+    encoding = compartment_encoding(k, sources, sens, inhomogeneity)
+    per_signal = np.repeat(weights, encoding.shape[2] // len(k)).astype(np.float32)
+    encoding *= per_signal
+    gram, scale = _unit_gram(encoding)
+    inverse = truncated_inverse(gram, threshold) * scale[:, :, None] * scale[:, None, :]
+    np.conjugate(encoding, out=encoding)
+    matrix = (inverse if len(encoding) == 1 else inverse.astype(np.complex64)) @ encoding
+    matrix *= per_signal
+    return Solution(matrix.astype(np.complex64, copy=False), _condition(gram[0]))
+
+
+def solve_slam_star(
+    k: np.ndarray,
+    weights: np.ndarray,
+    sources: Sources,
+    shape: Shape,
+    sens: np.ndarray | None = None,
+    inhomogeneity: np.ndarray | None = None,
+    threshold: float = 0.02,
+) -> Solution:
+    """R = b⁺ A E⁺: Eqs. 7 and 12. E is inverted once, whatever A does in time."""
+    unfolding = Unfolding(k, shape, sens, weights, threshold)
+    averaging = sources.averaging()
+    if inhomogeneity is None:
+        matrix = unfolding.rows(averaging)[None]
+    else:
+        correction = np.divide(1, inhomogeneity, out=np.zeros_like(inhomogeneity), where=inhomogeneity != 0)
+        if correction.shape[1] == 1:
+            matrix = unfolding.rows(averaging * correction[:, 0])[None]
+        else:
+            inverse = unfolding.matrix()
+            members = [sources.member == c for c in range(sources.count)]
+            matrix = np.stack(
+                [correction[m].T @ inverse[m] / np.float32(max(m.sum(), 1)) for m in members], axis=1
+            )
+    condition = _condition(_unit_gram(compartment_encoding(k, sources, sens, None))[0][0])
+    return Solution(matrix.astype(np.complex64, copy=False), condition)

@@ -1,0 +1,1 @@
+"""The spatial Fourier encoding and its direct inverses."""

@@ -1,0 +1,100 @@
+"""The encoding s(k) = Σ ρ(u) exp(−2πi k·u), and choices of encodes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from recon_core.limits import require_memory
+from recon_core.model.geometry import Shape, lattice, voxel_centres
+
+K_TOLERANCE = 1e-4  # cycles per FOV within which two encodes are the same
+
+
+def encoding_matrix(k: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """E[n, m] = exp(−2πi k_n·u_m), in double precision."""
+    return np.exp(-2j * np.pi * (k @ u.T))
+
+
+def grid_encoding_matrix(k: np.ndarray, shape: Shape) -> np.ndarray:
+    """`encoding_matrix` for the voxels of a grid, built from its separable factors."""
+    x, y, z = (np.exp(-2j * np.pi * np.outer(k[:, a], voxel_centres(n))) for a, n in enumerate(shape))
+    return ((x[:, :, None] * y[:, None, :])[..., None] * z[:, None, None, :]).reshape(len(k), -1)
+
+
+def central_steps(n: int) -> np.ndarray:
+    """The n integers nearest zero; 4 gives −2 … 1."""
+    return np.arange(n) - n // 2
+
+
+def central_encodes(shape: Sequence[int]) -> np.ndarray:
+    """The central block of integer encodes: (encodes, 3)."""
+    return lattice([central_steps(n) for n in shape]).astype(float)
+
+
+def nearest_first(value: float) -> tuple[float, float]:
+    """The sort key for "nearest the centre": ties go to the negative side."""
+    return round(abs(value), 4), value
+
+
+def is_integer(k: np.ndarray) -> bool:
+    return bool(np.abs(k - np.round(k)).max() < K_TOLERANCE)
+
+
+def is_orthogonal(k: np.ndarray, shape: Shape) -> bool:
+    """Whether the encodes are distinct rows of the grid's DFT, so that E⁺ = Eᴴ/voxels."""
+    return is_integer(k) and len(np.unique(np.round(k).astype(int) % shape, axis=0)) == len(k)
+
+
+class GridEncoding:
+    """E for any encodes on a grid, applied axis by axis when the encodes lie on a lattice.
+
+    It works in the precision of its input.
+    """
+
+    def __init__(self, k: np.ndarray, shape: Shape) -> None:
+        self.encodes = len(k)
+        steps, index = zip(
+            *(np.unique(np.round(k[:, a], 9), return_inverse=True) for a in range(3)), strict=True
+        )
+        self.cells = int(np.prod([float(len(s)) for s in steps]))
+        self.cell = np.ravel_multi_index(index, [len(s) for s in steps])
+        if self.cells > 8 * len(k) + 64 or len(np.unique(self.cell)) < len(k):
+            require_memory(
+                40 * len(k) * np.prod(shape), "The encoding matrix", "Use fewer encodes (--central)"
+            )
+            self.cells, self.cell = len(k), np.arange(len(k))
+            self.factors = [grid_encoding_matrix(k, shape)]
+        else:
+            self.factors = [
+                np.exp(-2j * np.pi * np.outer(s, voxel_centres(n))) for s, n in zip(steps, shape, strict=True)
+            ]
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        """(voxels, ...) to (encodes, ...)."""
+        precision = np.result_type(image, np.complex64)
+        full = _along_axes(
+            [f.astype(precision, copy=False) for f in self.factors], image.reshape(len(image), -1)
+        )
+        return full[self.cell].reshape(-1, *image.shape[1:])
+
+    def adjoint(self, signals: np.ndarray) -> np.ndarray:
+        """(encodes, ...) to (voxels, ...)."""
+        precision = np.result_type(signals, np.complex64)
+        full = (np.empty if self.cells == self.encodes else np.zeros)(
+            (self.cells, *signals.shape[1:]), precision
+        )
+        full[self.cell] = signals
+        image = _along_axes(
+            [f.astype(precision).conj().T for f in self.factors], full.reshape(self.cells, -1)
+        )
+        return image.reshape(-1, *signals.shape[1:])
+
+
+def _along_axes(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply one matrix along each axis of a flattened lattice (cells, columns)."""
+    done, columns = 1, values.shape[1]
+    for matrix in matrices:
+        if matrix.shape != (1, 1) or matrix[0, 0] != 1:
+            values = matrix @ values.reshape(done, matrix.shape[1], -1)
+        done *= matrix.shape[0]
+    return values.reshape(done, columns)

@@ -1,0 +1,104 @@
+"""The truncated pseudo-inverse of phase and sensitivity encoding (Zhang et al., J Magn Reson 237:125, Eqs. 2–3)."""
+
+import numpy as np
+
+from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix, is_orthogonal
+from recon_core.limits import require_memory
+from recon_core.model.geometry import Shape
+
+FLOOR = 1e-7  # singular values below this share of the largest are rounding error, and always dropped
+
+
+def truncated_inverse(gram: np.ndarray, threshold: float) -> np.ndarray:
+    """The pseudo-inverse of AᴴA (or a stack of them), keeping singular values of A above `threshold` × the largest."""
+    values, vectors = np.linalg.eigh(gram)
+    keep = values > max(threshold, FLOOR) ** 2 * values[..., -1:]
+    inverse = np.divide(1, values, out=np.zeros_like(values), where=keep)
+    return (vectors * inverse[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+
+
+class Unfolding:
+    """(W E)⁺ W for E[(n, coil), m] = exp(−2πi k_n·u_m) · sens[m, coil], with weights W on the encodes.
+
+    Signals are ordered by encode, then coil. The Gram matrix is formed on the smaller side of E, and not
+    at all for rows of the grid's DFT without sensitivities.
+    """
+
+    def __init__(
+        self, k: np.ndarray, shape: Shape, sens: np.ndarray | None, weights: np.ndarray, threshold: float
+    ) -> None:
+        self.encoding = GridEncoding(k, shape)
+        self.voxels = int(np.prod(shape))
+        self.sens = np.ones((self.voxels, 1), np.complex64) if sens is None else sens
+        self.support = np.flatnonzero(self.sens.any(axis=1))
+        self.weights = np.ones(len(k))
+        self.diagonal: np.ndarray | None = None  # E⁺ = diag · Eᴴ W²
+        self.image_side: np.ndarray | None = None  # E⁺ = (Eᴴ W² E)⁺ · Eᴴ W²
+        self.signal_side: np.ndarray | None = None  # E⁺ = Eᴴ · W (W E Eᴴ W)⁺ W
+        if is_orthogonal(k, shape) and (sens is None or len(k) == self.voxels):
+            power = self.voxels * (np.abs(self.sens).astype(float) ** 2).sum(axis=1)
+            keep = power > max(threshold, FLOOR) ** 2 * power.max()
+            self.diagonal = np.divide(1, power, out=np.zeros_like(power), where=keep)
+            return
+        rows, columns = len(k) * self.sens.shape[1], len(self.support)
+        require_memory(
+            80 * min(rows, columns) ** 2 + 32 * len(k) * self.voxels,
+            f"Inverting {rows} signals for {columns} voxels",
+            "Use fewer encodes (--central) or --method slam",
+        )
+        fourier = grid_encoding_matrix(k, shape)[:, self.support] * weights[:, None]
+        coils = self.sens[self.support].astype(complex)
+        if rows >= columns:
+            self.weights = weights
+            self.image_side = truncated_inverse(
+                (fourier.conj().T @ fourier) * (coils.conj() @ coils.T), threshold
+            )
+        else:
+            matrix = (fourier[:, None, :] * coils.T).reshape(rows, columns)
+            per_row = np.repeat(weights, coils.shape[1])
+            self.signal_side = (
+                per_row[:, None] * truncated_inverse(matrix @ matrix.conj().T, threshold) * per_row
+            )
+
+    def rows(self, combinations: np.ndarray) -> np.ndarray:
+        """`combinations` (n, voxels) times the pseudo-inverse: (n, signals)."""
+        left = combinations.astype(complex)
+        if self.diagonal is not None:
+            left *= self.diagonal
+        if self.image_side is not None:
+            left[:, self.support] = left[:, self.support] @ self.image_side
+        encoded = self.encoding.forward(self.sens[:, :, None] * left.conj().T[:, None, :]).conj()
+        result = (encoded * (self.weights**2)[:, None, None]).reshape(-1, len(left)).T
+        return result if self.signal_side is None else result @ self.signal_side
+
+    def matrix(self) -> np.ndarray:
+        """The pseudo-inverse itself: (voxels, signals), in single precision."""
+        signals = self.encoding.encodes * self.sens.shape[1]
+        require_memory(8 * self.voxels * signals, "The unfolding matrix", "Use fewer encodes (--central)")
+        result = np.empty((self.voxels, signals), np.complex64)
+        step = max(1, 2_000_000 // (self.voxels * self.sens.shape[1]))
+        for start in range(0, self.voxels, step):
+            result[start : start + step] = self.rows(
+                np.eye(min(step, self.voxels - start), self.voxels, start)
+            )
+        return result
+
+    def image(self, data: np.ndarray) -> np.ndarray:
+        """The pseudo-inverse times data (encodes, coils, time): (voxels, time)."""
+        if self.signal_side is not None:
+            data = (self.signal_side @ data.reshape(-1, data.shape[-1])).reshape(data.shape)
+        image = np.zeros((self.voxels, data.shape[-1]), np.complex64)
+        weights = (self.weights**2).astype(np.float32)[:, None]
+        for coil in range(data.shape[1]):
+            image += self.sens[:, coil, None].conj() * self.encoding.adjoint(data[:, coil] * weights)
+        if self.diagonal is not None:
+            image *= self.diagonal.astype(np.float32)[:, None]
+        if self.image_side is not None:
+            image[self.support] = self.image_side @ image[self.support]
+        return image
+
+    def noise_gain(self, repeats: np.ndarray) -> np.ndarray:
+        """The SD of each voxel over the SD of one readout."""
+        if self.diagonal is not None:
+            return self.diagonal * np.linalg.norm(self.sens, axis=1) * np.sqrt(np.sum(1 / repeats))
+        return np.sqrt(np.abs(self.matrix()) ** 2 @ np.repeat(1 / repeats, self.sens.shape[1]))

@@ -1,0 +1,1 @@
+"""The data model: grids, headers, readouts, k-space and spectra."""

@@ -1,0 +1,145 @@
+"""What is known about a scan before its first readout."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.limits import MAX_MATRIX
+from recon_core.model.geometry import Grid, Shape
+
+GAMMA_MHZ_PER_T = {
+    "1H": 42.577478, "2H": 6.535903, "3HE": 32.4341, "7LI": 16.5483, "13C": 10.7084, "17O": 5.7742,
+    "19F": 40.0776, "23NA": 11.2688, "31P": 17.2515, "129XE": 11.7777,
+}  # fmt: skip
+POSITIONS = ("HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL")
+Parameter = int | float | str
+
+
+def normalise_nucleus(name: str) -> str:
+    """Accept `31P`, `p31` or `P-31`; return `31P`."""
+    nucleus = "".join(filter(str.isdigit, name)) + "".join(filter(str.isalpha, name)).upper()
+    if nucleus not in GAMMA_MHZ_PER_T:
+        raise InputError(f"Unknown nucleus {name[:20]!r}. Give one of {', '.join(GAMMA_MHZ_PER_T)}.")
+    return nucleus
+
+
+@dataclass(frozen=True)
+class Exam:
+    """Patient, study and equipment as text. Empty means unknown. Dates are YYYYMMDD, times HHMMSS."""
+
+    patient_name: str = ""
+    patient_id: str = ""
+    birth_date: str = ""
+    sex: str = ""
+    study_uid: str = ""
+    study_id: str = ""
+    study_date: str = ""
+    study_time: str = ""
+    study_description: str = ""
+    accession_number: str = ""
+    referring_physician: str = ""
+    frame_of_reference_uid: str = ""
+    patient_position: str = ""
+    body_part: str = ""
+    protocol_name: str = ""
+    sequence_name: str = ""
+    institution: str = ""
+    manufacturer: str = ""
+    model: str = ""
+    serial_number: str = ""
+    software: str = ""
+    receive_coil: str = ""
+    transmit_coil: str = ""
+
+
+@dataclass(frozen=True)
+class Header:
+    """The scan's constants. `parameters` are MRD user parameters, which docs/formats.md lists.
+
+    A frequency or FOV of zero means that the source does not state it. `notes` are the reader's
+    warnings; they travel with the header, so a converted file warns as its source did.
+    """
+
+    frequency_hz: float
+    matrix: Shape = (1, 1, 1)
+    fov_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    nucleus: str = "1H"
+    slices: int = 1
+    reference_matrix: Shape | None = None
+    trajectory: str = "cartesian"
+    echo_time_ms: float | None = None
+    repetition_time_ms: float | None = None
+    flip_angle_deg: float | None = None
+    field_t: float | None = None
+    exam: Exam = Exam()
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def number(self, name: str, default: float = 0.0) -> float:
+        """A user parameter as a number, whichever type the sender gave it."""
+        value = self.parameters.get(name, default)
+        if isinstance(value, str):
+            value = {"true": "1", "false": "0"}.get(value.strip().lower(), value.replace(",", "."))
+        try:
+            if math.isfinite(result := float(value)):
+                return result
+        except ValueError:
+            pass
+        raise InputError(f"The header's {name} must be a number, not {str(value)[:40]!r}.")
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A user parameter that lists numbers; empty when absent."""
+        try:
+            values = np.array(str(self.parameters.get(name, "")).split(), float)
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass
+        raise InputError(f"The header's {name} must be numbers with spaces between them.")
+
+    @property
+    def centre_ppm(self) -> float:
+        """The chemical shift at the transmitter frequency."""
+        return self.number("CentrePpm", 4.65 if self.nucleus == "1H" else 0.0)
+
+    def excited_volume(self) -> Grid | None:
+        """The box that the sequence selects (PRESS, sLASER), where the source gives it."""
+        size = np.array([self.number(f"SpecVoi{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")])
+        placement = self.numbers("SpecVoiPlacement")
+        if size.min() <= 0 or len(placement) != 12:
+            return None
+        return Grid((1, 1, 1), size, placement[:3], placement[3:].reshape(3, 3))
+
+    def require_spectroscopy(self) -> None:
+        """Refuse a scan that cannot give trustworthy spectra."""
+        if self.parameters.get("ScanKind") == "imaging":
+            raise InputError(
+                "This is an imaging scan, not spectroscopy. `mrsinode convert` can still write it as MRD."
+            )
+        if not 1e5 < self.frequency_hz < 2e9:
+            raise InputError(
+                "The transmitter frequency is missing or implausible. Give it with --frequency-mhz."
+            )
+        if min(self.matrix) < 1 or max(self.matrix[1:]) > MAX_MATRIX:
+            raise InputError(
+                f"The matrix {self.matrix} is outside 1 to {MAX_MATRIX} a side. Check the header."
+            )
+
+
+def number_list(values: Iterable[float]) -> str:
+    """Numbers as one string user parameter, for `Header.numbers`."""
+    return " ".join(f"{value:.9g}" for value in values)
+
+
+def excited_volume_parameters(box: Grid) -> dict[str, Parameter]:
+    """The user parameters behind `Header.excited_volume`."""
+    read, phase, thickness = box.fov_mm.tolist()
+    return {
+        "SpecVoiReadoutFOV": read,
+        "SpecVoiPhaseFOV": phase,
+        "SpecVoiThickness": thickness,
+        "SpecVoiPlacement": number_list([*box.centre_mm, *box.axes.ravel()]),
+    }

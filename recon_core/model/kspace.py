@@ -1,0 +1,98 @@
+"""Collected raw data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid, stack_slices
+
+
+@dataclass(frozen=True, eq=False)
+class KSpace:
+    """The distinct shots of one slice and frame, each the mean of its repeats.
+
+    Sample n of shot s is at `k[s, n]` (or `k[s, 0]` when k holds still) and `start_s[s] + n * dwell_s`.
+    """
+
+    data: np.ndarray  # (shots, channels, samples) complex64
+    k: np.ndarray  # (shots, 1 or samples, 3)
+    start_s: np.ndarray  # (shots,)
+    repeats: np.ndarray  # (shots,)
+    dwell_s: float
+
+    @classmethod
+    def phase_encoded(
+        cls, data: np.ndarray, k: np.ndarray, dwell_s: float, repeats: np.ndarray | None = None
+    ) -> "KSpace":
+        """Shots that each hold one k (shots, 3) and start at time zero."""
+        repeats = np.ones(len(k)) if repeats is None else repeats
+        return cls(data, np.asarray(k, float)[:, None], np.zeros(len(k)), repeats, dwell_s)
+
+    @property
+    def channels(self) -> int:
+        return self.data.shape[1]
+
+    @property
+    def points(self) -> int:
+        return self.data.shape[2]
+
+    @property
+    def moves(self) -> bool:
+        """Whether k changes during a readout."""
+        return self.k.shape[1] > 1
+
+    @property
+    def encodes(self) -> np.ndarray:
+        """The one k of each shot: (shots, 3)."""
+        if self.moves or np.ptp(self.start_s) > 1e-3 * self.dwell_s:
+            raise InputError(
+                "k moves during these readouts, or they start at different times, which this method cannot use. "
+                "Choose --method rapid, spice, tikhonov or sparse."
+            )
+        return self.k[:, 0]
+
+    @property
+    def times(self) -> np.ndarray:
+        """The sample times of the earliest shot."""
+        return self.start_s.min() + np.arange(self.points) * self.dwell_s
+
+    def take(self, shots: np.ndarray) -> "KSpace":
+        return KSpace(self.data[shots], self.k[shots], self.start_s[shots], self.repeats[shots], self.dwell_s)
+
+    def head(self, points: int) -> "KSpace":
+        """The first samples of every shot."""
+        return replace(self, data=self.data[..., :points], k=self.k[:, :points])
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """A loop that is kept apart, with the counter value of each step."""
+
+    name: str
+    values: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """One slice or volume: a k-space for each frame, and its references."""
+
+    grid: Grid
+    frames: list[KSpace]
+    water: KSpace | None = None
+    reference: KSpace | None = None
+    navigator: KSpace | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Everything that was collected. Frames run through `dimensions` in C order."""
+
+    slabs: list[Slab]
+    dimensions: tuple[Dimension, ...] = ()
+    correct_eddy: bool = False
+    repair_jumps: bool = True
+    grid: Grid = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "grid", stack_slices([slab.grid for slab in self.slabs]))

@@ -1,0 +1,79 @@
+"""Reconstructed signals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_core.model.geometry import Grid
+from recon_core.model.kspace import Dimension
+
+
+@dataclass(frozen=True, eq=False)
+class Compartments:
+    """The labels of a compartment result in ascending order, and the voxels that they cover."""
+
+    labels: tuple[int, ...]
+    names: tuple[str, ...]
+    image: np.ndarray  # the label of each voxel of `grid`
+    grid: Grid
+
+    def box(self, label: int) -> Grid:
+        """The bounding box of one compartment."""
+        voxels = np.argwhere(self.image == label)
+        if not len(voxels):
+            return self.grid.with_shape((1, 1, 1))
+        return self.grid.box(voxels.min(axis=0), voxels.max(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Time-domain signals. A higher shift is a positive frequency under `numpy.fft.fft`.
+
+    `data` is (frames, read, phase, slice, time) for a grid and (frames, compartments, time) otherwise.
+    `noise_sd` is the SD of one complex sample at each location, propagated from the raw noise.
+    `modelled` marks signals that lie in a fitted subspace, whose visible noise is no guide to their error.
+    """
+
+    data: np.ndarray
+    dwell_s: float
+    frequency_hz: float
+    nucleus: str
+    centre_ppm: float
+    grid: Grid
+    method: str
+    dimensions: tuple[Dimension, ...] = ()
+    compartments: Compartments | None = None
+    water: "Spectra | None" = None
+    noise_sd: np.ndarray | None = None
+    start_s: float = 0.0
+    averages: float = 1.0
+    modelled: bool = False
+    steps: tuple[str, ...] = ()  # what has altered the signals, for NIfTI-MRS and DICOM
+
+    @property
+    def points(self) -> int:
+        return self.data.shape[-1]
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.start_s + np.arange(self.points) * self.dwell_s
+
+    @property
+    def fids(self) -> np.ndarray:
+        """The data as (frames, locations, time)."""
+        return self.data.reshape(len(self.data), -1, self.points)
+
+    def to_hz(self, ppm: float) -> float:
+        return (ppm - self.centre_ppm) * self.frequency_hz * 1e-6
+
+    def ppm(self, points: int | None = None) -> np.ndarray:
+        """The ascending shift axis that goes with `fftshift(fft(data, points))`."""
+        hz = np.fft.fftshift(np.fft.fftfreq(points or self.points, self.dwell_s))
+        return self.centre_ppm + hz / (self.frequency_hz * 1e-6)
+
+    def frame_names(self) -> list[str]:
+        """A name such as `repetition 2, set 1` for each frame."""
+        return [
+            ", ".join(f"{d.name} {d.values[i]}" for d, i in zip(self.dimensions, index, strict=True))
+            for index in np.ndindex(*(len(d.values) for d in self.dimensions))
+        ]

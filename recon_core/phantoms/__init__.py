@@ -1,0 +1,1 @@
+"""Numerical phantoms and the acquisitions that scan them."""

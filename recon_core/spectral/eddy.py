@@ -1,0 +1,82 @@
+"""The phase that eddy currents and the field leave on a water reference (Klose, Magn Reson Med 14:26, 1990)."""
+
+import numpy as np
+
+MIN_SNR = 5.0  # below it, a sample's phase is mostly noise
+DIP_DEPTH = 0.5  # a jump is repaired where |w| falls below this share of the level on both sides
+WINDOW = 16  # samples over which the frequency is averaged
+
+
+def water_phase(water: np.ndarray, *, repair: bool = True) -> np.ndarray:
+    """The unwrapped phase (locations, time) of water signals, to be subtracted from the metabolites'.
+
+    Two departures from Klose keep the correction from adding artefacts. Where a second resonance makes the
+    magnitude dip, the phase jumps; `repair` bridges those samples at the frequency around them (after
+    Simonetti et al., J Magn Reson 159:151, 2002). From where the water has decayed into the noise, the
+    phase continues at its mean frequency. A location without water gets no correction.
+    """
+    water = water / max(float(np.abs(water).max()), 1e-30)
+    points = water.shape[1]
+    magnitude = np.abs(water)
+    products = water[:, 1:] * water[:, :-1].conj()
+    steps = np.angle(products)
+    if points >= 4 * WINDOW:
+        usable = _usable_points(water, magnitude)
+        sound = np.arange(1, points) < usable[:, None]
+        if repair:
+            _bridge_jumps(steps, products, magnitude, sound)
+        mean_step = np.angle(np.where(sound, products, 0).sum(axis=1, keepdims=True))
+        steps = np.where(sound, steps, mean_step)
+        first = np.where(usable > 0, np.angle(water[:, 0]), 0)
+    else:
+        first = np.angle(water[:, 0])
+    return np.cumsum(np.column_stack([first, steps]), axis=1, dtype=float)
+
+
+def _usable_points(water: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
+    """The number of leading samples up to the last stretch that stands clear of the noise."""
+    points = water.shape[1]
+    # The spectrum of the tail has the water in a few bins and noise in the rest, so its median is the noise.
+    tail = water[:, points // 2 : points - points // 16]
+    window = np.hanning(tail.shape[1]).astype(np.float32)
+    noise = np.median(np.abs(np.fft.fft(tail * window)), axis=1) / np.sqrt(np.log(2) * (window**2).sum())
+    blocks = points // WINDOW
+    level = np.median(magnitude[:, : blocks * WINDOW].reshape(len(water), blocks, WINDOW), axis=2)
+    clear = level > np.maximum(MIN_SNR * noise, 1e-6)[:, None]
+    last = blocks - np.argmax(clear[:, ::-1], axis=1)
+    return np.where(clear.any(axis=1), np.where(last == blocks, points, last * WINDOW), 0)
+
+
+def _bridge_jumps(steps: np.ndarray, products: np.ndarray, magnitude: np.ndarray, sound: np.ndarray) -> None:
+    """Replace, in place, the phase steps inside each dip of the magnitude."""
+    level = (magnitude[:, 1:] + magnitude[:, :-1]) / 2 * sound
+    before = np.maximum.accumulate(level, axis=1)
+    after = np.maximum.accumulate(level[:, ::-1], axis=1)[:, ::-1]
+    dip = sound & (level < DIP_DEPTH * np.minimum(before, after))
+    index = np.arange(steps.shape[1])
+    for row in np.flatnonzero(dip.any(axis=1)):
+        good = sound[row] & ~dip[row]
+        smooth = np.angle(np.convolve(products[row] * good, np.ones(WINDOW), "same"))
+        steps[row, dip[row]] = np.interp(index[dip[row]], index[good], smooth[good])
+
+
+def resample_phase(phase: np.ndarray, source_s: np.ndarray, target_s: np.ndarray) -> np.ndarray:
+    """A phase at other times: linear between its samples, and at its mean frequency beyond them."""
+    if len(source_s) >= len(target_s) and np.allclose(source_s[: len(target_s)], target_s, atol=1e-7):
+        return phase[:, : len(target_s)]
+    if len(source_s) < 2:
+        return np.repeat(phase, len(target_s), axis=1)
+    position = np.interp(target_s, source_s, np.arange(len(source_s)))
+    low = np.minimum(position.astype(int), len(source_s) - 2)
+    inside = phase[:, low] + (position - low) * (phase[:, low + 1] - phase[:, low])
+    slope = (phase[:, -1:] - phase[:, :1]) / (source_s[-1] - source_s[0])
+    return inside + slope * (target_s - np.clip(target_s, source_s[0], source_s[-1]))
+
+
+def phasor(phase: np.ndarray) -> np.ndarray:
+    """exp(i·phase) in single precision, several times faster than the complex exponential."""
+    angle = np.asarray(phase, np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    np.cos(angle, out=result.real)
+    np.sin(angle, out=result.imag)
+    return result
