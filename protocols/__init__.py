@@ -1,0 +1,1 @@
+"""What goes out or over a network: MRD, DICOM and NIfTI-MRS."""

@@ -1,0 +1,1 @@
+"""DICOM objects: MR Spectroscopy Storage and ordinary images."""

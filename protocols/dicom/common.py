@@ -1,0 +1,158 @@
+"""What every DICOM object of one result shares: patient, study, equipment, and honest placeholders."""
+
+import io
+import re
+import uuid
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+from pydicom import Dataset
+from pydicom.dataset import FileMetaDataset
+from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
+
+from recon_core import DISCLAIMER, VERSION
+from recon_core.model.header import POSITIONS, Header
+
+UNKNOWN = "PLACEHOLDER"
+IMPLEMENTATION_UID = UID("2.25.202766406139204829931178427751203318571")
+
+
+def item(**attributes: Any) -> Dataset:
+    """A dataset from keywords. A dataset given as a value becomes a sequence of one item."""
+    dataset = Dataset()
+    for keyword, value in attributes.items():
+        setattr(dataset, keyword, [value] if isinstance(value, Dataset) else value)
+    return dataset
+
+
+def decimal(value: float) -> str:
+    """A decimal string of at most 16 characters."""
+    return f"{float(value) + 0.0:.9g}"
+
+
+def decimals(values: Iterable[float]) -> list[str]:
+    return [decimal(value) for value in values]
+
+
+def text(value: str, length: int = 64) -> str:
+    """One value of a string attribute: no separators or control characters, and at most `length` bytes."""
+    cleaned = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", value).replace("\\", "/").strip()
+    return cleaned.encode(errors="replace")[:length].decode(errors="ignore")
+
+
+def person(name: str) -> str:
+    """A person name, with the trailing separator that marks one component as a whole family name."""
+    groups = ["^".join(group.split("^")[:5]) for group in text(name, 63).split("=")[:3]]
+    cleaned = "=".join(groups)
+    return cleaned if "^" in cleaned or not cleaned else cleaned + "^"
+
+
+def is_uid(value: str) -> bool:
+    return len(value) <= 64 and bool(re.fullmatch(r"[012](\.(0|[1-9][0-9]*))+", value))
+
+
+def _valid(value: str, pattern: str) -> str:
+    try:
+        return value if datetime.strptime(value, pattern).strftime(pattern) == value else ""
+    except ValueError:
+        return ""
+
+
+def new_uid(*seeds: str) -> UID:
+    """A random UID, or one that is always the same for the same seeds."""
+    if not seeds:
+        return generate_uid(None)
+
+    return UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, '|'.join(seeds)).int}")
+
+
+class Study:
+    """Makes the objects of one result. `placeholders` names each required value that the source lacked."""
+
+    def __init__(self, header: Header) -> None:
+        self.header, exam = header, header.exam
+        self.placeholders: set[str] = set()
+        self.now = datetime.now()
+        self.series: dict[str, tuple[UID, int]] = {}
+        frame = exam.frame_of_reference_uid
+        self.frame_uid = self.known("FrameOfReferenceUID", frame if is_uid(frame) else "", new_uid())
+        # Results from one frame of reference share the stand-in, so that they at least stay together.
+        stand_in = new_uid("study", self.frame_uid, exam.patient_id, exam.patient_name)
+        self.study_uid = self.known(
+            "StudyInstanceUID", exam.study_uid if is_uid(exam.study_uid) else "", stand_in
+        )
+        acquired = _valid(exam.study_date + str(header.parameters.get("AcquisitionTime", "")), "%Y%m%d%H%M%S")
+        self.acquired = self.known("AcquisitionDateTime", acquired, f"{self.now:%Y%m%d%H%M%S}")
+
+    def known(self, keyword: str, value: Any, stand_in: Any = UNKNOWN) -> Any:
+        """`value`, or the stand-in, which is then listed as a placeholder."""
+        if value is not None and value != "":
+            return value
+        self.placeholders.add(keyword)
+        return stand_in
+
+    def start(self, sop_class: str, series: str, instance: int) -> Dataset:
+        """A new object with the patient, study, series and equipment modules."""
+        exam = self.header.exam
+        series_uid, number = self.series.setdefault(series, (new_uid(), 9001 + len(self.series)))
+        return item(
+            SpecificCharacterSet="ISO_IR 192",
+            SOPClassUID=sop_class,
+            SOPInstanceUID=new_uid(),
+            InstanceNumber=instance,
+            ContentDate=f"{self.now:%Y%m%d}",
+            ContentTime=f"{self.now:%H%M%S}",
+            PatientName=person(exam.patient_name)
+            if "^" in exam.patient_name
+            else text(exam.patient_name).replace("=", " "),
+            PatientID=text(exam.patient_id),
+            PatientBirthDate=_valid(exam.birth_date, "%Y%m%d"),
+            PatientSex=exam.sex if exam.sex in ("M", "F", "O") else "",
+            StudyInstanceUID=self.study_uid,
+            StudyDate=_valid(exam.study_date, "%Y%m%d"),
+            StudyTime=_valid(exam.study_time, "%H%M%S"),
+            StudyID=text(exam.study_id, 16),
+            StudyDescription=text(exam.study_description),
+            AccessionNumber=text(exam.accession_number, 16),
+            ReferringPhysicianName=person(exam.referring_physician),
+            Modality="MR",
+            SeriesInstanceUID=series_uid,
+            SeriesNumber=number,
+            SeriesDescription=text(f"mrsinode {series}"),
+            ProtocolName=text(exam.protocol_name),
+            Manufacturer=self.known("Manufacturer", text(exam.manufacturer)),
+            ManufacturerModelName=self.known("ManufacturerModelName", text(exam.model)),
+            DeviceSerialNumber=self.known("DeviceSerialNumber", text(exam.serial_number)),
+            InstitutionName=text(exam.institution),
+            SoftwareVersions=", ".join(filter(None, (text(exam.software, 40), f"mrsinode {VERSION}"))),
+        )
+
+    def place(self, dataset: Dataset) -> None:
+        """Add the frame of reference, for an object that has a position in the patient."""
+        position = self.header.exam.patient_position
+        dataset.PatientPosition = self.known(
+            "PatientPosition", position if position in POSITIONS else "", "HFS"
+        )
+        dataset.FrameOfReferenceUID = self.frame_uid
+        dataset.PositionReferenceIndicator = ""
+
+    def comment(self, dataset: Dataset, *sentences: str) -> None:
+        """Say what the object is, and which of its values are placeholders."""
+        listed = (
+            f"Placeholders, not from the scan: {', '.join(sorted(self.placeholders))}."
+            if self.placeholders
+            else ""
+        )
+        dataset.ImageComments = text(" ".join(filter(None, (*sentences, DISCLAIMER, listed))), 10240)
+
+
+def to_bytes(dataset: Dataset) -> bytes:
+    """The object as a Part 10 file."""
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    dataset.file_meta.ImplementationClassUID = IMPLEMENTATION_UID
+    dataset.file_meta.ImplementationVersionName = f"MRSINODE {VERSION}"
+    buffer = io.BytesIO()
+    dataset.save_as(buffer, enforce_file_format=True)
+    return buffer.getvalue()

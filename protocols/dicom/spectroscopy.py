@@ -1,0 +1,260 @@
+"""MR Spectroscopy Storage objects (DICOM PS3.3 A.36.3).
+
+They are typed ORIGINAL although reconstructed here: validators reject, and readers miss, the spectral width
+and transmitter frequency of a DERIVED object.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pydicom import Dataset
+from pydicom.uid import MRSpectroscopyStorage
+
+from protocols.dicom.common import Study, decimal, decimals, item, new_uid, text
+from recon_core.model.geometry import Grid, transform
+from recon_core.model.header import GAMMA_MHZ_PER_T
+from recon_core.model.spectra import Spectra
+
+REGIONS = {"BRAIN": ("12738006", "Brain"), "HEAD": ("69536005", "Head"), "HEART": ("80891009", "Heart"),
+           "LIVER": ("10200004", "Liver"), "PROSTATE": ("41216001", "Prostate"), "BREAST": ("76752008", "Breast")}  # fmt: skip
+ANY_REGION = ("38266002", "Entire body")
+LOCALISATIONS = {"slaser": "SLASER", "svs_st": "STEAM", "csi_st": "STEAM", "steam": "STEAM",
+                 "svs_se": "PRESS", "csi_se": "PRESS", "press": "PRESS", "isis": "ISIS"}  # fmt: skip
+DESCRIPTION = {
+    "VolumetricProperties": "VOLUME",
+    "VolumeBasedCalculationTechnique": "NONE",
+    "ComplexImageComponent": "COMPLEX",
+    "AcquisitionContrast": "UNKNOWN",
+}
+IMAGE_TYPE = ["ORIGINAL", "PRIMARY", "SPECTROSCOPY", "NONE"]
+# Required by the standard, but not recorded in raw data.
+NEVER_KNOWN = (
+    "SpecificAbsorptionRateValue",
+    "GradientOutput",
+    "OperatingMode",
+    "coil types",
+    "pulse sequence flags",
+)
+
+
+def spectroscopy_objects(
+    study: Study, spectra: Spectra, *, water: bool = False, partial: bool = False
+) -> Iterator[tuple[str, Dataset]]:
+    """(file stem, object) for the grid or for each compartment, and for each frame."""
+    series = f"{spectra.method} {'water' if water else 'spectra'}"
+    stem = "water" if water else "spectra"
+    instance = 0
+    for index, (frame, frame_name) in enumerate(zip(spectra.data, spectra.frame_names(), strict=True)):
+        suffix = f"_frame{index:04d}" if len(spectra.data) > 1 else ""
+        notes = [f"{frame_name}." if frame_name else "", "PARTIAL scan." if partial else ""]
+        if spectra.modelled:
+            notes.append(
+                "These spectra lie in a fitted subspace; their visible noise is no guide to their error."
+            )
+        if compartments := spectra.compartments:
+            parts = [
+                (f"{stem}_label{label:03d}{suffix}", fid[None, None, None], compartments.box(label),
+                 f"Compartment {label} ({name}); the voxel is its bounding box.")
+                for label, name, fid in zip(compartments.labels, compartments.names, frame, strict=True)
+            ]  # fmt: skip
+        else:
+            parts = [(stem + suffix, frame, spectra.grid, "")]
+        for name, data, grid, what in parts:
+            instance += 1
+            dataset = study.start(MRSpectroscopyStorage, series, instance)
+            study.place(dataset)
+            _describe(dataset, study, spectra, grid)
+            _localise(dataset, study, spectra, grid)
+            _add_frames(dataset, study, spectra, grid, data)
+            study.comment(dataset, what, *notes, f"Steps: {'; '.join(spectra.steps)}.")
+            yield name, dataset
+
+
+def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
+    header, steps = study.header, " ".join(spectra.steps).lower()
+    study.placeholders.update(NEVER_KNOWN)
+    kind = (
+        "SINGLE_VOXEL"
+        if grid.size == 1
+        else "VOLUME"
+        if grid.shape[2] > 1 and not grid.thickness_mm
+        else "PLANE"
+    )
+    field_t = header.field_t or spectra.frequency_hz / 1e6 / GAMMA_MHZ_PER_T[spectra.nucleus]
+    dataset.update(
+        item(
+            ImageType=IMAGE_TYPE,
+            **DESCRIPTION,
+            AcquisitionContextSequence=[],
+            AcquisitionDateTime=study.acquired,
+            AcquisitionDuration=study.known("AcquisitionDuration", header.number("DurationS") or None, 0.0),
+            ContentQualification="RESEARCH",
+            ResonantNucleus=spectra.nucleus,
+            KSpaceFiltering="HAMMING" if "hamming" in steps else "HANNING" if "hann" in steps else "NONE",
+            MagneticFieldStrength=decimal(round(field_t, 4)),
+            ApplicableSafetyStandardAgency="IEC",
+            TransmitterFrequency=spectra.frequency_hz / 1e6,
+            SpectralWidth=1 / spectra.dwell_s,
+            ChemicalShiftReference=spectra.centre_ppm,
+            NumberOfZeroFills=0,
+            TimeDomainFiltering="EXPONENTIAL"
+            if "lorentzian" in steps
+            else "GAUSSIAN"
+            if "gaussian" in steps
+            else "NONE",
+            BaselineCorrection="NONE",
+            Decoupling="NO",
+            FrequencyCorrection="YES" if "frequency" in steps else "NO",
+            FirstOrderPhaseCorrection="YES" if "first-order" in steps else "NO",
+            WaterReferencedPhaseCorrection="YES" if "eddy" in steps else "NO",
+            PulseSequenceName=study.known("PulseSequenceName", text(header.exam.sequence_name, 16)),
+            MRSpectroscopyAcquisitionType=kind,
+            EchoPulseSequence="SPIN",
+            MultipleSpinEcho="NO",
+            MultiPlanarExcitation="NO",
+            SteadyStatePulseSequence="NONE",
+            EchoPlanarPulseSequence="YES" if header.trajectory == "epi" else "NO",
+            SpectrallySelectedSuppression="NONE",
+            GeometryOfKSpaceTraversal="RECTILINEAR",
+            RectilinearPhaseEncodeReordering="LINEAR",
+            SegmentedKSpaceTraversal="SINGLE",
+            NumberOfKSpaceTrajectories=1,
+        )
+    )
+    if kind == "VOLUME":
+        dataset.CoverageOfKSpace = "FULL"
+
+
+def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
+    box = grid if spectra.compartments else study.header.excited_volume()
+    sequence = study.header.exam.sequence_name.lower()
+    technique = (
+        "SLIM" if spectra.compartments else next((v for k, v in LOCALISATIONS.items() if k in sequence), "")
+    )
+    if box is None or not technique:
+        dataset.VolumeLocalizationTechnique = "NONE"
+        return
+    dataset.VolumeLocalizationTechnique = technique
+    dataset.VolumeLocalizationSequence = [
+        item(
+            SlabThickness=float(box.fov_mm[a]),
+            SlabOrientation=box.axes[a].tolist(),
+            MidSlabPosition=box.centre_mm.tolist(),
+        )
+        for a in (2, 1, 0)
+    ]
+
+
+def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, data: np.ndarray) -> None:
+    columns, rows, slices = grid.shape
+    # Readers that ignore per-frame positions take the stack to ascend along its main patient axis.
+    order = range(slices) if grid.axes[2, np.argmax(np.abs(grid.axes[2]))] > 0 else range(slices - 1, -1, -1)
+    organisation = new_uid()
+    dataset.update(
+        item(
+            NumberOfFrames=slices,
+            Rows=rows,
+            Columns=columns,
+            DataPointRows=1,
+            DataPointColumns=spectra.points,
+            DataRepresentation="COMPLEX",
+            SignalDomainColumns="TIME",
+            SpectroscopyData=data[:, :, list(order)]
+            .transpose(2, 1, 0, 3)
+            .astype("<c8", copy=False)
+            .tobytes(),
+            DimensionOrganizationSequence=item(DimensionOrganizationUID=organisation),
+            DimensionIndexSequence=[
+                item(
+                    DimensionOrganizationUID=organisation,
+                    DimensionIndexPointer=tag,
+                    FunctionalGroupPointer=0x00209111,
+                )
+                for tag in (0x00209056, 0x00209057)
+            ],
+            SharedFunctionalGroupsSequence=_shared_groups(study, spectra, grid),
+            PerFrameFunctionalGroupsSequence=[
+                item(
+                    FrameContentSequence=item(
+                        StackID="1",
+                        InStackPositionNumber=number,
+                        DimensionIndexValues=[1, number],
+                        FrameAcquisitionDateTime=study.acquired,
+                        FrameReferenceDateTime=study.acquired,
+                        FrameAcquisitionDuration=1e3 * study.header.number("DurationS"),
+                    ),
+                    PlanePositionSequence=item(
+                        ImagePositionPatient=decimals(transform(grid.affine, np.array([0, 0, z])))
+                    ),
+                )
+                for number, z in enumerate(order, start=1)
+            ],
+        )
+    )
+
+
+def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Dataset:
+    header, spacing = study.header, grid.spacing_mm
+    code, meaning = study.known("AnatomicRegion", REGIONS.get(header.exam.body_part.upper()), ANY_REGION)
+    if header.parameters.get("GeometryKnown") == 0:
+        study.placeholders.update(("ImagePositionPatient", "ImageOrientationPatient"))
+    if min(header.fov_mm) <= 0:
+        study.placeholders.update(("PixelSpacing", "SliceThickness"))
+    return item(
+        PixelMeasuresSequence=item(
+            PixelSpacing=decimals([spacing[1], spacing[0]]),
+            SliceThickness=decimal(grid.thickness_mm or spacing[2]),
+            SpacingBetweenSlices=decimal(spacing[2]),
+        ),
+        PlaneOrientationSequence=item(ImageOrientationPatient=decimals(grid.axes[:2].ravel())),
+        FrameAnatomySequence=item(
+            FrameLaterality="U",
+            AnatomicRegionSequence=item(CodeValue=code, CodingSchemeDesignator="SCT", CodeMeaning=meaning),
+        ),
+        MRSpectroscopyFrameTypeSequence=item(FrameType=IMAGE_TYPE, **DESCRIPTION),
+        MRTimingAndRelatedParametersSequence=item(
+            RepetitionTime=decimal(study.known("RepetitionTime", header.repetition_time_ms, 0)),
+            FlipAngle=decimal(study.known("FlipAngle", header.flip_angle_deg, 0)),
+            EchoTrainLength=1,
+            RFEchoTrainLength=1,
+            GradientEchoTrainLength=0,
+            GradientOutputType="DB_DT",
+            GradientOutput=0.0,
+            SpecificAbsorptionRateSequence=item(
+                SpecificAbsorptionRateDefinition="IEC_WHOLE_BODY", SpecificAbsorptionRateValue=0.0
+            ),
+            OperatingModeSequence=item(OperatingModeType="RF", OperatingMode="IEC_NORMAL"),
+        ),
+        MRSpectroscopyFOVGeometrySequence=item(
+            SpectroscopyAcquisitionDataColumns=spectra.points,
+            SpectroscopyAcquisitionPhaseColumns=grid.shape[0],
+            SpectroscopyAcquisitionPhaseRows=grid.shape[1],
+            SpectroscopyAcquisitionOutOfPlanePhaseSteps=grid.shape[2],
+            PercentSampling="100",
+            PercentPhaseFieldOfView=decimal(100 * grid.fov_mm[1] / grid.fov_mm[0]),
+        ),
+        MREchoSequence=item(
+            EffectiveEchoTime=float(study.known("EffectiveEchoTime", header.echo_time_ms, 0))
+        ),
+        MRModifierSequence=item(
+            InversionRecovery="NO",
+            T2Preparation="NO",
+            PartialFourier="NO",
+            ParallelAcquisition="NO",
+            FlowCompensation="NONE",
+            SpectrallySelectedExcitation="NONE",
+            SpatialPresaturation="NONE",
+        ),
+        MRReceiveCoilSequence=item(
+            ReceiveCoilName=study.known("ReceiveCoilName", text(header.exam.receive_coil, 16)),
+            ReceiveCoilManufacturerName="",
+            ReceiveCoilType="VOLUME",
+            QuadratureReceiveCoil="NO",
+        ),
+        MRTransmitCoilSequence=item(
+            TransmitCoilName=study.known("TransmitCoilName", text(header.exam.transmit_coil, 16)),
+            TransmitCoilManufacturerName="",
+            TransmitCoilType="BODY",
+        ),
+        MRAveragesSequence=item(NumberOfAverages=decimal(spectra.averages)),
+    )

@@ -1,0 +1,1 @@
+"""MRD (ISMRMRD): its XML header, its messages and its files."""

@@ -1,0 +1,208 @@
+"""The MRD XML header, to and from `Header`.
+
+Reading is lenient, because senders differ: unknown elements, any namespace and a trailing NUL are accepted.
+"""
+
+import re
+from dataclasses import asdict, fields
+from datetime import datetime
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from recon_core.errors import InputError
+from recon_core.model.geometry import Shape, as_shape
+from recon_core.model.header import POSITIONS, Exam, Header, Parameter, normalise_nucleus
+
+FORMAT_VERSION = 1  # of our spectroscopy convention, stored as the user parameter MrsinodeFormat
+NAMESPACE = "http://www.ismrm.org/ISMRMRD"
+
+# In the schema's order. An Exam field without a place here, or with a value that the schema would
+# reject, is written as the user parameter `Exam.<field>`.
+EXAM_PATHS = {
+    "patient_name": "subjectInformation/patientName",
+    "patient_id": "subjectInformation/patientID",
+    "birth_date": "subjectInformation/patientBirthdate",
+    "sex": "subjectInformation/patientGender",
+    "study_date": "studyInformation/studyDate",
+    "study_time": "studyInformation/studyTime",
+    "study_id": "studyInformation/studyID",
+    "accession_number": "studyInformation/accessionNumber",
+    "referring_physician": "studyInformation/referringPhysicianName",
+    "study_description": "studyInformation/studyDescription",
+    "study_uid": "studyInformation/studyInstanceUID",
+    "patient_position": "measurementInformation/patientPosition",
+    "protocol_name": "measurementInformation/protocolName",
+    "frame_of_reference_uid": "measurementInformation/frameOfReferenceUID",
+    "manufacturer": "acquisitionSystemInformation/systemVendor",
+    "model": "acquisitionSystemInformation/systemModel",
+    "institution": "acquisitionSystemInformation/institutionName",
+}
+ALSO_READ = {
+    "body_part": "studyInformation/bodyPartExamined",
+    "sequence_name": "measurementInformation/sequenceName",
+    "serial_number": "acquisitionSystemInformation/deviceSerialNumber",
+}
+CALENDAR = {
+    "birth_date": ("%Y%m%d", "%Y-%m-%d"),
+    "study_date": ("%Y%m%d", "%Y-%m-%d"),
+    "study_time": ("%H%M%S", "%H:%M:%S"),
+}
+NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def parse_xml(text: str, what: str) -> Element:
+    """The root of an XML document, with namespaces removed from its tags."""
+    if "<!ENTITY" in text:
+        raise InputError(f"{what} defines XML entities, which are not accepted. Remove its DOCTYPE.")
+    try:
+        root = ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", text.strip("\0\ufeff \t\r\n"), flags=re.S))
+    except ElementTree.ParseError as error:
+        raise InputError(f"{what} is not valid XML ({error}). Check the program that wrote it.") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def parse_header(text: str) -> Header:
+    root = parse_xml(text, "The MRD header")
+    if root.tag != "ismrmrdHeader":
+        raise InputError("The MRD header has no ismrmrdHeader element. Check the program that wrote it.")
+    parameters: dict[str, Parameter] = {}
+    for element in root.iterfind("userParameters/*"):
+        value = element.findtext("value", "")
+        try:
+            kind = {"userParameterLong": int, "userParameterDouble": float}.get(element.tag, str)
+            parameters[element.findtext("name", "").strip()] = kind(value)
+        except ValueError:
+            parameters[element.findtext("name", "").strip()] = value
+    version = parameters.get("MrsinodeFormat", FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"This MRD data has format version {version}, from a newer mrsinode. Upgrade to read it."
+        )
+    exam = {}
+    for name in (f.name for f in fields(Exam)):
+        value = root.findtext({**EXAM_PATHS, **ALSO_READ}.get(name, "none"), "").strip()
+        if name in CALENDAR:
+            value = re.sub(r"\D", "", value)[: 6 if name == "study_time" else 8]
+        exam[name] = str(parameters.pop(f"Exam.{name}", value))
+    encodings = root.findall("encoding")
+    if not encodings:
+        raise InputError(
+            "The MRD header has no encoding, so the grid is unknown. Check the program that wrote it."
+        )
+    space = "reconSpace" if encodings[0].find("reconSpace") is not None else "encodedSpace"
+    x, y, z = (_number(encodings[0], f"{space}/fieldOfView_mm/{a}") or 0.0 for a in "xyz")
+    if (
+        last_segment := _number(encodings[0], "encodingLimits/segment/maximum")
+    ) and "MrsinodeFormat" not in parameters:
+        parameters["SegmentLimit"] = int(last_segment) + 1
+    return Header(
+        frequency_hz=_number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0,
+        matrix=_matrix(encodings[0], space),
+        fov_mm=(x, y, z),
+        nucleus=normalise_nucleus(str(parameters.pop("Nucleus", "")).strip() or "1H"),
+        slices=int(_number(encodings[0], "encodingLimits/slice/maximum") or 0) + 1,
+        reference_matrix=_matrix(encodings[1], "reconSpace") if len(encodings) > 1 else None,
+        trajectory=encodings[0].findtext("trajectory", "cartesian").strip(),
+        echo_time_ms=_number(root, "sequenceParameters/TE"),
+        repetition_time_ms=_number(root, "sequenceParameters/TR"),
+        flip_angle_deg=_number(root, "sequenceParameters/flipAngle_deg"),
+        field_t=_number(root, "acquisitionSystemInformation/systemFieldStrength_T"),
+        exam=Exam(**exam),
+        notes=tuple(filter(None, str(parameters.pop("ReaderNotes", "")).split("\n"))),
+        parameters=parameters,
+    )
+
+
+def _number(parent: Element, path: str) -> float | None:
+    text = parent.findtext(path, "").strip()
+    try:
+        value = float(text.replace(",", ".")) if text else None
+        if value is None or abs(value) < 1e15:
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"The MRD header's {path} must be a number, not {text[:40]!r}.")
+
+
+def _matrix(encoding: Element, space: str) -> Shape:
+    return as_shape([int(_number(encoding, f"{space}/matrixSize/{a}") or 1) for a in "xyz"])
+
+
+def _put(parent: Element, path: str, value: object) -> None:
+    """Add an element, reusing the parents on its path."""
+    if value is None:
+        return
+    *parents, leaf = path.split("/")
+    for tag in parents:
+        found = parent.find(tag)
+        parent = ElementTree.SubElement(parent, tag) if found is None else found
+    ElementTree.SubElement(parent, leaf).text = NOT_XML.sub("?", str(value))
+
+
+def _schema_value(exam: Exam, name: str) -> str | None:
+    """The field as the schema wants it, or None if it has no valid place."""
+    value = getattr(exam, name)
+    if name in CALENDAR:
+        try:
+            return (
+                datetime.strptime(value, CALENDAR[name][0])
+                .strftime(CALENDAR[name][1])
+                .zfill(10 if "date" in name else 8)
+            )
+        except ValueError:
+            return None
+    if EXAM_PATHS[name].startswith("measurementInformation") and exam.patient_position not in POSITIONS:
+        return None
+    pattern = {"sex": "[MFO]", "accession_number": "[1-9][0-9]{0,17}"}.get(name, ".+")
+    return value if re.fullmatch(pattern, value, re.S) else None
+
+
+def format_header(header: Header) -> str:
+    """XML that validates against the MRD schema."""
+    root = Element("ismrmrdHeader", xmlns=NAMESPACE)
+    parameters = {**header.parameters, "MrsinodeFormat": FORMAT_VERSION, "Nucleus": header.nucleus}
+    if "MrsinodeFormat" not in header.parameters:
+        del parameters["MrsinodeFormat"]  # a foreign header keeps being read with the same care
+    unplaced = {name: value for name, value in asdict(header.exam).items() if value}
+    for name, path in EXAM_PATHS.items():
+        if name == "institution":
+            _put(root, "acquisitionSystemInformation/systemFieldStrength_T", header.field_t)
+        if (value := _schema_value(header.exam, name)) is not None:
+            _put(root, path, value)
+            del unplaced[name]
+    parameters |= {f"Exam.{name}": value for name, value in unplaced.items()}
+    if header.notes:
+        parameters["ReaderNotes"] = "\n".join(header.notes)
+    _put(root, "experimentalConditions/H1resonanceFrequency_Hz", round(header.frequency_hz))
+    for matrix in filter(None, (header.matrix, header.reference_matrix)):
+        encoding = ElementTree.SubElement(root, "encoding")
+        for space in ("encodedSpace", "reconSpace"):
+            for quantity, values in (("matrixSize", matrix), ("fieldOfView_mm", header.fov_mm)):
+                for axis, size in zip("xyz", values, strict=True):
+                    _put(encoding, f"{space}/{quantity}/{axis}", size)
+        limits = {
+            "kspace_encoding_step_1": matrix[1],
+            "kspace_encoding_step_2": matrix[2],
+            "slice": header.slices,
+        }
+        for counter, size in limits.items():
+            for part, limit in (("minimum", 0), ("maximum", size - 1), ("center", size // 2)):
+                _put(encoding, f"encodingLimits/{counter}/{part}", limit)
+        _put(encoding, "trajectory", header.trajectory)
+    for tag, number in (
+        ("TR", header.repetition_time_ms),
+        ("TE", header.echo_time_ms),
+        ("flipAngle_deg", header.flip_angle_deg),
+    ):
+        _put(root, f"sequenceParameters/{tag}", number)
+    user = ElementTree.SubElement(root, "userParameters")
+    for kind, tag in ((int, "Long"), (float, "Double"), (str, "String")):
+        for key, entry in parameters.items():
+            if isinstance(entry, kind):
+                element = ElementTree.SubElement(user, f"userParameter{tag}")
+                _put(element, "name", key)
+                _put(element, "value", kind(entry))
+    ElementTree.indent(root)
+    return '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="us-ascii").decode() + "\n"

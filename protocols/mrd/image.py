@@ -1,0 +1,83 @@
+"""MRD images (message 1022) and their meta attributes."""
+
+import struct
+from dataclasses import dataclass, field
+from xml.etree import ElementTree
+
+import numpy as np
+
+from protocols.mrd.header import NOT_XML, parse_xml
+from recon_core.errors import InputError
+
+# version, data type, flags, matrix, FOV, channels, position and directions, six counters, image type,
+# index, series, meta length
+HEAD = struct.Struct("<2HQ4x3H3fH12f12x6H16x3H64xI")
+DATA_TYPES = {1: "<u2", 2: "<i2", 3: "<u4", 4: "<i4", 5: "<f4", 6: "<f8", 7: "<c8", 8: "<c16"}
+MAGNITUDE, COMPLEX, RGB = 1, 5, 6
+Meta = dict[str, list[str]]
+
+
+@dataclass(eq=False)
+class Image:
+    data: np.ndarray  # (channels, z, y, x)
+    fov_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
+    placement: tuple[float, ...] = (0.0,) * 12  # centre, then the directions of x, y and z
+    meta: Meta = field(default_factory=dict)
+    image_type: int = MAGNITUDE
+    series: int = 0
+    index: int = 0
+    flags: int = 0
+    counters: tuple[int, ...] = (0,) * 6  # average, slice, contrast, phase, repetition, set
+
+
+def data_layout(head: bytes) -> tuple[np.dtype, tuple[int, ...]]:
+    values = HEAD.unpack(head)
+    if values[1] not in DATA_TYPES:
+        raise InputError(f"An image has the unknown data type {values[1]}. The data are corrupt.")
+    return np.dtype(DATA_TYPES[values[1]]), (values[9], values[5], values[4], values[3])
+
+
+def unpack(head: bytes, meta_xml: str, data: np.ndarray) -> Image:
+    values = HEAD.unpack(head)
+    return Image(
+        data,
+        values[6:9],
+        values[10:22],
+        parse_meta(meta_xml),
+        values[28],
+        values[30],
+        values[29],
+        values[2],
+        values[22:28],
+    )
+
+
+def pack(image: Image) -> tuple[bytes, bytes]:
+    """The header and the meta XML."""
+    data_type = next(code for code, name in DATA_TYPES.items() if np.dtype(name) == image.data.dtype)
+    meta = format_meta(image.meta).encode()
+    channels, z, y, x = image.data.shape
+    head = HEAD.pack(
+        1, data_type, image.flags, x, y, z, *image.fov_mm, channels, *image.placement, *image.counters,
+        image.image_type, image.index, image.series, len(meta),
+    )  # fmt: skip
+    return head, meta
+
+
+def parse_meta(text: str) -> Meta:
+    if not text.strip("\0 \r\n"):
+        return {}
+    root = parse_xml(text, "An image's meta attributes")
+    return {
+        m.findtext("name", ""): [v.text or "" for v in m.iterfind("value")] for m in root.iterfind("meta")
+    }
+
+
+def format_meta(meta: Meta) -> str:
+    root = ElementTree.Element("ismrmrdMeta")
+    for name, values in meta.items():
+        element = ElementTree.SubElement(root, "meta")
+        ElementTree.SubElement(element, "name").text = name
+        for value in values:
+            ElementTree.SubElement(element, "value").text = NOT_XML.sub("?", value)
+    return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="us-ascii").decode()

@@ -1,0 +1,166 @@
+"""MRD stream messages: a little-endian id and its payload, the same on a socket and in a file.
+
+A message has no overall length, so an unknown id cannot be skipped and ends the stream.
+"""
+
+import math
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from protocols.mrd import acquisition, image
+from recon_core.errors import InputError
+from recon_core.limits import MAX_READOUT_BYTES, MAX_TEXT_BYTES
+from recon_core.model.readout import Readout
+
+MAX_OBJECT_BYTES = 1 << 30  # an image or a DICOM object
+Chunks = list[bytes | memoryview]
+
+
+class Id(IntEnum):
+    CONFIG_NAME = 1
+    CONFIG_TEXT = 2
+    HEADER = 3
+    CLOSE = 4
+    TEXT = 5
+    QUERY = 6
+    RESPONSE = 7
+    ERROR = 8
+    ACQUISITION = 1008
+    DICOM = 1018
+    DEPENDENCY = 1019
+    IMAGE = 1022
+    WAVEFORM = 1026
+
+
+@dataclass(frozen=True)
+class Message:
+    """`value` is text, a `Readout`, an `Image`, (name, bytes) for DICOM, (correlation id, text) or None."""
+
+    id: Id
+    value: Any = None
+
+
+class Decoder:
+    """Reads messages through `read_into`, which fills part of a buffer and returns 0 at the end.
+
+    EOFError means that the stream ended without a close. `raw` holds the bytes of the last message.
+    """
+
+    def __init__(
+        self, read_into: Callable[[memoryview], int | None], max_object_bytes: int = MAX_OBJECT_BYTES
+    ) -> None:
+        self.read_into, self.max_object_bytes = read_into, max_object_bytes
+        self.raw: Chunks = []
+
+    def take(self, count: int, limit: int = MAX_TEXT_BYTES) -> np.ndarray:
+        if count > limit:
+            raise InputError(
+                f"A message claims {count} bytes, past the limit of {limit >> 20} MB. The data are corrupt."
+            )
+        buffer = np.empty(count, np.uint8)
+        view, done = buffer.data, 0
+        while done < count:
+            if not (got := self.read_into(view[done:])):
+                raise EOFError
+            done += got
+        self.raw.append(view)
+        return buffer
+
+    def integer(self, size: int) -> int:
+        return int.from_bytes(self.take(size).tobytes(), "little")
+
+    def text(self, length_size: int) -> str:
+        return decode_text(self.take(self.integer(length_size)).tobytes())
+
+    def readout(self) -> Readout:
+        head = self.take(acquisition.HEAD.size).tobytes()
+        sizes = acquisition.sizes(head)
+        trajectory = self.take(sizes.trajectory_bytes).view("<f4")
+        data = self.take(sizes.data_bytes, MAX_READOUT_BYTES).view("<c8")
+        return acquisition.unpack(head, trajectory, data.reshape(sizes.channels, sizes.samples))
+
+    def next(self) -> Message:
+        self.raw = []
+        number = self.integer(2)
+        try:
+            kind = Id(number)
+        except ValueError:
+            raise InputError(
+                f"MRD message id {number} is unknown or not supported, so the stream cannot be read on."
+            ) from None
+        return Message(kind, self._payload(kind))
+
+    def _payload(self, kind: Id) -> Any:
+        match kind:
+            case Id.ACQUISITION:
+                return self.readout()
+            case Id.CONFIG_NAME:
+                return decode_text(self.take(1024).tobytes().partition(b"\0")[0])
+            case Id.CONFIG_TEXT | Id.HEADER | Id.TEXT:
+                return self.text(4)
+            case Id.ERROR | Id.DEPENDENCY:
+                return self.text(8)
+            case Id.QUERY | Id.RESPONSE:
+                self.take(8 if kind == Id.QUERY else 0)
+                return self.integer(8), self.text(8)
+            case Id.IMAGE:
+                head = self.take(image.HEAD.size).tobytes()
+                dtype, shape = image.data_layout(head)
+                meta = self.text(8)
+                data = self.take(math.prod(shape) * dtype.itemsize, self.max_object_bytes)
+                return image.unpack(head, meta, data.view(dtype).reshape(shape))
+            case Id.DICOM:
+                content = self.take(self.integer(4), self.max_object_bytes).tobytes()
+                name, _ = self.text(8), self.text(8)
+                return name, content
+            case Id.WAVEFORM:
+                samples, channels = struct.unpack_from("<2H", self.take(40).tobytes(), 28)
+                self.take(4 * samples * channels)
+        return None
+
+
+def decode_text(raw: bytes) -> str:
+    try:
+        return raw.decode().rstrip("\0")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1").rstrip("\0")
+
+
+def _counted(content: bytes, size: int) -> bytes:
+    return len(content).to_bytes(size, "little") + content
+
+
+def encode(kind: Id, value: Any = None) -> Chunks:
+    """One message as buffers to write in order; large arrays are not copied."""
+    start = struct.pack("<H", kind)
+    match kind:
+        case Id.CONFIG_NAME:
+            return [start + value.encode()[:1023].ljust(1024, b"\0")]
+        case Id.CONFIG_TEXT | Id.HEADER | Id.TEXT:
+            return [start + _counted(value.encode(), 4)]
+        case Id.ERROR | Id.DEPENDENCY:
+            return [start + _counted(value.encode(), 8)]
+        case Id.RESPONSE:
+            return [start + struct.pack("<Q", value[0]) + _counted(value[1].encode(), 8)]
+        case Id.ACQUISITION:
+            head, trajectory, samples = acquisition.pack(value)
+            return [start + head + trajectory.tobytes(), samples.view(np.uint8).data]
+        case Id.IMAGE:
+            head, meta = image.pack(value)
+            return [
+                start + head + _counted(meta, 8),
+                np.ascontiguousarray(value.data).ravel().view(np.uint8).data,
+            ]
+        case Id.DICOM:
+            name, content = value
+            return [
+                start + struct.pack("<I", len(content)),
+                content,
+                _counted(name.encode(), 8) + _counted(b"", 8),
+            ]
+    return [start]
