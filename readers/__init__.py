@@ -1,0 +1,1 @@
+"""Files in: vendor raw data, MRD, image-space spectra, masks and maps."""

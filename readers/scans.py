@@ -1,0 +1,83 @@
+"""Opening a scan of any format. The format is told by content, except where a vendor's files have no signature."""
+
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from readers.source import ReadOptions, Source
+from recon_core.errors import InputError
+from recon_core.model.header import normalise_nucleus
+from recon_core.model.readout import Readout
+
+KNOWN = "Siemens TWIX and MRD (HDF5 or stream)"
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of any refusal, and make a failure to read it one."""
+    try:
+        yield
+    except InputError as error:
+        if getattr(error, "blamed", False):
+            raise
+        named = InputError(str(error) if path.name in str(error) else f"{path}: {error}")
+        named.blamed = True  # type: ignore[attr-defined]
+        raise named from None
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(
+            f"{error.filename or path}: {error.strerror or 'not found'}. Check the path."
+        ) from None
+
+
+def _reader(path: Path) -> str:
+    """`module:function` for the file, so that only its own reader is imported."""
+    with path.open("rb") as file:
+        start = file.read(1100)
+    if len(start) < 16:
+        raise InputError("The file is empty or too short to be a scan. Copy it again.")
+    first, second = struct.unpack_from("<2I", start)
+    if start.startswith(b"\x89HDF"):
+        return "mrd:open_hdf5"
+    if (first == 0 and 1 <= second <= 64) or (1 <= second <= 64 and first > 16 and start[8:12].isalpha()):
+        return "twix.reader:open_twix"
+    if first & 0xFFFF in (1, 2, 3) and (b"<" in start[6:16] or start[2:3].isalnum() or first & 0xFFFF == 2):
+        return "mrd:open_stream"
+    raise InputError(f"This is not a scan in a known format. mrsinode reads {KNOWN}.")
+
+
+def open_scan(path: Path, options: ReadOptions | None = None) -> Source:
+    options = options or ReadOptions()
+    for flag, value in (("--frequency-mhz", options.frequency_mhz), ("--dwell-us", options.dwell_us)):
+        if value is not None and not (math.isfinite(value) and 0 < value < 1e6):
+            raise InputError(f"{flag} must be a positive number, not {value}.")
+    with blaming(path):
+        module, function = _reader(path).split(":")
+        source: Source = getattr(import_module(f"readers.{module}"), function)(path, options)
+        if not source.count:
+            source.close()
+            raise InputError(
+                "The file holds no whole readout: the scan or the copy was cut short. Export it again."
+            )
+    return _overridden(source, options)
+
+
+def _overridden(source: Source, options: ReadOptions) -> Source:
+    if options.frequency_mhz:
+        source.header = replace(source.header, frequency_hz=options.frequency_mhz * 1e6)
+    if options.nucleus:
+        source.header = replace(source.header, nucleus=normalise_nucleus(options.nucleus))
+    if dwell_us := options.dwell_us:
+        original = source.readouts
+
+        def readouts() -> Iterator[Readout]:
+            for readout in original():
+                if readout.role != "noise" or not readout.dwell_s:
+                    readout.dwell_s = dwell_us * 1e-6
+                yield readout
+
+        source.readouts = readouts
+    return source

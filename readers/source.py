@@ -1,0 +1,74 @@
+"""What every reader returns: a header and a stream of readouts."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.model.header import Header
+from recon_core.model.readout import Readout
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a user may say about a file that the file does not say itself."""
+
+    measurement: int | None = None  # from 1; the last by default
+    frequency_mhz: float | None = None
+    nucleus: str | None = None
+    dwell_us: float | None = None
+
+
+@dataclass
+class Source:
+    """An open scan. `readouts()` walks it in acquisition order, and may be called again."""
+
+    format: str
+    files: list[Path]
+    header: Header
+    readouts: Callable[[], Iterator[Readout]]
+    count: int
+    close: Callable[[], None] = lambda: None
+    details: dict[str, Any] = field(default_factory=dict)  # for `info`
+
+    def __enter__(self) -> "Source":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def mark_partial(header: Header, note: str) -> Header:
+    return replace(header, parameters={**header.parameters, "Partial": 1}, notes=(*header.notes, note))
+
+
+class BinaryFile:
+    """Reads at 64-bit offsets, and never allocates more than the file holds."""
+
+    def __init__(self, path: Path) -> None:
+        self.file = path.open("rb", buffering=0)
+        self.size = path.stat().st_size
+        self.close = self.file.close
+
+    def read(self, offset: int, count: int) -> bytes:
+        """Up to `count` bytes."""
+        if not 0 <= offset < self.size:
+            return b""
+        self.file.seek(offset)
+        return self.file.read(min(count, self.size - offset))
+
+    def array(self, offset: int, count: int, dtype: str) -> np.ndarray:
+        """Exactly `count` values."""
+        if offset < 0 or offset + count * np.dtype(dtype).itemsize > self.size:
+            raise InputError("The file ends in the middle of its data. Copy it again.")
+        result = np.empty(count, dtype)
+        view, done = result.view(np.uint8).data, 0
+        self.file.seek(offset)
+        while done < len(view):
+            if not (got := self.file.readinto(view[done:])):
+                raise InputError("The file shrank while it was read. Wait until it is complete.")
+            done += got
+        return result

@@ -1,0 +1,47 @@
+"""Text as people save it: with a byte-order mark, in UTF-16 or Latin-1, with any line ends and decimal commas."""
+
+import codecs
+import math
+from pathlib import Path
+
+from recon_core.errors import InputError
+from recon_core.limits import MAX_TEXT_BYTES
+
+
+def decode(raw: bytes) -> str:
+    """The text with `\\n` line ends."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif raw[:200].count(0) > len(raw[:200]) // 3:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = raw.decode(encoding, "strict" if encoding == "utf-8" else "replace")
+    except UnicodeDecodeError:
+        try:
+            text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+        except UnicodeDecodeError:
+            text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\xa0", " ")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    if path.stat().st_size > limit:
+        raise InputError(
+            f"{path.name} is larger than the limit of {limit >> 20} MB for this kind of text file."
+        )
+    return decode(path.read_bytes())
+
+
+def number(text: str, what: str) -> float:
+    """A finite number, with a decimal point or comma."""
+    try:
+        if math.isfinite(value := float(text.strip().strip('"').replace(",", ".").replace("−", "-"))):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"{what} must be a number, not {text.strip()[:40]!r}.")

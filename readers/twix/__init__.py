@@ -1,0 +1,1 @@
+"""Siemens TWIX raw data: VB, VD/VE and XA."""

@@ -1,0 +1,206 @@
+"""A `Header` from a TWIX protocol and the counters that its readouts really use."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from readers.twix.container import Mdh
+from readers.twix.protocol import Protocol
+from recon_core.model.geometry import Grid, Shape, as_shape
+from recon_core.model.header import (
+    Exam,
+    Header,
+    Parameter,
+    excited_volume_parameters,
+    normalise_nucleus,
+    number_list,
+)
+
+LIN, AVE, SLI, PAR, ECO, PHS, REP, SET, SEG, IDA, IDB, IDC = range(12)
+SAMPLING = {1: "full", 2: "elliptical", 4: "weighted"}
+TICK_S = 2.5e-3
+
+
+def sequence_name(protocol: Protocol) -> str:
+    return re.split(r"[\\/]", protocol.text("tSequenceFileName", "SequenceFileName", "tSequenceString"))[-1]
+
+
+def is_imaging(protocol: Protocol, samples: int) -> bool:
+    points, columns = protocol.integer("sSpecPara.lVectorSize"), protocol.integer("sKSpace.lBaseResolution")
+    return not points or (samples < points and samples == 2 * columns and columns >= 32)
+
+
+def exam(protocol: Protocol) -> Exam:
+    text = protocol.text
+    frame = text("FrameOfReference", "tFrameOfReference", "FrameOfReferenceUID")
+    # The frame of reference is stamped with the moment at which the study began.
+    began = re.search(r"\.1\.((?:19|20)\d{6})(\d{6})\d{3}\.", frame)
+    study_uid = next(
+        (
+            v
+            for v in map(text, ("StudyInstanceUID", "StudyUID", "Study", "StudyLOID"))
+            if re.fullmatch(r"[12]\.[\d.]{22,62}", v)
+        ),
+        "",
+    )
+    return Exam(
+        patient_name=text("tPatientName", "PatientName", "PatientsName"),
+        patient_id=text("PatientID", "tPatientID"),
+        birth_date=text("PatientBirthDay", "PatientBirthDate"),
+        sex={1: "F", 2: "M", 3: "O"}.get(protocol.integer("lPatientSex", "PatientSex"), ""),
+        study_uid=study_uid,
+        study_date=began[1] if began else "",
+        study_time=began[2] if began else "",
+        study_description=text("tStudyDescription"),
+        frame_of_reference_uid=frame,
+        patient_position=text("tPatientPosition", "PatientPosition"),
+        body_part=text("tBodyPartExamined"),
+        protocol_name=text("tProtocolName", "ProtocolName"),
+        sequence_name=sequence_name(protocol),
+        institution=text("InstitutionName"),
+        manufacturer=text("Manufacturer") or "SIEMENS",
+        model=text("ManufacturersModelName"),
+        serial_number=text("DeviceSerialNumber"),
+        software=text(
+            "SoftwareVersions",
+            "sProtConsistencyInfo.tMeasuredBaselineString",
+            "sProtConsistencyInfo.tBaselineString",
+        ),
+        receive_coil=text(
+            *(
+                f"{p}.asList[0].sCoilElementID.tCoilID"
+                for p in ("sCoilSelectMeas.aRxCoilSelectData[0]", "asCoilSelectMeas[0]")
+            )
+        ),
+        transmit_coil=text("TransmittingCoil"),
+    )
+
+
+def matrix(protocol: Protocol, counters: np.ndarray) -> Shape:
+    """The acquired matrix. Single-voxel and 2D protocols can keep stale sizes on the axes that they do not use."""
+    sizes = [
+        max(protocol.integer(f"sKSpace.{key}"), 1)
+        for key in ("lBaseResolution", "lPhaseEncodingLines", "lPartitions")
+    ]
+    if not counters[:, PAR].any():
+        sizes[2] = 1
+    if (
+        "csi" not in sequence_name(protocol).lower()
+        and not counters[:, [LIN, PAR, SEG]].any()
+        and (sizes[0] > 1 or "svs" in sequence_name(protocol).lower())
+    ):
+        return (1, 1, 1)
+    return as_shape(sizes)
+
+
+def slice_boxes(protocol: Protocol, shape: Shape, heads: Sequence[Mdh]) -> dict[int, Grid | None]:
+    """The box of each slice counter. The counter follows the order of excitation, so it is matched by position."""
+    single_voxel = shape == (1, 1, 1)
+    if single_voxel and (voxel := protocol.box("sSpecPara.sVoI")):
+        return {head.counters[SLI]: voxel for head in heads}
+    positions = {head.counters[SLI]: head.position for head in heads}
+    count = min(max(protocol.integer("sSliceArray.lSize"), max(positions) + 1), 256)
+    boxes = [protocol.box(f"sSliceArray.asSlice[{i}]", shape) for i in range(count)]
+    table = protocol.vector("lScanRegionPos")
+    matched = {
+        counter: box
+        for counter, position in positions.items()
+        for box in boxes
+        if box and np.allclose(box.centre_mm - table, position, atol=0.05)
+    }
+    if len(matched) == len(positions) == len(set(positions.values())):
+        return dict(matched)
+    return {counter: boxes[counter] if counter < count else None for counter in positions}
+
+
+def _echo_time_ms(protocol: Protocol, notes: list[str]) -> float | None:
+    parts = [protocol.number(f"alTE[{i}]") or 0.0 for i in range(3)]
+    name = sequence_name(protocol).lower()
+    if "slaser" in name and not name.startswith("eja"):  # these store the three intervals of the echo
+        return sum(parts) / 1e3
+    if parts[1] and not name.startswith("eja"):
+        notes.append(
+            f"The protocol lists several echo times; the first, {parts[0] / 1e3:g} ms, is recorded. Check that it is the whole echo time."
+        )
+    return parts[0] / 1e3 or None
+
+
+def _repeat_counters(protocol: Protocol, is_vb: bool, counters: np.ndarray) -> str:
+    """Set counts the averages when Ave stands still: always on VB, and later if it matches their number."""
+    sets = len(np.unique(counters[:, SET]))
+    in_set = not counters[:, AVE].any() and (is_vb or sets == protocol.integer("lAverages"))
+    return "average set" if in_set else "average"
+
+
+def _encoding_problem(protocol: Protocol, samples: int, oversampling: int) -> str:
+    sampling = protocol.integer("sSpecPara.lPhaseEncodingType") or 1
+    points = protocol.integer("sSpecPara.lVectorSize")
+    if sampling not in SAMPLING:
+        return f"sSpecPara.lPhaseEncodingType is {sampling}"
+    if protocol.integer("sKSpace.ucTrajectory") > 1:
+        return "sKSpace.ucTrajectory is not Cartesian"
+    if not points <= samples <= 1.25 * oversampling * points + 64:
+        return f"readouts have {samples} samples for {points} spectral points"
+    return ""
+
+
+def build_header(
+    protocol: Protocol,
+    is_vb: bool,
+    signal: Sequence[Mdh],
+    shape: Shape,
+    box: Grid | None,
+    frequency_hz: float,
+) -> Header:
+    counters, first = np.array([head.counters for head in signal]), signal[0]
+    notes: list[str] = []
+    parameters: dict[str, Parameter] = {"MrsinodeFormat": 1}
+    if is_imaging(protocol, first.samples):
+        parameters["ScanKind"] = "imaging"
+    else:
+        points = protocol.integer("sSpecPara.lVectorSize")
+        factor = max(round(protocol.number("flReadoutOSFactor", "ReadoutOSFactor") or 2), 1)
+        parameters |= {
+            "Layout": "siemens-vb" if is_vb else "siemens-ve",
+            "RepeatCounters": _repeat_counters(protocol, is_vb, counters),
+            "Sampling": SAMPLING.get(protocol.integer("sSpecPara.lPhaseEncodingType") or 1, "unknown"),
+            "SpecVectorSize": points,
+            "SpecRemoveOversampling": int(bool(protocol.integer("sSpecPara.ucRemoveOversampling"))),
+            "ReadoutOSFactor": float(factor if first.samples >= factor * points else 1),
+            "FinalMatrix": number_list(
+                protocol.integer(f"sSpecPara.lFinalMatrixSize{a}") for a in ("Read", "Phase", "Slice")
+            ),
+        }
+        if shape != (1, 1, 1) and (problem := _encoding_problem(protocol, first.samples, factor)):
+            parameters["UnknownEncoding"] = problem
+        if voi := protocol.box("sSpecPara.sVoI"):
+            parameters |= excited_volume_parameters(voi)
+    if (table := protocol.vector("lScanRegionPos")).any():
+        parameters["TableOffsetMm"] = number_list(table)
+    seconds = int(first.time_stamp * TICK_S)
+    if 0 < seconds < 86400:
+        parameters["AcquisitionTime"] = f"{seconds // 3600:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}"
+    if duration := protocol.number("lTotalScanTimeSec"):
+        parameters["DurationS"] = duration
+    x, y, z = box.fov_mm.tolist() if box else (0.0, 0.0, 0.0)
+    repetition_us = protocol.number("alTR[0]")
+    nucleus = protocol.text(
+        "sTXSPEC.asNucleusInfo[0].tNucleus", "sRXSPEC.asNucleusInfo[0].tNucleus", "ResonantNucleus"
+    )
+    if not nucleus:
+        notes.append("The protocol names no nucleus, so 1H is assumed. Give another with --nucleus.")
+    return Header(
+        frequency_hz=frequency_hz,
+        matrix=shape,
+        fov_mm=(x, y, z),
+        nucleus=normalise_nucleus(nucleus or "1H"),
+        slices=int(counters[:, SLI].max()) + 1,
+        echo_time_ms=_echo_time_ms(protocol, notes),
+        repetition_time_ms=repetition_us / 1e3 if repetition_us else None,
+        flip_angle_deg=protocol.number("adFlipAngleDegree[0]"),
+        field_t=protocol.number("sProtConsistencyInfo.flNominalB0", "flMagneticFieldStrength"),
+        exam=exam(protocol),
+        parameters=parameters,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,105 @@
+"""Values from a TWIX protocol header, and the slice geometry that they describe.
+
+Values are looked up on demand and stay text until a number is asked for, so a patient ID such as 007 survives.
+"""
+
+import math
+import re
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid, Shape
+
+
+class Protocol:
+    def __init__(self, text: str) -> None:
+        self.source = text
+        self.ascconv: dict[str, str] = {}
+        for block in text.split("### ASCCONV BEGIN")[:0:-1]:  # the first block wins, later ones fill its gaps
+            for line in block.partition("### ASCCONV END")[0].splitlines()[1:]:
+                key, equals, value = line.partition("=")
+                if equals:
+                    value = value.strip()
+                    self.ascconv[key.strip()] = (
+                        value.strip('"') if value.startswith('"') else value.partition("#")[0].strip()
+                    )
+        self.places: dict[str, list[int]] = {}
+        for match in re.finditer(r'<Param(?:String|Long|Double|Bool)\."(\w{1,80})">', text):
+            self.places.setdefault(match[1], []).append(match.end())
+
+    def text(self, *keys: str) -> str:
+        """The first of the keys that has a value, from the ASCCONV block or the XProtocol sections."""
+        for key in keys:
+            for value in (self.ascconv.get(key), *map(self._parameter, self.places.get(key, ()))):
+                if value:
+                    try:
+                        return value.encode("latin-1").decode()
+                    except UnicodeDecodeError:
+                        return value
+        return ""
+
+    def _parameter(self, start: int) -> str:
+        match = re.match(r'\s*\{((?:"[^"]*"|[^"{}])*)\}', self.source[start : start + 2000])
+        body = re.sub(
+            r'(?:^|(?<=\s))<(?:Precision|Visible|MinSize|MaxSize|Label|Comment|Default|Tooltip|Unit)>\s*("[^"]*"|\S+)',
+            "",
+            match[1] if match else "",
+        )
+        return body.strip().strip('"').strip()
+
+    def number(self, *keys: str) -> float | None:
+        for key in keys:
+            value = self.text(key)
+            try:
+                number = float(int(value, 16)) if value.startswith("0x") else float(value.replace(",", "."))
+            except (ValueError, OverflowError):
+                continue
+            if math.isfinite(number) and abs(number) < 1e12:
+                return number
+        return None
+
+    def integer(self, *keys: str) -> int:
+        """Absent keys are zero, as the scanner leaves zeros out."""
+        return int(self.number(*keys) or 0)
+
+    def vector(self, prefix: str) -> np.ndarray:
+        return np.array([self.number(prefix + axis) or 0.0 for axis in ("Sag", "Cor", "Tra")])
+
+    def box(self, prefix: str, shape: Shape = (1, 1, 1)) -> Grid | None:
+        """The box described under `prefix`, with the table offset added; None if it has no size or normal."""
+        size = np.array(
+            [self.number(f"{prefix}.{name}") or 0.0 for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")]
+        )
+        normal, position = self.vector(f"{prefix}.sNormal.d"), self.vector(f"{prefix}.sPosition.d")
+        rotation = self.number(f"{prefix}.dInPlaneRot") or 0.0
+        if prefix == "sSpecPara.sVoI":  # some releases keep the voxel only in the XProtocol sections
+            position = np.where(position != 0, position, self.vector("VoI_Position_"))
+            if not normal.any():
+                normal, rotation = (
+                    self.vector("VoI_Normal_"),
+                    rotation or self.number("VoI_InPlaneRotAngle") or 0.0,
+                )
+        if size.min() <= 0 or np.linalg.norm(normal) < 1e-6:
+            return None
+        return Grid(shape, size, position + self.vector("lScanRegionPos"), slice_axes(normal, rotation))
+
+    def require(self, what: str, flag: str, *keys: str) -> float:
+        if not (value := self.number(*keys)) or value < 0:
+            raise InputError(f"The protocol does not state the {what} ({keys[0]}). Give it with {flag}.")
+        return value
+
+
+def slice_axes(normal: np.ndarray, rotation_rad: float) -> np.ndarray:
+    """Read, phase and slice directions (rows, right-handed) from a slice normal and its in-plane rotation.
+
+    Unrotated, the phase direction has no left-right part in a mainly transverse slice, and no head-foot
+    part in the others. Ties go to transverse, then coronal.
+    """
+    normal = normal / np.linalg.norm(normal)
+    sag, cor, tra = normal
+    plane = int(np.argmax(np.abs(normal) + np.array([0, 1e-6, 2e-6])))
+    phase = np.array([[-cor, sag, 0], [cor, -sag, 0], [0, tra, -cor]][plane])
+    phase /= np.linalg.norm(phase)
+    phase = math.cos(rotation_rad) * phase + math.sin(rotation_rad) * np.cross(phase, normal)
+    return np.array([np.cross(phase, normal), phase, normal])

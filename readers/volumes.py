@@ -1,0 +1,141 @@
+"""Masks and maps from NIfTI files."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from readers.scans import blaming
+from readers.text import read_text
+from recon_core.errors import InputError
+from recon_core.limits import require_memory
+from recon_core.model.geometry import LPS_TO_RAS
+from recon_core.model.volume import Volume, as_labels
+
+MM_PER_UNIT = {"meter": 1e3, "micron": 1e-3}
+MAX_COMPRESSION = 1100  # what deflate can reach
+
+
+def load_nifti(path: Path) -> tuple[Any, np.ndarray]:
+    """The image and its values."""
+    import logging
+
+    import nibabel
+
+    size = path.stat().st_size
+    logging.getLogger("nibabel.global").disabled = True  # it prints what it then raises
+    try:
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+        image = nibabel.load(path)
+        needed = math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize
+        if min(image.shape) < 1 or (
+            path.suffix.lower() != ".hdr" and needed > size * (MAX_COMPRESSION if zipped else 1)
+        ):
+            raise InputError("The header describes more data than the file holds. Copy it again.")
+        require_memory(3 * needed, "This image", "Crop it")
+        if not hasattr(image.header, "get_xyzt_units"):
+            raise InputError("This is not a NIfTI file. Save it as .nii or .nii.gz.")
+        return image, np.asanyarray(image.dataobj)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"This is not a readable NIfTI file ({str(error).splitlines()[0][:100]}). Save it again."
+        ) from None
+
+
+def lps_affine(image: Any) -> np.ndarray | None:
+    """From voxel indices to LPS millimetres; None when the file states no position."""
+    if not (image.header["sform_code"] or image.header["qform_code"]):
+        return None
+    affine = LPS_TO_RAS @ image.affine
+    affine[:3] *= MM_PER_UNIT.get({1: "meter", 3: "micron"}.get(int(image.header["xyzt_units"]) & 7, ""), 1.0)
+    if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-12:
+        raise InputError("The affine is singular or not a number. Save the file again with its geometry.")
+    return affine
+
+
+def _read(path: Path) -> Volume:
+    image, data = load_nifti(path)
+    if (affine := lps_affine(image)) is None:
+        raise InputError(
+            "The file has no qform or sform, so it cannot be placed in the patient. Save it with its geometry."
+        )
+    if data.dtype.kind not in "buifc":
+        raise InputError("The voxels are not plain numbers (RGB, perhaps). Save them as integers or floats.")
+    while data.ndim > 3 and 1 in data.shape[3:]:
+        data = data.squeeze(3 + data.shape[3:].index(1))
+    return Volume(data.reshape(data.shape + (1,) * (3 - data.ndim)), affine, path.name)
+
+
+def read_map(path: Path, *, channels: bool = False) -> Volume:
+    """A real map, or with `channels` a complex one that has them on its fourth axis. NaN counts as zero."""
+    with blaming(path):
+        volume = _read(path)
+        data = volume.data[..., None] if channels and volume.data.ndim == 3 else volume.data
+        if data.ndim != 3 + channels or (np.iscomplexobj(data) and not channels):
+            wanted = "(x, y, z, channel)" if channels else "real, with three axes"
+            raise InputError(f"The map is {data.dtype} with shape {data.shape}, but must be {wanted}.")
+        data = np.nan_to_num(data.astype(np.complex64 if channels else np.float32), posinf=0, neginf=0)
+        return Volume(data, volume.affine, path.name)
+
+
+def read_mask(paths: Sequence[Path]) -> Volume:
+    """One label volume; or several binary files, or one with a volume for each, labelled 1, 2, … in order."""
+    volumes = []
+    for path in paths:
+        with blaming(path):
+            volume = _read(path)
+            if volume.data.ndim > 4:
+                raise InputError(f"The mask has shape {volume.data.shape}, but must have three axes.")
+            stem = re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I)
+            if len(paths) == 1 and volume.data.ndim == 3:
+                return Volume(
+                    as_labels(volume.data),
+                    volume.affine,
+                    path.name,
+                    _sidecar_names(path.with_name(stem + ".json")),
+                )
+            parts = [volume.data] if volume.data.ndim == 3 else list(np.moveaxis(volume.data, 3, 0))
+            for number, part in enumerate(map(as_labels, parts), start=1):
+                if len(np.unique(part[part != 0])) != 1:
+                    raise InputError(
+                        "Each of several masks must hold 0 and one other value. Give one label file instead."
+                    )
+                volumes.append(
+                    Volume(part != 0, volume.affine, stem if len(parts) == 1 else f"{stem} {number}")
+                )
+    return _merged(volumes)
+
+
+def _merged(binary: Sequence[Volume]) -> Volume:
+    """Labels on the grid that all share. Where regions overlap, the later one wins."""
+    first = binary[0]
+    labels = np.zeros(first.data.shape, np.uint16)
+    for label, volume in enumerate(binary, start=1):
+        if volume.data.shape != labels.shape or not np.allclose(volume.affine, first.affine, atol=1e-2):
+            raise InputError(
+                f"{volume.name} is not on the grid of {first.name}. Resample the masks onto one grid."
+            )
+        labels[volume.data] = label
+    names = {label: volume.name for label, volume in enumerate(binary, start=1)}
+    return Volume(labels, first.affine, " + ".join(names.values()), names)
+
+
+def _sidecar_names(path: Path) -> dict[int, str]:
+    """Names from `{"labels": {"1": "heart"}}` beside the mask. Other sidecars are left alone."""
+    if not path.is_file():
+        return {}
+    try:
+        content = json.loads(read_text(path))
+        named = content.get("labels", {}) if isinstance(content, dict) else {}
+        return {int(label): str(name) for label, name in named.items()}
+    except (ValueError, AttributeError):
+        raise InputError(
+            f'{path.name} must look like {{"labels": {{"1": "heart"}}}}. Correct or remove it.'
+        ) from None
