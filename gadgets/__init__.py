@@ -1,0 +1,1 @@
+"""Thin stream stages, the chain that runs them, and its presets."""

@@ -1,0 +1,71 @@
+"""What the gadgets of one reconstruction share, and what it leaves behind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from gadgets.panels import Panel, Picture
+from recon_core.coils.whitening import Whitener
+from recon_core.model.header import Header
+from recon_core.model.spectra import Spectra
+from recon_core.model.volume import Volume
+
+Progress = Callable[[str, int, int], None]  # what, done, total
+
+
+def no_progress(what: str, done: int, total: int) -> None:
+    """Show nothing."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Masks and maps that come with a scan."""
+
+    mask: Volume | None = None
+    sens: Volume | None = None
+    b0: Volume | None = None
+    anatomy: Volume | None = None
+
+
+@dataclass(eq=False)
+class Run:
+    """`quality` and `constants` go into the summary and the report, `panels` into the report alone.
+
+    `maps` are written as images, under their keys, which must be fit for file names. A function in
+    `deferred` runs after the spectra have gone out, so it is the place for work that only the report needs.
+    """
+
+    header: Header
+    inputs: Inputs = Inputs()
+    progress: Progress = no_progress
+    warnings: list[str] = field(default_factory=list)
+    quality: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, dict[str, Any]] = field(default_factory=dict)  # by gadget, in chain order
+    timings_s: dict[str, float] = field(default_factory=dict)
+    panels: list[Panel] = field(default_factory=list)
+    maps: dict[str, Picture] = field(default_factory=dict)
+    deferred: list[Callable[[], None]] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)  # the inputs that a gadget has asked for
+    whitener: Whitener | None = None
+    whitened: bool = False  # whether the readouts were whitened on their way to `collect`
+    spectra: Spectra | None = None
+
+    def warn(self, message: str) -> None:
+        """Put a warning in the summary and the report, once."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def volume(self, name: str) -> Volume | None:
+        """The mask, sens, b0 or anatomy. An input that no gadget asks for is reported as unused."""
+        self.used.add(name)
+        return getattr(self.inputs, name)
+
+    @property
+    def partial(self) -> bool:
+        return bool(self.header.number("Partial"))
+
+    def settle(self) -> None:
+        """Do the deferred work."""
+        while self.deferred:
+            self.deferred.pop(0)()
