@@ -1,4 +1,4 @@
-"""Opening a scan of any format. The format is told by content, except where a vendor's files have no signature."""
+"""Opening a scan of any format. The format is told by content wherever it has a signature."""
 
 import math
 import struct
@@ -8,7 +8,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from readers.source import ReadOptions, Source
+from readers.source import NO_NUCLEUS, ReadOptions, Source
 from recon_core.errors import InputError
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.readout import Readout
@@ -24,7 +24,8 @@ def blaming(path: Path) -> Iterator[None]:
     except InputError as error:
         if getattr(error, "blamed", False):
             raise
-        named = InputError(str(error) if path.name in str(error) else f"{path}: {error}")
+        has_name = str(error).startswith((f"{path}:", f"{path.name}:", f"{path.name} "))
+        named = InputError(str(error) if has_name else f"{path}: {error}")
         named.blamed = True  # type: ignore[attr-defined]
         raise named from None
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
@@ -69,7 +70,8 @@ def _overridden(source: Source, options: ReadOptions) -> Source:
     if options.frequency_mhz:
         source.header = replace(source.header, frequency_hz=options.frequency_mhz * 1e6)
     if options.nucleus:
-        source.header = replace(source.header, nucleus=normalise_nucleus(options.nucleus))
+        notes = tuple(note for note in source.header.notes if note != NO_NUCLEUS)
+        source.header = replace(source.header, nucleus=normalise_nucleus(options.nucleus), notes=notes)
     if dwell_us := options.dwell_us:
         original = source.readouts
 

@@ -11,6 +11,8 @@ from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Readout
 
+NO_NUCLEUS = "The file names no nucleus, so 1H is assumed. Give another with --nucleus."
+
 
 @dataclass(frozen=True)
 class ReadOptions:

@@ -1,4 +1,4 @@
-"""Text as people save it: with a byte-order mark, in UTF-16 or Latin-1, with any line ends and decimal commas."""
+"""Text as people save it: byte-order marks, UTF-16 or Latin-1, any line ends, decimal commas."""
 
 import codecs
 import math

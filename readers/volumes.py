@@ -64,7 +64,7 @@ def _read(path: Path) -> Volume:
     image, data = load_nifti(path)
     if (affine := lps_affine(image)) is None:
         raise InputError(
-            "The file has no qform or sform, so it cannot be placed in the patient. Save it with its geometry."
+            "The file has no qform or sform, so its place is unknown. Save it with its geometry."
         )
     if data.dtype.kind not in "buifc":
         raise InputError("The voxels are not plain numbers (RGB, perhaps). Save them as integers or floats.")
@@ -123,6 +123,11 @@ def _merged(binary: Sequence[Volume]) -> Volume:
                 f"{volume.name} is not on the grid of {first.name}. Resample the masks onto one grid."
             )
         labels[volume.data] = label
+    for label, volume in enumerate(binary, start=1):
+        if not (labels == label).any():
+            raise InputError(
+                f"{volume.name} is wholly covered by later masks. Give the larger regions first."
+            )
     names = {label: volume.name for label, volume in enumerate(binary, start=1)}
     return Volume(labels, first.affine, " + ".join(names.values()), names)
 

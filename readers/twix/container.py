@@ -13,7 +13,7 @@ from recon_core.limits import MAX_CHANNELS, MAX_READOUT_BYTES
 MAX_PROTOCOL_BYTES = 64 << 20
 END, SYNC = 1 << 0, 1 << 5
 RAID_ENTRY = struct.Struct("<2I2Q64x64s")
-# length, time stamp, mask, samples, channels, counters, cut-offs; then ICE and free parameters and the position
+# length, time stamp, mask, samples, channels, counters, cut-offs; ICE and free parameters, position
 VB_HEAD = struct.Struct("<I8xI4xQ2H14H2H16x4H4H3f20x")
 VD_HEAD = struct.Struct("<I8xI24xQ2H14H2H16x3f16x24H4H8x")
 VD_CHANNEL_HEAD_BYTES = 32
@@ -50,7 +50,7 @@ class Measurement:
         length = self.data_start - self.start
         if not 8 < length <= MAX_PROTOCOL_BYTES or self.data_start > self.file.size:
             raise InputError(
-                "The protocol header is cut short or corrupt, so there is no whole readout. Export the scan again."
+                "The protocol is cut short or corrupt, so there is no whole readout. Export the scan again."
             )
         return self.file.read(self.start, length).decode("latin-1")
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from readers.source import NO_NUCLEUS
 from readers.twix.container import Mdh
 from readers.twix.protocol import Protocol
 from recon_core.model.geometry import Grid, Shape, as_shape
@@ -20,6 +21,7 @@ from recon_core.model.header import (
 LIN, AVE, SLI, PAR, ECO, PHS, REP, SET, SEG, IDA, IDB, IDC = range(12)
 SAMPLING = {1: "full", 2: "elliptical", 4: "weighted"}
 TICK_S = 2.5e-3
+THREE_D = 4  # of sKSpace.ucDimension
 
 
 def sequence_name(protocol: Protocol) -> str:
@@ -78,12 +80,12 @@ def exam(protocol: Protocol) -> Exam:
 
 
 def matrix(protocol: Protocol, counters: np.ndarray) -> Shape:
-    """The acquired matrix. Single-voxel and 2D protocols can keep stale sizes on the axes that they do not use."""
+    """The acquired matrix. Single-voxel and 2D protocols can keep stale sizes on their unused axes."""
     sizes = [
         max(protocol.integer(f"sKSpace.{key}"), 1)
         for key in ("lBaseResolution", "lPhaseEncodingLines", "lPartitions")
     ]
-    if not counters[:, PAR].any():
+    if not counters[:, PAR].any() and protocol.integer("sKSpace.ucDimension") != THREE_D:
         sizes[2] = 1
     if (
         "csi" not in sequence_name(protocol).lower()
@@ -95,7 +97,7 @@ def matrix(protocol: Protocol, counters: np.ndarray) -> Shape:
 
 
 def slice_boxes(protocol: Protocol, shape: Shape, heads: Sequence[Mdh]) -> dict[int, Grid | None]:
-    """The box of each slice counter. The counter follows the order of excitation, so it is matched by position."""
+    """The box of each slice counter. Counters follow the order of excitation, so positions match them."""
     single_voxel = shape == (1, 1, 1)
     if single_voxel and (voxel := protocol.box("sSpecPara.sVoI")):
         return {head.counters[SLI]: voxel for head in heads}
@@ -121,7 +123,8 @@ def _echo_time_ms(protocol: Protocol, notes: list[str]) -> float | None:
         return sum(parts) / 1e3
     if parts[1] and not name.startswith("eja"):
         notes.append(
-            f"The protocol lists several echo times; the first, {parts[0] / 1e3:g} ms, is recorded. Check that it is the whole echo time."
+            f"The protocol lists several echo times; the first, {parts[0] / 1e3:g} ms, is recorded. "
+            "Check that it is the whole echo time."
         )
     return parts[0] / 1e3 or None
 
@@ -189,7 +192,7 @@ def build_header(
         "sTXSPEC.asNucleusInfo[0].tNucleus", "sRXSPEC.asNucleusInfo[0].tNucleus", "ResonantNucleus"
     )
     if not nucleus:
-        notes.append("The protocol names no nucleus, so 1H is assumed. Give another with --nucleus.")
+        notes.append(NO_NUCLEUS)
     return Header(
         frequency_hz=frequency_hz,
         matrix=shape,

@@ -1,6 +1,6 @@
 """Values from a TWIX protocol header, and the slice geometry that they describe.
 
-Values are looked up on demand and stay text until a number is asked for, so a patient ID such as 007 survives.
+Values stay text until a number is asked for, so a patient ID such as 007 survives.
 """
 
 import math
@@ -10,6 +10,16 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, Shape
+
+
+def _decoded(value: str) -> str:
+    """Text is Latin-1 or UTF-8, and UTF-7 in the protocol names of older releases (`+AF8-` for `_`)."""
+    try:
+        return value.encode("latin-1").decode(
+            "utf-7" if re.search(r"\+A[A-Za-z0-9+/]{2}-", value) else "utf-8"
+        )
+    except UnicodeDecodeError:
+        return value
 
 
 class Protocol:
@@ -33,10 +43,7 @@ class Protocol:
         for key in keys:
             for value in (self.ascconv.get(key), *map(self._parameter, self.places.get(key, ()))):
                 if value:
-                    try:
-                        return value.encode("latin-1").decode()
-                    except UnicodeDecodeError:
-                        return value
+                    return _decoded(value)
         return ""
 
     def _parameter(self, start: int) -> str:

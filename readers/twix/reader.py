@@ -1,5 +1,6 @@
 """A TWIX measurement as a stream of readouts, with samples and counters as the scanner stored them."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -16,18 +17,24 @@ from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout, placement
 
 FLAG_OF_BIT = {
-    1: Flag.RT_FEEDBACK, 2: Flag.HP_FEEDBACK, 11: Flag.LAST_IN_MEASUREMENT, 14: Flag.PHASE_STABILISATION_REFERENCE,
-    15: Flag.PHASE_STABILISATION, 21: Flag.WATER, 22: Flag.CALIBRATION, 23: Flag.CALIBRATION_AND_IMAGING,
+    1: Flag.RT_FEEDBACK, 2: Flag.HP_FEEDBACK, 11: Flag.LAST_IN_MEASUREMENT,
+    14: Flag.PHASE_STABILISATION_REFERENCE, 15: Flag.PHASE_STABILISATION, 21: Flag.WATER,
+    22: Flag.CALIBRATION, 23: Flag.CALIBRATION_AND_IMAGING,
     24: Flag.REVERSE, 25: Flag.NOISE, 28: Flag.FIRST_IN_SLICE, 29: Flag.LAST_IN_SLICE, 51: Flag.DUMMY,
 }  # fmt: skip
 NOT_SIGNAL = Flag.NOISE | Flag.WATER | Flag.AUXILIARY
-LAST = Flag.LAST_IN_SLICE | Flag.LAST_IN_MEASUREMENT
 DWELL_KEY = "sRXSPEC.alDwellTime[0]"
 
 
 @cache
 def mrd_flags(mask: int) -> int:
     return sum(flag for bit, flag in FLAG_OF_BIT.items() if mask >> bit & 1)
+
+
+def _is_signal(head: Mdh) -> bool:
+    flags = mrd_flags(head.mask)
+    calibration_only = flags & Flag.CALIBRATION and not flags & Flag.CALIBRATION_AND_IMAGING
+    return not (flags & NOT_SIGNAL or calibration_only)
 
 
 def open_twix(path: Path, options: ReadOptions) -> Source:
@@ -53,7 +60,7 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
         raise InputError(
             "The file holds no whole readout: the scan or the copy was cut short. Export it again."
         )
-    signal = [head for head in heads if not mrd_flags(head.mask) & (NOT_SIGNAL | Flag.CALIBRATION)] or heads
+    signal = [head for head in heads if _is_signal(head)] or heads
     shape = matrix(protocol, np.array([head.counters for head in signal]))
     water_in_phs = shape == (1, 1, 1) and _water_in_phs(protocol, signal)
     if water_in_phs:
@@ -122,27 +129,50 @@ def _extra_samples(head: Mdh, is_vb: bool, wanted: int) -> tuple[int, int]:
 
 def _water_in_phs(protocol: Protocol, signal: Sequence[Mdh]) -> bool:
     """The product sequences store their automatic reference scans as Phs 0 of the ordinary stream."""
-    return protocol.integer("sSpecPara.lAutoRefScanMode") > 1 and {head.counters[PHS] for head in signal} == {
-        0,
-        1,
-    }
+    phases = {head.counters[PHS] for head in signal}
+    return protocol.integer("sSpecPara.lAutoRefScanMode") > 1 and phases == {0, 1}
 
 
 def _checked_for_completeness(
     header: Header, protocol: Protocol, signal: Sequence[Mdh], ended: bool
 ) -> Header:
-    expected = 0
-    if header.parameters.get("Sampling") == "full" and "UnknownEncoding" not in header.parameters:
+    """A stopped scan still gets its end marker, so flags and counts must tell it from a finished one."""
+    expected, short = 0, False
+    sampling = None if "UnknownEncoding" in header.parameters else header.parameters.get("Sampling")
+    if sampling == "full":
         loops = max(protocol.integer("lAverages"), 1) * (protocol.integer("lRepetitions") + 1)
         expected = int(np.prod(header.matrix)) * header.slices * loops
-    closed = bool(mrd_flags(signal[-1].mask) & LAST)
-    if ended and (closed or len(signal) >= expected):
+        short = len(signal) < expected
+    elif sampling:
+        short = _lopsided(header, signal)
+    last = mrd_flags(signal[-1].mask)
+    slice_ends = sum(bool(mrd_flags(head.mask) & Flag.LAST_IN_SLICE) for head in signal)
+    closed = last & Flag.LAST_IN_MEASUREMENT or (
+        last & Flag.LAST_IN_SLICE and slice_ends == header.slices and not protocol.integer("lRepetitions")
+    )
+    if ended and (closed or not short):
         return header
     of = f" of {expected} expected" if expected > len(signal) else ""
     cause = "it was stopped early" if ended else "the file ends before its end marker"
     return mark_partial(
         header, f"The scan is partial: {cause}. Found {len(signal)}{of} whole signal readouts."
     )
+
+
+def _lopsided(header: Header, signal: Sequence[Mdh]) -> bool:
+    """Whole elliptical and weighted scans have as many repeats at −k as at k, about N//2 or (N − 1)/2."""
+    axes = (LIN, PHS, PAR) if header.parameters["Layout"] == "siemens-vb" else (SEG, LIN, PAR)
+    counts = Counter(tuple(head.counters[axis] for axis in axes) for head in signal)
+    for sums in ([n // 2 * 2 for n in header.matrix], [n - 1 for n in header.matrix]):
+        mirrors = {index: tuple(s - i for s, i in zip(sums, index, strict=True)) for index in counts}
+        paired = [
+            counts[index] == counts[mirror]
+            for index, mirror in mirrors.items()
+            if all(i < n for i, n in zip(mirror, header.matrix, strict=True))
+        ]
+        if paired and all(paired):
+            return False
+    return True
 
 
 def _earlier_noise(
