@@ -1,0 +1,200 @@
+"""What goes on a page, and in what order."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from gadgets.panels import Panel, Picture, Plot, Table
+from gadgets.preview import WHOLE_BAND, Range, band, signal_map, signal_title, signals, spectrum, strongest
+from gadgets.run import Run
+from mrsinode.report.browser import browser, spread
+from mrsinode.report.pictures import mask_figure, picture_figure
+from mrsinode.report.plots import plot_figure
+from recon_core import DISCLAIMER, VERSION
+from recon_core.model.spectra import Spectra
+
+MAX_OVERLAID_FRAMES = 6
+MAX_COMPARTMENTS = 64
+MAX_TABLE_ROWS = 2000
+MAX_LISTED = 64
+WATER_PPM = (3.65, 5.65)
+
+
+def _text(value: Any) -> str:
+    """Any value of a summary, for a table cell."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None:
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        items = [f"({_text(v)})" if isinstance(v, list | tuple) else _text(v) for v in value[:MAX_LISTED]]
+        return (", ".join(items) or "–") + (f", … ({len(value)} in all)" if len(value) > MAX_LISTED else "")
+    return str(value)
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", None if isinstance(value, Mapping) else value
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("mrsinode.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["text"] = _text
+    environment.filters["figure"] = lambda p: plot_figure(p) if isinstance(p, Plot) else picture_figure(p)
+    environment.tests["table"] = lambda part: isinstance(part, Table)
+    return environment.get_template("page.html")
+
+
+def _render(**content: Any) -> str:
+    page = _template().render(disclaimer=DISCLAIMER, version=VERSION, max_rows=MAX_TABLE_ROWS, **content)
+    return page.encode(errors="replace").decode()  # file names may hold lone surrogates
+
+
+def _sizes(values: Sequence[float] | np.ndarray) -> str:
+    return " × ".join(f"{value:.4g}" for value in values)
+
+
+def _facts(run: Run) -> list[tuple[str, str]]:
+    header, exam, spectra = run.header, run.header.exam, run.spectra
+    numbers = [
+        ("Field", header.field_t, "T"),
+        ("Echo time", header.echo_time_ms, "ms"),
+        ("Repetition time", header.repetition_time_ms, "ms"),
+        ("Flip angle", header.flip_angle_deg, "°"),
+    ]
+    facts = [
+        ("Protocol", exam.protocol_name),
+        ("Sequence", exam.sequence_name),
+        ("Scanner", f"{exam.manufacturer} {exam.model}".strip()),
+        ("Coil", exam.receive_coil),
+        ("Patient position", exam.patient_position),
+        *((name, f"{value:.5g} {unit}") for name, value, unit in numbers if value is not None),
+    ]
+    if spectra is not None:
+        grid = spectra.grid
+        centre = (f"{('RAI' if mm < 0 else 'LPS')[i]} {abs(mm):.1f}" for i, mm in enumerate(grid.centre_mm))
+        facts += [
+            ("Transmitter", f"{spectra.frequency_hz * 1e-6:.6f} MHz, {spectra.centre_ppm:g} ppm"),
+            ("Sampling", f"{spectra.points} points, {1 / spectra.dwell_s:.6g} Hz"),
+            ("First sample", f"{spectra.start_s * 1e3:.4g} ms" if spectra.start_s else ""),
+            ("Matrix", _sizes(grid.shape)),
+            ("Field of view", f"{_sizes(grid.fov_mm)} mm"),
+            ("Centre", f"{', '.join(centre)} mm"),
+            ("Averages", f"{spectra.averages:.4g}"),
+            ("Frames", ", ".join(f"{len(d.values)} × {d.name}" for d in spectra.dimensions)),
+            ("Processing", "; ".join(spectra.steps)),
+        ]
+    return [(name, value) for name, value in facts if value]
+
+
+def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = None) -> dict[str, Any]:
+    """Plots of each compartment or of the strongest voxel, by view, and what they leave out."""
+    places, notes = [(0, "Single voxel")], []
+    if spectra.compartments is not None:
+        places = list(enumerate(spectra.compartments.names))
+    elif spectra.grid.size > 1:
+        best = strongest(signal)
+        voxel = ", ".join(str(i) for i in np.unravel_index(best, spectra.grid.shape))
+        places = [(best, f"Strongest voxel ({voxel})")]
+    if len(places) > MAX_COMPARTMENTS:
+        notes.append(f"The first {MAX_COMPARTMENTS} of {len(places)} compartments are drawn.")
+    frames, names = spread(len(spectra.data), MAX_OVERLAID_FRAMES), spectra.frame_names()
+    if len(frames) < len(spectra.data):
+        notes.append(f"{len(frames)} of {len(spectra.data)} frames are drawn.")
+
+    def plots(take: Any, part: slice, y_label: str) -> list[Plot]:
+        ppm = spectra.ppm()[part]
+        return [
+            Plot(
+                title,
+                {names[frame]: (ppm, take(spectrum(spectra.fids[frame, place], part))) for frame in frames},
+                "Chemical shift, ppm",
+                y_label,
+            )
+            for place, title in places[:MAX_COMPARTMENTS]
+        ]
+
+    part, whole = band(spectra, limits_ppm), band(spectra, WHOLE_BAND)
+    tabs = {
+        "Magnitude": [*plots(np.abs, part, "Magnitude, a.u.")],
+        "Real": plots(np.real, part, "Real part, a.u."),
+    }
+    if part != whole:
+        tabs["Whole band"] = plots(np.abs, whole, "Magnitude, a.u.")
+    if len(places) == 1 and part != whole:  # there is room to show both ranges at once
+        tabs["Magnitude"] += [replace(p, title="Whole band") for p in tabs.pop("Whole band")]
+        tabs["Real"] += [replace(p, title="Whole band") for p in plots(np.real, whole, "Real part, a.u.")]
+    return {"tabs": tabs, "note": " ".join(notes)}
+
+
+def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
+    """The spectra, maps and mask. A signal map among `run.maps` is used, not computed again."""
+    title = signal_title(spectra)
+    maps: list[Picture] = [picture for picture in run.maps.values() if picture.title != title]
+    signal = next((p for p in run.maps.values() if p.title == title), None) or signal_map(spectra)
+    result: dict[str, Any] = {"spectra": _spectra(spectra, signal.values), "maps": maps}
+    if spectra.compartments is not None:
+        result["mask"] = mask_figure(spectra.compartments, run.inputs.anatomy)
+        maps.insert(0, signal)
+    elif spectra.grid.size > 1:
+        result["browser"] = browser(spectra, signal, run.inputs.anatomy)
+    if (water := spectra.water) is not None:
+        strength = signals(replace(water, nucleus=""))  # over the whole band
+        result["water"] = _spectra(water, strength, WATER_PPM if water.nucleus == "1H" else None)
+    return result
+
+
+def recon_page(run: Run, summary: dict[str, Any]) -> str:
+    """The report of one reconstruction. Of `summary` it shows `inputs` and `placeholders`."""
+    run.settle()
+    spectra, inputs = run.spectra, summary.get("inputs", [])
+    marks = []
+    if run.partial:
+        marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
+    if spectra is not None and spectra.modelled:
+        marks.append(
+            ("Modelled", "The spectra lie in a fitted subspace. Their noise is no guide to their error.")
+        )
+    records = {
+        "Quality": run.quality,
+        "Constants": run.constants,
+        "Settings": run.settings,
+        "Timings, s": {name: round(seconds, 3) for name, seconds in run.timings_s.items()},
+    }
+    return _render(
+        title=f"{spectra.nucleus} spectra, {spectra.method}" if spectra is not None else "Reconstruction",
+        subtitle=inputs[0]["name"] if inputs else "",
+        marks=marks,
+        warnings=run.warnings,
+        facts=_facts(run),
+        result=_result(run, spectra) if spectra is not None else {"maps": list(run.maps.values())},
+        panels=run.panels,
+        records={name: list(_flat(values)) for name, values in records.items() if values},
+        inputs=inputs,
+        placeholders=summary.get("placeholders", []),
+    )
+
+
+def panels_page(title: str, panels: Sequence[Panel], warnings: Sequence[str] = ()) -> str:
+    """A page of panels alone."""
+    return _render(title=title, panels=panels, warnings=warnings, result={})

@@ -1,0 +1,156 @@
+"""Maps and masks as PNG inside SVG, at true aspect and with direction letters."""
+
+import base64
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from markupsafe import Markup, escape
+from PIL import Image
+
+from gadgets.panels import Picture
+from gadgets.preview import strongest
+from mrsinode.report.sections import View, views
+from recon_core.model.geometry import AXIS_NAMES
+from recon_core.model.spectra import Compartments
+from recon_core.model.volume import Volume
+
+SEQUENTIAL = ("#0a0c24", "#3b1a6e", "#8a2b7c", "#d6495f", "#f9964a", "#fdf3b0")
+DIVERGING = ("#17498f", "#6ba7d1", "#f6f6f4", "#e98a68", "#9c1428")
+LABEL_COLOURS = ("#38b6ff", "#ff8a3d", "#35d39b", "#ff6fb5", "#f5d63d", "#a98bff", "#ff5a5a", "#a6e35a")
+SIDE, MARGIN = 300, 26  # the longer side of a section and the room for its letters, in SVG units
+
+
+def _rgb(colours: tuple[str, ...]) -> np.ndarray:
+    return np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
+
+
+def png(pixels: np.ndarray) -> str:
+    """A data address for grey, RGB or RGBA pixels from 0 to 255."""
+    buffer = io.BytesIO()
+    Image.fromarray(np.ascontiguousarray(pixels, np.uint8)).save(buffer, "PNG", compress_level=3)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The colours of a map. Values that are not finite are left clear."""
+
+    low: float
+    high: float
+    colours: tuple[str, ...]
+    unit: str
+
+    @classmethod
+    def of(cls, picture: Picture) -> "Scale":
+        finite = picture.values[np.isfinite(picture.values)].astype(float)
+        low, high = float(finite.min(initial=0)), float(finite.max(initial=0))
+        if picture.signed:
+            high = max(-low, high) or 1.0
+            return cls(-high, high, DIVERGING, picture.unit)
+        return cls(low, high if high > low else 1.0, SEQUENTIAL, picture.unit)
+
+    def paint(self, values: np.ndarray) -> str:
+        stops, finite = np.linspace(self.low, self.high, len(self.colours)), np.isfinite(values)
+        channels = [np.interp(np.where(finite, values, 0), stops, c) for c in _rgb(self.colours).T]
+        return png(np.stack([*channels, 255 * finite], axis=-1))
+
+    def bar(self) -> Markup:
+        return Markup(
+            '<div class="bar">{:.3g}<i style="background:linear-gradient(90deg,{})"></i>{:.3g} {}</div>'
+        ).format(self.low, ",".join(self.colours), self.high, self.unit)
+
+
+def backdrop(view: View, anatomy: Volume | None, plane: int, pixels: int = 200) -> str:
+    """The anatomy in one plane, or an empty string."""
+    values = None if anatomy is None else view.sample(anatomy, plane, pixels)
+    if values is None:
+        return ""
+    white = np.percentile(values, 99.5) or values.max() or 1
+    return png(np.clip(values / white, 0, 1) * 255)
+
+
+def _outline(labels: np.ndarray) -> str:
+    """A path along the edges between labels, in voxel units."""
+    upright = np.argwhere(labels[:, 1:] != labels[:, :-1]).tolist()
+    level = np.argwhere(labels[1:] != labels[:-1]).tolist()
+    return "".join([*(f"M{c + 1} {r}v1" for r, c in upright), *(f"M{c} {r + 1}h1" for r, c in level)])
+
+
+def section(
+    view: View, image: str, under: str = "", labels: np.ndarray | None = None, extra: str = ""
+) -> Markup:
+    """One plane. `extra` is SVG in voxel units, with the origin at the top left."""
+    width, height = (SIDE * mm / max(view.size_mm) for mm in view.size_mm)
+    columns, rows = view.grid.shape[view.across], view.grid.shape[view.down]
+    box = f'width="{columns}" height="{rows}" preserveAspectRatio="none"'
+    layers = f'<rect class="ground" width="{columns}" height="{rows}"/>'
+    if under:
+        layers += f'<image class="under" {box} href="{under}"/>'
+    layers += f'<image class="voxels" {box} href="{image}"/>'
+    if labels is not None:
+        path = _outline(labels)
+        layers += f'<path class="halo" d="{path}"/><path class="edge" d="{path}"/>'
+    gap = MARGIN / 2
+    places = (-gap, height / 2), (width + gap, height / 2), (width / 2, -gap), (width / 2, height + gap)
+    marks = "".join(
+        f'<text x="{x:.1f}" y="{y:.1f}">{text}</text>'
+        for (x, y), text in zip(places, view.edges, strict=True)
+    )
+    full = width + 2 * MARGIN
+    return Markup(
+        f'<svg class="section" role="img" width="{full:.0f}" '
+        f'viewBox="{-MARGIN} {-MARGIN} {full:.1f} {height + 2 * MARGIN:.1f}">'
+        f'<g transform="scale({width / columns:.6g} {height / rows:.6g})">{layers}{extra}</g>{marks}</svg>'
+    )
+
+
+def _placed(view: View, plane: int, svg: Markup) -> Markup:
+    planes = view.grid.shape[view.normal]
+    where = f"{AXIS_NAMES[view.normal]} {plane} of 0–{planes - 1} · " if planes > 1 else ""
+    return Markup("<div>{}<small>{}{:.4g} × {:.4g} mm</small></div>").format(svg, where, *view.size_mm)
+
+
+def _figure(title: str, sections: list[Markup], key: Markup) -> Markup:
+    return Markup(
+        '<figure class="{}"><figcaption>{}</figcaption><div class="sections">{}</div>{}</figure>'
+    ).format("wide" if len(sections) > 1 else "", title, Markup().join(sections), key)
+
+
+def picture_figure(picture: Picture) -> Markup:
+    """Sections of a map through one voxel, with its colour scale."""
+    scale, sections = Scale.of(picture), []
+    through = picture.through or np.unravel_index(strongest(picture.values), picture.grid.shape)
+    for view in views(picture.grid):
+        plane = int(through[view.normal])
+        labels = None if picture.outline is None else view.stack(picture.outline)[plane]
+        image = scale.paint(view.stack(picture.values)[plane])
+        sections.append(_placed(view, plane, section(view, image, labels=labels)))
+    return _figure(picture.title, sections, scale.bar())
+
+
+def mask_figure(parts: Compartments, anatomy: Volume | None) -> Markup:
+    """The labels as they were used, over the anatomy, in the planes that show most of the smallest one."""
+    image = parts.image.reshape(parts.grid.shape)
+    counts = {label: int(np.count_nonzero(image == label)) for label in parts.labels}
+    named = [label for label in parts.labels if label != 0]
+    colours = {label: LABEL_COLOURS[i % len(LABEL_COLOURS)] for i, label in enumerate(named)}
+    smallest = image == min(named, key=lambda label: counts[label] or image.size, default=0)
+    sections, covered = [], False
+    for view in views(parts.grid):
+        plane = int(view.stack(smallest).sum(axis=(1, 2)).argmax())
+        labels, under = view.stack(image)[plane], backdrop(view, anatomy, plane)
+        pixels = np.zeros((*labels.shape, 4))
+        for label, colour in colours.items():
+            pixels[labels == label] = (*_rgb((colour,))[0], 80 if under else 255)
+        sections.append(_placed(view, plane, section(view, png(pixels), under, labels)))
+        covered |= bool(under)
+    key = "".join(
+        f'<span><i style="background:{colours.get(label, "#20262d")}"></i>{escape(name)} '
+        f"<small>label {label}, {counts[label]} voxels</small></span>"
+        for label, name in zip(parts.labels, parts.names, strict=True)
+    )
+    title = "Mask on the anatomy" if covered else "Mask"
+    if anatomy is not None and not covered:
+        title += " (the anatomy does not reach these planes)"
+    return _figure(title, sections, Markup(f'<div class="legend">{key}</div>'))
