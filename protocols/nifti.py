@@ -54,7 +54,7 @@ def write_spectra(path: Path, spectra: Spectra, header: Header) -> None:
     image.header["pixdim"][4] = spectra.dwell_s
     image.header.set_xyzt_units("mm", "sec")
     image.header["intent_name"] = b"mrs_v0_11"
-    content = json.dumps(_metadata(spectra, header)).encode()
+    content = json.dumps(_metadata(spectra, header), default=np.generic.item).encode()
     content += b" " * (-(len(content) + 8) % 16)
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension(MRS_EXTENSION_CODE, content))
     nibabel.save(image, path)
@@ -95,6 +95,8 @@ def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
         meta["Modelled"] = _user(
             True, "The signals lie in a fitted subspace; their visible noise is no guide to their error"
         )
+    if header.parameters.get("GeometryKnown") == 0 or min(header.fov_mm) <= 0:
+        meta["PlaceholderGeometry"] = _user(True, "The source lacks the position, orientation or voxel size")
     if voi := header.excited_volume():
         meta["VOI"] = (LPS_TO_RAS @ voi.affine).tolist()
     user_tags = iter(("DIM_USER_0", "DIM_USER_1", "DIM_USER_2"))

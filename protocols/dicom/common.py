@@ -7,11 +7,13 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 
 from recon_core import DISCLAIMER, VERSION
+from recon_core.model.geometry import Grid
 from recon_core.model.header import POSITIONS, Header
 
 UNKNOWN = "PLACEHOLDER"
@@ -33,6 +35,12 @@ def decimal(value: float) -> str:
 
 def decimals(values: Iterable[float]) -> list[str]:
     return [decimal(value) for value in values]
+
+
+def directions(grid: Grid) -> np.ndarray:
+    """The nearest orthonormal axes, as rows: sources round theirs more coarsely than validators allow."""
+    left, _, right = np.linalg.svd(grid.axes)
+    return np.round(left @ right, 9) + 0.0
 
 
 def text(value: str, length: int = 64) -> str:
@@ -64,7 +72,7 @@ def new_uid(*seeds: str) -> UID:
     if not seeds:
         return generate_uid(None)
 
-    return UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, '|'.join(seeds)).int}")
+    return UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, ascii(seeds)).int}")
 
 
 class Study:
@@ -136,6 +144,10 @@ class Study:
         )
         dataset.FrameOfReferenceUID = self.frame_uid
         dataset.PositionReferenceIndicator = ""
+        if self.header.parameters.get("GeometryKnown") == 0:
+            self.placeholders.update(("ImagePositionPatient", "ImageOrientationPatient"))
+        if min(self.header.fov_mm) <= 0:
+            self.placeholders.update(("PixelSpacing", "SliceThickness"))
 
     def comment(self, dataset: Dataset, *sentences: str) -> None:
         """Say what the object is, and which of its values are placeholders."""
@@ -144,7 +156,8 @@ class Study:
             if self.placeholders
             else ""
         )
-        dataset.ImageComments = text(" ".join(filter(None, (*sentences, DISCLAIMER, listed))), 10240)
+        description = text(" ".join(filter(None, sentences)), 8192)  # leaves room for the rest
+        dataset.ImageComments = " ".join(filter(None, (description, DISCLAIMER, listed)))
 
 
 def to_bytes(dataset: Dataset) -> bytes:

@@ -6,16 +6,16 @@ import numpy as np
 from pydicom import Dataset
 from pydicom.uid import MRImageStorage, SecondaryCaptureImageStorage
 
-from protocols.dicom.common import Study, decimal, decimals, item
+from protocols.dicom.common import Study, decimal, decimals, directions, item
 from recon_core.model.geometry import Grid, transform
 
 
 def map_objects(study: Study, title: str, values: np.ndarray, grid: Grid) -> Iterator[Dataset]:
-    """One MR image for each slice. Stored × RescaleSlope + RescaleIntercept is the value; NaN is stored as 0."""
+    """One MR image a slice. The value is stored × RescaleSlope + RescaleIntercept; NaN becomes 0."""
     finite = np.nan_to_num(values.astype(float), nan=0.0, posinf=0.0, neginf=0.0)
     low = min(float(finite.min()), 0.0)
     span = float(finite.max()) - low
-    slope = 1.0 if span == 0 or (values.dtype.kind in "iu" and span < 65536) else span / 4095
+    slope = 1.0 if span == 0 or (values.dtype.kind in "biu" and span < 65536) else span / 4095
     stored = np.round((finite - low) / slope).astype("<u2")
     for z in range(grid.shape[2]):
         dataset = study.start(MRImageStorage, title, z + 1)
@@ -33,7 +33,7 @@ def map_objects(study: Study, title: str, values: np.ndarray, grid: Grid) -> Ite
                 EchoTrainLength="",
                 PixelSpacing=decimals(grid.spacing_mm[1::-1]),
                 SliceThickness=decimal(grid.thickness_mm or grid.spacing_mm[2]),
-                ImageOrientationPatient=decimals(grid.axes[:2].ravel()),
+                ImageOrientationPatient=decimals(directions(grid)[:2].ravel()),
                 ImagePositionPatient=decimals(transform(grid.affine, np.array([0, 0, z]))),
                 RescaleSlope=decimal(slope),
                 RescaleIntercept=decimal(low),

@@ -4,19 +4,21 @@ They are typed ORIGINAL although reconstructed here: validators reject, and read
 and transmitter frequency of a DERIVED object.
 """
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import MRSpectroscopyStorage
 
-from protocols.dicom.common import Study, decimal, decimals, item, new_uid, text
+from protocols.dicom.common import Study, decimal, decimals, directions, item, new_uid, text
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import GAMMA_MHZ_PER_T
 from recon_core.model.spectra import Spectra
 
 REGIONS = {"BRAIN": ("12738006", "Brain"), "HEAD": ("69536005", "Head"), "HEART": ("80891009", "Heart"),
-           "LIVER": ("10200004", "Liver"), "PROSTATE": ("41216001", "Prostate"), "BREAST": ("76752008", "Breast")}  # fmt: skip
+           "LIVER": ("10200004", "Liver"), "PROSTATE": ("41216001", "Prostate"),
+           "BREAST": ("76752008", "Breast")}  # fmt: skip
 ANY_REGION = ("38266002", "Entire body")
 LOCALISATIONS = {"slaser": "SLASER", "svs_st": "STEAM", "csi_st": "STEAM", "steam": "STEAM",
                  "svs_se": "PRESS", "csi_se": "PRESS", "press": "PRESS", "isis": "ISIS"}  # fmt: skip
@@ -32,6 +34,8 @@ NEVER_KNOWN = (
     "SpecificAbsorptionRateValue",
     "GradientOutput",
     "OperatingMode",
+    "ApplicableSafetyStandardAgency",
+    "PercentSampling",
     "coil types",
     "pulse sequence flags",
 )
@@ -47,6 +51,8 @@ def spectroscopy_objects(
     for index, (frame, frame_name) in enumerate(zip(spectra.data, spectra.frame_names(), strict=True)):
         suffix = f"_frame{index:04d}" if len(spectra.data) > 1 else ""
         notes = [f"{frame_name}." if frame_name else "", "PARTIAL scan." if partial else ""]
+        if spectra.start_s:
+            notes.append(f"The first sample is at {1e3 * spectra.start_s:.6g} ms.")
         if spectra.modelled:
             notes.append(
                 "These spectra lie in a fitted subspace; their visible noise is no guide to their error."
@@ -58,7 +64,7 @@ def spectroscopy_objects(
                 for label, name, fid in zip(compartments.labels, compartments.names, frame, strict=True)
             ]  # fmt: skip
         else:
-            parts = [(stem + suffix, frame, spectra.grid, "")]
+            parts = [(stem + suffix, frame, spectra.grid, _thickness_note(spectra.grid))]
         for name, data, grid, what in parts:
             instance += 1
             dataset = study.start(MRSpectroscopyStorage, series, instance)
@@ -66,8 +72,28 @@ def spectroscopy_objects(
             _describe(dataset, study, spectra, grid)
             _localise(dataset, study, spectra, grid)
             _add_frames(dataset, study, spectra, grid, data)
-            study.comment(dataset, what, *notes, f"Steps: {'; '.join(spectra.steps)}.")
+            study.comment(dataset, what, *notes, f"Steps: {'; '.join(spectra.steps) or 'none'}.")
             yield name, dataset
+
+
+def _thickness_mm(grid: Grid) -> float:
+    """In a stack, the slice spacing: readers such as spec2nii place its slices by SliceThickness."""
+    return float(grid.thickness_mm if grid.thickness_mm and grid.shape[2] == 1 else grid.spacing_mm[2])
+
+
+def _thickness_note(grid: Grid) -> str:
+    if not grid.thickness_mm or abs(grid.thickness_mm - _thickness_mm(grid)) < 1e-3:
+        return ""
+    return f"SliceThickness holds the slice spacing; each excited slice is {grid.thickness_mm:.6g} mm thick."
+
+
+def _ascends(grid: Grid) -> bool:
+    """Whether the slices ascend along their main patient axis, the last one in a tie.
+
+    Readers that ignore per-frame positions assume so.
+    """
+    normal = np.cross(*directions(grid)[:2])
+    return bool(grid.axes[2, 2 - np.argmax(np.abs(normal[::-1]))] > 0)
 
 
 def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
@@ -90,7 +116,11 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
             AcquisitionDuration=study.known("AcquisitionDuration", header.number("DurationS") or None, 0.0),
             ContentQualification="RESEARCH",
             ResonantNucleus=spectra.nucleus,
-            KSpaceFiltering="HAMMING" if "hamming" in steps else "HANNING" if "hann" in steps else "NONE",
+            KSpaceFiltering="HAMMING"
+            if "hamming" in steps
+            else "HANNING"
+            if re.search(r"\bhann", steps)
+            else "NONE",
             MagneticFieldStrength=decimal(round(field_t, 4)),
             ApplicableSafetyStandardAgency="IEC",
             TransmitterFrequency=spectra.frequency_hz / 1e6,
@@ -138,7 +168,7 @@ def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
     dataset.VolumeLocalizationSequence = [
         item(
             SlabThickness=float(box.fov_mm[a]),
-            SlabOrientation=box.axes[a].tolist(),
+            SlabOrientation=directions(box)[a].tolist(),
             MidSlabPosition=box.centre_mm.tolist(),
         )
         for a in (2, 1, 0)
@@ -147,8 +177,7 @@ def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
 
 def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, data: np.ndarray) -> None:
     columns, rows, slices = grid.shape
-    # Readers that ignore per-frame positions take the stack to ascend along its main patient axis.
-    order = range(slices) if grid.axes[2, np.argmax(np.abs(grid.axes[2]))] > 0 else range(slices - 1, -1, -1)
+    order = range(slices) if _ascends(grid) else range(slices - 1, -1, -1)
     organisation = new_uid()
     dataset.update(
         item(
@@ -196,17 +225,13 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
 def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Dataset:
     header, spacing = study.header, grid.spacing_mm
     code, meaning = study.known("AnatomicRegion", REGIONS.get(header.exam.body_part.upper()), ANY_REGION)
-    if header.parameters.get("GeometryKnown") == 0:
-        study.placeholders.update(("ImagePositionPatient", "ImageOrientationPatient"))
-    if min(header.fov_mm) <= 0:
-        study.placeholders.update(("PixelSpacing", "SliceThickness"))
     return item(
         PixelMeasuresSequence=item(
             PixelSpacing=decimals([spacing[1], spacing[0]]),
-            SliceThickness=decimal(grid.thickness_mm or spacing[2]),
+            SliceThickness=decimal(_thickness_mm(grid)),
             SpacingBetweenSlices=decimal(spacing[2]),
         ),
-        PlaneOrientationSequence=item(ImageOrientationPatient=decimals(grid.axes[:2].ravel())),
+        PlaneOrientationSequence=item(ImageOrientationPatient=decimals(directions(grid)[:2].ravel())),
         FrameAnatomySequence=item(
             FrameLaterality="U",
             AnatomicRegionSequence=item(CodeValue=code, CodingSchemeDesignator="SCT", CodeMeaning=meaning),

@@ -43,8 +43,9 @@ def sizes(head: bytes) -> Sizes:
         or result.dimensions > MAX_TRAJECTORY_DIMENSIONS
     ):
         raise InputError(
-            f"An acquisition claims {channels} channels, {samples} samples and {result.dimensions} trajectory values, "
-            f"past the limit of {MAX_CHANNELS} channels and {MAX_READOUT_BYTES >> 20} MB. The data are corrupt."
+            f"An acquisition claims {channels} channels, {samples} samples and {result.dimensions} "
+            f"trajectory values, past the limits of {MAX_CHANNELS} channels, {MAX_READOUT_BYTES >> 20} MB "
+            f"and {MAX_TRAJECTORY_DIMENSIONS} values. The data are corrupt."
         )
     return result
 
@@ -80,9 +81,14 @@ def pack(readout: Readout) -> tuple[bytes, np.ndarray, np.ndarray]:
         if readout.k is None
         else np.broadcast_to(readout.k, (samples, readout.k.shape[1]))
     )
-    head = HEAD.pack(
-        1, readout.flags, readout.time_stamp, samples, channels, channels, *readout.discard, 0,
-        readout.encoding_space, k.shape[1], readout.dwell_s * 1e6, *readout.placement, *readout.counters,
-        *readout.user_int, *readout.user_float,
-    )  # fmt: skip
+    try:
+        head = HEAD.pack(
+            1, readout.flags, readout.time_stamp, samples, channels, channels, *readout.discard, 0,
+            readout.encoding_space, k.shape[1], readout.dwell_s * 1e6, *readout.placement, *readout.counters,
+            *readout.user_int, *readout.user_float,
+        )  # fmt: skip
+    except (struct.error, OverflowError) as error:
+        raise InputError(
+            f"A readout's header does not fit MRD ({error}). Reconstruct the file directly."
+        ) from None
     return head, k.astype("<f4").ravel(), np.ascontiguousarray(readout.data, "<c8").ravel().view("<f4")

@@ -3,9 +3,11 @@
 Reading is lenient, because senders differ: unknown elements, any namespace and a trailing NUL are accepted.
 """
 
+import math
 import re
 from dataclasses import asdict, fields
 from datetime import datetime
+from numbers import Integral, Real
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -47,6 +49,7 @@ CALENDAR = {
     "study_date": ("%Y%m%d", "%Y-%m-%d"),
     "study_time": ("%H%M%S", "%H:%M:%S"),
 }
+TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
 NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -159,6 +162,13 @@ def _schema_value(exam: Exam, name: str) -> str | None:
     return value if re.fullmatch(pattern, value, re.S) else None
 
 
+def _typed(value: object) -> Parameter:
+    """A Python or numpy value as a long or a finite double, or else as text."""
+    if isinstance(value, Integral):
+        return int(value) if abs(int(value)) < 2**63 else str(value)
+    return float(value) if isinstance(value, Real) and math.isfinite(value) else str(value)
+
+
 def format_header(header: Header) -> str:
     """XML that validates against the MRD schema."""
     root = Element("ismrmrdHeader", xmlns=NAMESPACE)
@@ -190,7 +200,7 @@ def format_header(header: Header) -> str:
         for counter, size in limits.items():
             for part, limit in (("minimum", 0), ("maximum", size - 1), ("center", size // 2)):
                 _put(encoding, f"encodingLimits/{counter}/{part}", limit)
-        _put(encoding, "trajectory", header.trajectory)
+        _put(encoding, "trajectory", header.trajectory if header.trajectory in TRAJECTORIES else "other")
     for tag, number in (
         ("TR", header.repetition_time_ms),
         ("TE", header.echo_time_ms),
@@ -198,11 +208,12 @@ def format_header(header: Header) -> str:
     ):
         _put(root, f"sequenceParameters/{tag}", number)
     user = ElementTree.SubElement(root, "userParameters")
+    typed = {key: _typed(entry) for key, entry in parameters.items()}
     for kind, tag in ((int, "Long"), (float, "Double"), (str, "String")):
-        for key, entry in parameters.items():
+        for key, entry in typed.items():
             if isinstance(entry, kind):
                 element = ElementTree.SubElement(user, f"userParameter{tag}")
                 _put(element, "name", key)
-                _put(element, "value", kind(entry))
+                _put(element, "value", entry)
     ElementTree.indent(root)
     return '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="us-ascii").decode() + "\n"

@@ -57,6 +57,10 @@ def pack(image: Image) -> tuple[bytes, bytes]:
     data_type = next(code for code, name in DATA_TYPES.items() if np.dtype(name) == image.data.dtype)
     meta = format_meta(image.meta).encode()
     channels, z, y, x = image.data.shape
+    if max(image.data.shape) > 0xFFFF:
+        raise InputError(
+            f"An image of shape {image.data.shape} is past MRD's limit of 65535 a side. Write it to a file."
+        )
     head = HEAD.pack(
         1, data_type, image.flags, x, y, z, *image.fov_mm, channels, *image.placement, *image.counters,
         image.image_type, image.index, image.series, len(meta),
@@ -77,7 +81,7 @@ def format_meta(meta: Meta) -> str:
     root = ElementTree.Element("ismrmrdMeta")
     for name, values in meta.items():
         element = ElementTree.SubElement(root, "meta")
-        ElementTree.SubElement(element, "name").text = name
+        ElementTree.SubElement(element, "name").text = NOT_XML.sub("?", name)
         for value in values:
             ElementTree.SubElement(element, "value").text = NOT_XML.sub("?", value)
     return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="us-ascii").decode()

@@ -131,7 +131,9 @@ def decode_text(raw: bytes) -> str:
         return raw.decode("latin-1").rstrip("\0")
 
 
-def _counted(content: bytes, size: int) -> bytes:
+def _counted(content: str | bytes, size: int) -> bytes:
+    if isinstance(content, str):
+        content = content.encode(errors="replace")  # a file name may hold bytes that are not UTF-8
     return len(content).to_bytes(size, "little") + content
 
 
@@ -140,13 +142,14 @@ def encode(kind: Id, value: Any = None) -> Chunks:
     start = struct.pack("<H", kind)
     match kind:
         case Id.CONFIG_NAME:
-            return [start + value.encode()[:1023].ljust(1024, b"\0")]
+            return [start + value.encode(errors="replace")[:1023].ljust(1024, b"\0")]
         case Id.CONFIG_TEXT | Id.HEADER | Id.TEXT:
-            return [start + _counted(value.encode(), 4)]
+            return [start + _counted(value, 4)]
         case Id.ERROR | Id.DEPENDENCY:
-            return [start + _counted(value.encode(), 8)]
-        case Id.RESPONSE:
-            return [start + struct.pack("<Q", value[0]) + _counted(value[1].encode(), 8)]
+            return [start + _counted(value, 8)]
+        case Id.QUERY | Id.RESPONSE:
+            reserved = bytes(8 if kind == Id.QUERY else 0)
+            return [start + reserved + struct.pack("<Q", value[0]) + _counted(value[1], 8)]
         case Id.ACQUISITION:
             head, trajectory, samples = acquisition.pack(value)
             return [start + head + trajectory.tobytes(), samples.view(np.uint8).data]
@@ -161,6 +164,8 @@ def encode(kind: Id, value: Any = None) -> Chunks:
             return [
                 start + struct.pack("<I", len(content)),
                 content,
-                _counted(name.encode(), 8) + _counted(b"", 8),
+                _counted(name, 8) + _counted(b"", 8),
             ]
-    return [start]
+        case Id.CLOSE:
+            return [start]
+    raise ValueError(f"{kind.name} messages are read and dropped, never written.")
