@@ -30,12 +30,14 @@ class NoiseStatistics:
         self.samples = 0
 
     def add(self, noise: np.ndarray, dwell_s: float) -> None:
+        if noise.shape[1] < 2:
+            return
         centred = noise - noise.mean(axis=1, keepdims=True, dtype=complex)
         self.scatter += dwell_s * (centred @ centred.conj().T)
         self.samples += noise.shape[1] - 1
 
     def whitener(self) -> Whitener | None:
-        """None when the noise is empty or all zero."""
+        """None when the noise is empty, all zero or not finite."""
         covariance = self.scatter / max(self.samples, 1)
         variance = covariance.diagonal().real
         if not np.isfinite(variance).all() or not variance.any():

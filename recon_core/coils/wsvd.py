@@ -39,6 +39,7 @@ def coil_vectors(signals: np.ndarray, *, phased: bool = False) -> np.ndarray:
     """WSVD vectors for signals (locations, channels, time).
 
     `phased` is for a water reference: the combined signal then starts real and positive everywhere.
+    One channel needs no combining and keeps its phase.
     """
     if signals.shape[1] == 1:
         return np.ones((len(signals), 1), np.complex64)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon_core.errors import InputError
+from recon_core.limits import require_memory
 from recon_core.model.geometry import Grid, lattice, transform, voxel_centres
 from recon_core.model.volume import Volume
 
@@ -42,16 +43,35 @@ def labels_of(mask: Volume) -> np.ndarray:
 
 
 def drawn_slice(mask: Volume, grid: Grid) -> Volume:
-    """The mask, cut to one slice if it was drawn on just that slice across an axis without encoding."""
-    step = mask.to_fov(grid)[:3, :3] * grid.fov_mm[:, None]
-    for axis in np.flatnonzero(np.array(grid.shape) == 1):
-        along = int(np.argmax(np.abs(step[axis]) / np.linalg.norm(step, axis=0)))
-        drawn = np.flatnonzero(mask.data.any(axis=tuple(a for a in range(3) if a != along)))
-        if len(drawn) == 1 and mask.data.shape[along] > 1 and axis == 2:
-            affine = mask.affine.copy()
-            affine[:3, 3] += affine[:3, along] * drawn[0]
-            return replace(mask, data=mask.data.take(drawn, axis=along), affine=affine)
-    return mask
+    """The mask, cut to one slice if it was drawn on just that slice and the slice axis has no encoding."""
+    step = mask.affine[:3, :3]
+    along = int(np.argmax(np.abs(grid.axes[2] @ step) / np.linalg.norm(step, axis=0)))
+    drawn = np.flatnonzero(mask.data.any(axis=tuple(a for a in range(3) if a != along)))
+    if grid.shape[2] > 1 or len(drawn) != 1 or mask.data.shape[along] == 1:
+        return mask
+    affine = mask.affine.astype(float)
+    affine[:3, 3] += step[:, along] * drawn[0]
+    return replace(mask, data=mask.data.take(drawn, axis=along), affine=affine)
+
+
+def _subdivision(to_mask: np.ndarray, mask_shape: tuple[int, ...], shape: np.ndarray) -> np.ndarray:
+    """Samples per voxel along each axis: two for each voxel of the mask, and 12 where that is cheap.
+
+    Past MAX_SAMPLES there are fewer, but along an axis without encoding always enough to hit a thin mask
+    everywhere, however it is tilted.
+    """
+    per_voxel = np.linalg.norm(to_mask, axis=0) / shape
+    parts = np.clip(2 * np.ceil(per_voxel - 1e-3), 4, 2048)
+    thinness = (np.abs(to_mask) / np.array(mask_shape)[:, None]).max(axis=0)  # FOV over the mask's depth
+    fewest = np.where(shape == 1, np.clip(np.ceil(2 * thinness), 2, parts), 2)
+    finer = parts * np.ceil(12 / parts)
+    if np.prod(finer * shape) <= MAX_SAMPLES / 8:
+        return finer.astype(int)
+    if np.prod(parts * shape) > MAX_SAMPLES:
+        parts = np.maximum(parts / 2, fewest)  # still exact for a mask whose voxels tile the grid's
+    while np.prod(parts * shape) > MAX_SAMPLES and (parts > fewest).any():
+        parts = np.maximum(np.floor(parts * 0.9), fewest)
+    return parts.astype(int)
 
 
 def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
@@ -62,14 +82,12 @@ def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
     """
     to_mask = np.linalg.inv(mask.to_fov(grid))
     shape = np.array(grid.shape)
-    per_voxel = np.linalg.norm(to_mask[:3, :3], axis=0) / shape
-    aligned = np.abs(per_voxel - np.round(per_voxel)) < 1e-3
-    parts = np.maximum(np.where(aligned, 2 * np.round(per_voxel), np.ceil(2 * per_voxel)), 4)
-    parts = np.minimum(parts, 2048)
-    thin = (shape == 1) & (np.abs(mask.to_fov(grid)[:3, :3]) @ mask.data.shape[:3] < 0.5)
-    while np.prod(parts * shape) > MAX_SAMPLES and (parts[~thin] > 2).any():
-        parts = np.where(thin, parts, np.maximum(np.floor(parts * 0.9), 2))
-    parts = parts.astype(int)
+    parts = _subdivision(to_mask[:3, :3], mask.data.shape, shape)
+    require_memory(
+        150 * np.prod(parts * shape, dtype=float) / shape[0],
+        f"Sampling {mask.name}",
+        "Check its voxel size",
+    )
     axes = [voxel_centres(n) for n in parts * shape]
     flat = tuple(2 * a + 1 for a in range(3) if shape[a] == 1)
     counts = np.zeros((*shape, len(labels)))
@@ -77,7 +95,8 @@ def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
     for x in range(shape[0]):  # one plane of voxels at a time, to bound the memory
         index = transform(to_mask, lattice([axes[0][x * parts[0] : (x + 1) * parts[0]], *axes[1:]]))
         inside = mask.contains(index)
-        nearest = np.clip(np.floor(index[inside] + 0.5).astype(int), 0, np.array(mask.data.shape) - 1)
+        # A sample on the face between two of the mask's voxels goes one way, whatever the rounding error.
+        nearest = np.clip(np.floor(index[inside] + 0.5001).astype(int), 0, np.array(mask.data.shape) - 1)
         blocks = inside.reshape(1, parts[0], shape[1], parts[1], shape[2], parts[2])
         depth = blocks.sum(axis=flat, keepdims=True)
         columns = depth.size / (shape[1] * shape[2])
@@ -108,6 +127,6 @@ def require_compartments(mask: Volume, labels: np.ndarray, touched: np.ndarray, 
             raise InputError(f"{mask.name}: {name} lies outside the field of view. Remove it from the mask.")
         if not is_kept:
             raise InputError(
-                f"{mask.name}: {name} fills less than half of every voxel, so it vanishes on the scan's grid. "
-                "Enlarge it, merge it with another, or use --method slim."
+                f"{mask.name}: {name} fills less than half of every voxel, so it vanishes on the scan's "
+                "grid. Enlarge it, merge it with another, or use --method slim."
             )

@@ -1,4 +1,4 @@
-"""SLAM and SLAM* (Zhang et al., J Magn Reson 237:125, 2013) and SLIM (as in Tyler et al., NMR Biomed 36:e4950).
+"""SLAM and SLAM* (Zhang et al., J Magn Reson 237:125, 2013) and SLIM (Tyler et al., NMR Biomed 36:e4950).
 
 All three give a matrix R (times, compartments, signals) that turns signals into compartment means. It has
 one time unless the inhomogeneity A⁻¹ varies in time. Signals are encodes, or (encode, coil) pairs with

@@ -21,7 +21,7 @@ def kspace_filter(name: str, kspace: KSpace) -> np.ndarray:
         return kspace.repeats / kspace.repeats.max()
     k = kspace.encodes
     floor = {"none": 1.0, "hamming": 0.54, "hann": 0.5}[name]
-    edge = np.maximum(k.max(axis=0), -k.min(axis=0) - 1) + 1
+    edge = np.maximum(np.abs(k).max(axis=0), (np.ptp(k, axis=0) + 1) / 2)
     return np.prod(floor + (1 - floor) * np.cos(np.pi * k / edge), axis=1)
 
 
@@ -87,5 +87,5 @@ def voxel_vectors(fourier: Fourier, frames: Sequence[KSpace], water: KSpace | No
 
 
 def eddy_phasor(water: np.ndarray, water_s: np.ndarray, times_s: np.ndarray, repair: bool) -> np.ndarray:
-    """exp(i·phase) of combined water signals at `times_s`: what each voxel's signal has been multiplied by."""
+    """exp(i·phase) of combined water signals at `times_s`: the factor on each voxel's signal."""
     return phasor(resample_phase(water_phase(water, repair=repair), water_s, times_s))

@@ -57,10 +57,10 @@ class GridEncoding:
             *(np.unique(np.round(k[:, a], 9), return_inverse=True) for a in range(3)), strict=True
         )
         self.cells = int(np.prod([float(len(s)) for s in steps]))
-        self.cell = np.ravel_multi_index(index, [len(s) for s in steps])
+        self.cell = np.asarray(np.ravel_multi_index(index, [len(s) for s in steps]))
         if self.cells > 8 * len(k) + 64 or len(np.unique(self.cell)) < len(k):
             require_memory(
-                40 * len(k) * np.prod(shape), "The encoding matrix", "Use fewer encodes (--central)"
+                40 * len(k) * float(np.prod(shape)), "The encoding matrix", "Use fewer encodes (--central)"
             )
             self.cells, self.cell = len(k), np.arange(len(k))
             self.factors = [grid_encoding_matrix(k, shape)]

@@ -1,7 +1,8 @@
-"""The truncated pseudo-inverse of phase and sensitivity encoding (Zhang et al., J Magn Reson 237:125, Eqs. 2–3)."""
+"""The truncated inverse of phase and coil encoding (Zhang et al., J Magn Reson 237:125, Eqs. 2–3)."""
 
 import numpy as np
 
+from recon_core.errors import InputError
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix, is_orthogonal
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape
@@ -10,7 +11,7 @@ FLOOR = 1e-7  # singular values below this share of the largest are rounding err
 
 
 def truncated_inverse(gram: np.ndarray, threshold: float) -> np.ndarray:
-    """The pseudo-inverse of AᴴA (or a stack of them), keeping singular values of A above `threshold` × the largest."""
+    """(AᴴA)⁺, or a stack of them, keeping singular values of A above `threshold` × the largest."""
     values, vectors = np.linalg.eigh(gram)
     keep = values > max(threshold, FLOOR) ** 2 * values[..., -1:]
     inverse = np.divide(1, values, out=np.zeros_like(values), where=keep)
@@ -21,7 +22,8 @@ class Unfolding:
     """(W E)⁺ W for E[(n, coil), m] = exp(−2πi k_n·u_m) · sens[m, coil], with weights W on the encodes.
 
     Signals are ordered by encode, then coil. The Gram matrix is formed on the smaller side of E, and not
-    at all for rows of the grid's DFT without sensitivities.
+    at all for rows of the grid's DFT without sensitivities, or for the whole DFT with them. Those two
+    cases are Fourier CSI, and W plays no part in them.
     """
 
     def __init__(
@@ -31,6 +33,8 @@ class Unfolding:
         self.voxels = int(np.prod(shape))
         self.sens = np.ones((self.voxels, 1), np.complex64) if sens is None else sens
         self.support = np.flatnonzero(self.sens.any(axis=1))
+        if not len(self.support):
+            raise InputError("The sensitivities are zero in every voxel. Check that they are from this scan.")
         self.weights = np.ones(len(k))
         self.diagonal: np.ndarray | None = None  # E⁺ = diag · Eᴴ W²
         self.image_side: np.ndarray | None = None  # E⁺ = (Eᴴ W² E)⁺ · Eᴴ W²

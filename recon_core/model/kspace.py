@@ -47,8 +47,8 @@ class KSpace:
         """The one k of each shot: (shots, 3)."""
         if self.moves or np.ptp(self.start_s) > 1e-3 * self.dwell_s:
             raise InputError(
-                "k moves during these readouts, or they start at different times, which this method cannot use. "
-                "Choose --method rapid, spice, tikhonov or sparse."
+                "k moves during these readouts, or they start at different times, which this method "
+                "cannot use. Choose --method rapid, spice, tikhonov or sparse."
             )
         return self.k[:, 0]
 

@@ -72,7 +72,8 @@ def as_labels(values: np.ndarray) -> np.ndarray:
         rounded = np.round(values.real)
         if np.abs(values - rounded).max() > 0.01:
             raise InputError(
-                "The mask has values that are not whole numbers. Threshold it, or resample it by nearest neighbour."
+                "The mask has values that are not whole numbers. "
+                "Threshold it, or resample it by nearest neighbour."
             )
         values = rounded
     if values.min() < 0 or int(values.max()) > 2**31 - 1:

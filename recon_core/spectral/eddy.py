@@ -1,4 +1,4 @@
-"""The phase that eddy currents and the field leave on a water reference (Klose, Magn Reson Med 14:26, 1990)."""
+"""The phase that eddy currents and the field leave on water (Klose, Magn Reson Med 14:26, 1990)."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def water_phase(water: np.ndarray, *, repair: bool = True) -> np.ndarray:
     Two departures from Klose keep the correction from adding artefacts. Where a second resonance makes the
     magnitude dip, the phase jumps; `repair` bridges those samples at the frequency around them (after
     Simonetti et al., J Magn Reson 159:151, 2002). From where the water has decayed into the noise, the
-    phase continues at its mean frequency. A location without water gets no correction.
+    phase continues at its late frequency. A location without water gets no correction.
     """
     water = water / max(float(np.abs(water).max()), 1e-30)
     points = water.shape[1]
@@ -25,8 +25,8 @@ def water_phase(water: np.ndarray, *, repair: bool = True) -> np.ndarray:
         sound = np.arange(1, points) < usable[:, None]
         if repair:
             _bridge_jumps(steps, products, magnitude, sound)
-        mean_step = np.angle(np.where(sound, products, 0).sum(axis=1, keepdims=True))
-        steps = np.where(sound, steps, mean_step)
+        late = sound & (np.arange(1, points) >= usable[:, None] // 2)  # when the eddy currents have died down
+        steps = np.where(sound, steps, np.angle((products * late).sum(axis=1, keepdims=True)))
         first = np.where(usable > 0, np.angle(water[:, 0]), 0)
     else:
         first = np.angle(water[:, 0])
@@ -34,7 +34,7 @@ def water_phase(water: np.ndarray, *, repair: bool = True) -> np.ndarray:
 
 
 def _usable_points(water: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
-    """The number of leading samples up to the last stretch that stands clear of the noise."""
+    """The number of leading samples up to the last stretch that stands clear of noise and ringing."""
     points = water.shape[1]
     # The spectrum of the tail has the water in a few bins and noise in the rest, so its median is the noise.
     tail = water[:, points // 2 : points - points // 16]
@@ -42,7 +42,10 @@ def _usable_points(water: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     noise = np.median(np.abs(np.fft.fft(tail * window)), axis=1) / np.sqrt(np.log(2) * (window**2).sum())
     blocks = points // WINDOW
     level = np.median(magnitude[:, : blocks * WINDOW].reshape(len(water), blocks, WINDOW), axis=2)
-    clear = level > np.maximum(MIN_SNR * noise, 1e-6)[:, None]
+    # Removing oversampling wraps the FID's start round to its end, as ringing at the edge of the band.
+    edge = (np.hanning(WINDOW) * (-1) ** np.arange(WINDOW) / np.hanning(WINDOW).sum()).astype(np.float32)
+    ringing = np.abs(water[:, : blocks * WINDOW].reshape(len(water), blocks, WINDOW) @ edge)
+    clear = level > np.maximum(MIN_SNR * np.maximum(noise[:, None], ringing), 1e-6)
     last = blocks - np.argmax(clear[:, ::-1], axis=1)
     return np.where(clear.any(axis=1), np.where(last == blocks, points, last * WINDOW), 0)
 
@@ -61,7 +64,7 @@ def _bridge_jumps(steps: np.ndarray, products: np.ndarray, magnitude: np.ndarray
 
 
 def resample_phase(phase: np.ndarray, source_s: np.ndarray, target_s: np.ndarray) -> np.ndarray:
-    """A phase at other times: linear between its samples, and at its mean frequency beyond them."""
+    """A phase at other times: linear between its samples, and beyond them at the nearer half's frequency."""
     if len(source_s) >= len(target_s) and np.allclose(source_s[: len(target_s)], target_s, atol=1e-7):
         return phase[:, : len(target_s)]
     if len(source_s) < 2:
@@ -69,7 +72,10 @@ def resample_phase(phase: np.ndarray, source_s: np.ndarray, target_s: np.ndarray
     position = np.interp(target_s, source_s, np.arange(len(source_s)))
     low = np.minimum(position.astype(int), len(source_s) - 2)
     inside = phase[:, low] + (position - low) * (phase[:, low + 1] - phase[:, low])
-    slope = (phase[:, -1:] - phase[:, :1]) / (source_s[-1] - source_s[0])
+    half = len(source_s) // 2
+    early = (phase[:, half] - phase[:, 0]) / (source_s[half] - source_s[0])
+    late = (phase[:, -1] - phase[:, -1 - half]) / (source_s[-1] - source_s[-1 - half])
+    slope = np.where(target_s < source_s[0], early[:, None], late[:, None])
     return inside + slope * (target_s - np.clip(target_s, source_s[0], source_s[-1]))
 
 

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+from recon_core.fourier import csi
+from recon_core.fourier.csi import Fourier, kspace_filter, voxel_vectors
+from recon_core.model.kspace import KSpace
+from tests.recon_core.plain import assert_close, dft, noise, steps
+
+SHAPE = (6, 5, 2)
+K = steps(*SHAPE)
+REPEATS = np.round(6 / (1 + np.linalg.norm(K, axis=1)))
+FILTERS = ["none", "hann", "hamming", "acquired"]
+
+
+def acquire(image, k=K, repeats=None):
+    return KSpace.phase_encoded(np.tensordot(dft(k, SHAPE), image, 1).astype(np.complex64), k, 5e-4, repeats)
+
+
+def test_full_sampling_returns_the_object():
+    image = noise(60, 3, 4)
+    assert_close(Fourier(SHAPE, SHAPE).channels(acquire(image)), image)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("shape", [SHAPE, (12, 16, 3)])
+def test_a_uniform_object_keeps_its_value(name, shape):
+    kspace = acquire(np.full((60, 1, 1), 2 - 1j), repeats=REPEATS)
+    for kept in (kspace, kspace.take(np.abs(K).max(axis=1) <= 1)):
+        assert_close(Fourier(SHAPE, shape, name).channels(kept), np.full((np.prod(shape), 1, 1), 2 - 1j))
+
+
+def test_zero_filling_leaves_voxel_centres_where_they_were():
+    image = noise(60, 1, 1)
+    fine = Fourier(SHAPE, (18, 15, 2)).channels(acquire(image)).reshape(18, 15, 2)
+    assert_close(fine[1::3, 1::3], image.reshape(SHAPE))
+
+
+@pytest.mark.parametrize(("name", "window"), [("hann", np.hanning), ("hamming", np.hamming)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_filters_are_the_usual_windows_whichever_way_k_runs(name, window, sign):
+    kspace = KSpace.phase_encoded(noise(40, 1, 1), sign * steps(8, 5, 1), 1e-3)
+    assert_close(kspace_filter(name, kspace), np.outer(window(9)[:8], window(11)[1::2]).ravel())
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_noise_gain_predicts_the_noise(name):
+    kspace = KSpace.phase_encoded(noise(60, 1, 2000) / np.sqrt(REPEATS)[:, None, None], K, 1e-3, REPEATS)
+    fourier = Fourier(SHAPE, (8, 8, 2), name)
+    assert fourier.channels(kspace).std() == pytest.approx(fourier.noise_gain(kspace), rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["none", "hamming"])
+def test_combining_in_blocks_equals_combining_the_images(name, monkeypatch):
+    kspace, vectors = acquire(noise(60, 5, 4)), noise(60, 5)
+    fourier = Fourier(SHAPE, SHAPE, name)
+    expected = np.einsum("vc,vct->vt", vectors.conj(), fourier.channels(kspace))
+    monkeypatch.setattr(csi, "BLOCK_BYTES", 4000)
+    assert_close(fourier.combined(kspace, vectors), expected)
+
+
+def test_water_weights_and_phase_recover_a_distorted_line():
+    t = np.arange(256) * 5e-4
+    sens = noise(60, 4)
+    eddy = np.exp(1j * (np.linspace(-2, 2, 60)[:, None] * (np.exp(-t / 0.02) + 40 * t)))
+    line = np.exp((-2j * np.pi * 330 - 12) * t)
+    water = acquire(sens[:, :, None] * (100 * eddy * np.exp(-15 * t))[:, None] + 0.01 * noise(60, 4, 256))
+    scan = acquire(sens[:, :, None] * (eddy * line)[:, None])
+    fourier = Fourier(SHAPE, SHAPE)
+    vectors = voxel_vectors(fourier, [scan], water)
+    factor = csi.eddy_phasor(fourier.combined(water, vectors), t, t, True)
+    expected = np.linalg.norm(sens, axis=1)[:, None] * line
+    assert_close(fourier.combined(scan, vectors) / factor, expected, 1e-3)
+
+
+def test_frames_of_opposite_sign_share_their_weights():
+    sens, line = noise(60, 4), noise(32)
+    frames = [acquire(sign * sens[:, :, None] * line) for sign in (1, -1)]
+    vectors = voxel_vectors(Fourier(SHAPE, SHAPE), frames, None)
+    assert_close(np.abs((vectors.conj() * sens).sum(axis=1)), np.linalg.norm(sens, axis=1))
