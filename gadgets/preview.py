@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.fft
 
 from gadgets.panels import Picture
 from recon_core import DISCLAIMER
@@ -28,7 +29,7 @@ def band(spectra: Spectra, limits_ppm: Range | None = None) -> slice:
 
 def spectrum(fids: np.ndarray, part: slice) -> np.ndarray:
     """`fftshift(fft(fids))[..., part]` along the last axis."""
-    return np.fft.fft(fids)[..., np.fft.fftshift(np.arange(fids.shape[-1]))[part]]
+    return scipy.fft.fft(fids)[..., np.fft.fftshift(np.arange(fids.shape[-1]))[part]]
 
 
 def ticks(low: float, high: float, count: int = 6) -> np.ndarray:
@@ -70,7 +71,9 @@ def signal_map(spectra: Spectra) -> Picture:
     painted = np.zeros(image.shape)
     for label, value in zip(parts.labels, values, strict=True):
         painted[image == label] = value
-    return Picture(signal_title(spectra), painted, parts.grid, "a.u.", outline=image)
+    voxels = np.argwhere(image == parts.labels[strongest(values)])
+    x, y, z = np.median(voxels, axis=0).astype(int).tolist() if len(voxels) else (0, 0, 0)
+    return Picture(signal_title(spectra), painted, parts.grid, "a.u.", outline=image, through=(x, y, z))
 
 
 def strongest(values: np.ndarray) -> int:

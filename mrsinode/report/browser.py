@@ -42,7 +42,7 @@ def _text(values: np.ndarray, dtype: str) -> str:
 
 
 def browser(spectra: Spectra, signal: Picture, anatomy: Volume | None) -> dict[str, Any]:
-    """The first view, and spectra (frames, planes, rows, columns, points, 2) as integers, each with a scale."""
+    """The first view, and spectra as scaled integers: (frames, planes, rows, columns, points, 2)."""
     grid, part = spectra.grid, band(spectra)
     view, scale, ppm = views(grid)[0], Scale.of(signal), spectra.ppm()[part]
     voxels, values = view.stack(np.arange(grid.size)), view.stack(signal.values)
@@ -52,7 +52,7 @@ def browser(spectra: Spectra, signal: Picture, anatomy: Volume | None) -> dict[s
     planes, rows, columns = _lattice(voxels.shape, start, most)
     kept = voxels[np.ix_(planes, rows, columns)].ravel()
     size = 2 if 2 * len(kept) <= most else 1
-    lines = np.stack([spectrum(spectra.fids[frame, kept], part) for frame in frames])
+    lines = spectrum(spectra.fids[np.ix_(frames, kept)], part)
     pairs = np.nan_to_num(np.stack([lines.real, lines.imag], axis=-1), posinf=0, neginf=0)
     units = np.abs(pairs).max(axis=(2, 3)) / (2 ** (8 * size - 1) - 1)
     pixels = min(200, int((MAX_ANATOMY_PIXELS / len(planes)) ** 0.5))
@@ -60,7 +60,7 @@ def browser(spectra: Spectra, signal: Picture, anatomy: Volume | None) -> dict[s
     unders = [backdrop(view, anatomy, plane, pixels) for plane in planes]
     first, names = planes.tolist().index(start[0]), spectra.frame_names()
     cursor = f'<rect class="cursor" x="{start[2]}" y="{start[1]}" width="1" height="1"/>'
-    line = np.abs(spectrum(spectra.fids[0, voxels[start]], part))
+    line = np.abs(lines[0, kept.tolist().index(voxels[start])])
     plot = Plot("Strongest voxel, magnitude", {"": (ppm, line)}, "Chemical shift, ppm", "Signal, a.u.")
     notes = []
     if len(kept) < grid.size:

@@ -1,6 +1,6 @@
 """What goes on a page, and in what order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from gadgets.panels import Panel, Picture, Plot, Table
-from gadgets.preview import WHOLE_BAND, Range, band, signal_map, signal_title, signals, spectrum, strongest
+from gadgets.preview import WHOLE_BAND, Range, band, signal_map, signal_title, spectrum, strongest
 from gadgets.run import Run
 from mrsinode.report.browser import browser, spread
 from mrsinode.report.pictures import mask_figure, picture_figure
@@ -121,13 +121,14 @@ def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = No
     frames, names = spread(len(spectra.data), MAX_OVERLAID_FRAMES), spectra.frame_names()
     if len(frames) < len(spectra.data):
         notes.append(f"{len(frames)} of {len(spectra.data)} frames are drawn.")
+    fids = spectra.fids
 
-    def plots(take: Any, part: slice, y_label: str) -> list[Plot]:
+    def plots(take: Callable[[np.ndarray], np.ndarray], part: slice, y_label: str) -> list[Plot]:
         ppm = spectra.ppm()[part]
         return [
             Plot(
                 title,
-                {names[frame]: (ppm, take(spectrum(spectra.fids[frame, place], part))) for frame in frames},
+                {names[frame]: (ppm, take(spectrum(fids[frame, place], part))) for frame in frames},
                 "Chemical shift, ppm",
                 y_label,
             )
@@ -136,7 +137,7 @@ def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = No
 
     part, whole = band(spectra, limits_ppm), band(spectra, WHOLE_BAND)
     tabs = {
-        "Magnitude": [*plots(np.abs, part, "Magnitude, a.u.")],
+        "Magnitude": plots(np.abs, part, "Magnitude, a.u."),
         "Real": plots(np.real, part, "Real part, a.u."),
     }
     if part != whole:
@@ -159,7 +160,7 @@ def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
     elif spectra.grid.size > 1:
         result["browser"] = browser(spectra, signal, run.inputs.anatomy)
     if (water := spectra.water) is not None:
-        strength = signals(replace(water, nucleus=""))  # over the whole band
+        strength = np.abs(water.fids[0]).sum(axis=-1)
         result["water"] = _spectra(water, strength, WATER_PPM if water.nucleus == "1H" else None)
     return result
 
