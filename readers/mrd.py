@@ -10,7 +10,7 @@ import numpy as np
 from protocols.mrd import acquisition
 from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Decoder, Id, decode_text
-from readers.source import BinaryFile, ReadOptions, Source, mark_partial
+from readers.source import BinaryFile, ReadOptions, Source, first_line, mark_partial
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Readout
@@ -95,7 +95,8 @@ def open_hdf5(path: Path, options: ReadOptions) -> Source:
             raise InputError(
                 "This HDF5 file has no MRD group with a header and readouts. Give a raw-data file."
             )
-        number = options.measurement or (names.index("dataset") + 1 if "dataset" in names else len(names))
+        default = names.index("dataset") + 1 if "dataset" in names else len(names)
+        number = default if options.measurement is None else options.measurement
         if not 1 <= number <= len(names):
             raise InputError(f"There is no measurement {number}: the file has {len(names)}.")
         group = file[names[number - 1]]
@@ -113,9 +114,7 @@ def open_hdf5(path: Path, options: ReadOptions) -> Source:
 
 
 def _damaged(error: Exception) -> InputError:
-    return InputError(
-        f"The HDF5 file is damaged or is not MRD ({str(error).splitlines()[0][:120]}). Copy it again."
-    )
+    return InputError(f"The HDF5 file is damaged or is not MRD ({first_line(error)}). Copy it again.")
 
 
 def _hdf5_readouts(table: Any) -> Iterator[Readout]:

@@ -47,6 +47,11 @@ def mark_partial(header: Header, note: str) -> Header:
     return replace(header, parameters={**header.parameters, "Partial": 1}, notes=(*header.notes, note))
 
 
+def first_line(error: Exception) -> str:
+    """A library's complaint, short enough for a refusal."""
+    return (str(error) or type(error).__name__).splitlines()[0][:120]
+
+
 class BinaryFile:
     """Reads at 64-bit offsets, and never allocates more than the file holds."""
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from readers.scans import blaming
+from readers.source import first_line
 from readers.text import read_text
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
@@ -44,9 +45,7 @@ def load_nifti(path: Path) -> tuple[Any, np.ndarray]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"This is not a readable NIfTI file ({str(error).splitlines()[0][:100]}). Save it again."
-        ) from None
+        raise InputError(f"This is not a readable NIfTI file ({first_line(error)}). Save it again.") from None
 
 
 def lps_affine(image: Any) -> np.ndarray | None:
