@@ -26,6 +26,8 @@ class Gadget:
     """
 
     name: ClassVar[str] = ""
+    family: ClassVar[str] = ""  # a section of settings that it shares with related gadgets
+    per_file: ClassVar[bool] = False  # it reads the header, so each separate reference file gets its own
     Settings: ClassVar[type[GadgetSettings]] = GadgetSettings
 
     def __init__(self, settings: Any, run: Run) -> None:

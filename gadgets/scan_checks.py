@@ -1,0 +1,79 @@
+"""Where a collected scan lies, and whether its k-space can be trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.run import Run
+from recon_core.errors import InputError
+from recon_core.fourier.encoding import is_integer
+from recon_core.model.geometry import AXIS_NAMES, Grid
+from recon_core.model.kspace import KSpace
+
+PLACEHOLDER_VOXEL_MM = 10.0
+
+
+def slab_grid(run: Run, placement: tuple[float, ...], slice_number: int) -> Grid:
+    """The grid of one slice or volume. What the source does not state becomes a marked placeholder."""
+    header = run.header
+    fov = np.array(header.fov_mm)
+    voxel = np.array([header.number(f"SpecVoi{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")])
+    if header.matrix == (1, 1, 1) and voxel.min() > 0:
+        fov = voxel
+        run.header = header = replace(header, fov_mm=(voxel[0], voxel[1], voxel[2]))
+    centre, axes = np.array(placement[:3]), np.reshape(placement[3:], (3, 3))
+    if fov.min() <= 0 or not axes.any():
+        run.header = replace(header, parameters={**header.parameters, "GeometryKnown": 0})
+        lacking = "position or orientation" if fov.min() > 0 else "field of view"
+        run.warn(f"The scan states no {lacking}. The geometry in the results is a placeholder.")
+        fov = np.where(fov > 0, fov, PLACEHOLDER_VOXEL_MM * np.array(header.matrix))
+        if not axes.any():
+            centre, axes = np.array([0, 0, slice_number * fov[2]]), np.eye(3)
+    return Grid(header.matrix, fov, centre, axes)
+
+
+def same_place(first: tuple[float, ...], second: tuple[float, ...]) -> bool:
+    """Within a millimetre and about a degree, or not stated."""
+    if not (any(first[3:]) and any(second[3:])):
+        return True
+    difference = np.abs(np.subtract(first, second))
+    return bool(difference[:3].max() <= 1 and difference[3:].max() <= 0.02)
+
+
+def check_samples(kspace: KSpace, role: str) -> None:
+    for shot in kspace.data:
+        if not np.isfinite(shot.view(np.float32)).all():
+            raise InputError(
+                f"Some {role} samples are not numbers, so the data are corrupt. Export the scan again."
+            )
+    if not any(shot.any() for shot in kspace.data):
+        raise InputError(f"Every {role} sample is zero. Export the scan again.")
+
+
+def check_coverage(run: Run, kspace: KSpace) -> None:
+    """Catch a wrong counter layout, a normalised trajectory and an unfinished scan."""
+    k, matrix = kspace.k.reshape(-1, 3), run.header.matrix
+    if max(matrix) >= 4 and np.abs(k).max() <= 0.5001 and len(np.unique(k[:, np.argmax(matrix)])) > 3:
+        raise InputError(
+            "The trajectory stays within ±0.5, so it looks normalised. Give k in cycles per field of view."
+        )
+    if kspace.moves or not is_integer(k):
+        return
+    k = np.round(k).astype(int)
+    low, high = k.min(axis=0), k.max(axis=0)
+    for axis in np.flatnonzero((low > 0) | (high < 0)):
+        problem = (
+            f"The encodes along {AXIS_NAMES[axis]} run from {low[axis]} to {high[axis]} "
+            "and miss the centre of k-space."
+        )
+        if "encode_counters" in run.constants and not run.partial:
+            raise InputError(f"{problem} Check --set layout.{AXIS_NAMES[axis]} and layout.matrix.")
+        run.warn(f"{problem} The result is not a true image of the object.")
+    # An even number of steps has one more on one side, which is no fault.
+    spare = ((k == low) & (-low > high)) | ((k == high) & (high > -low))
+    have = set(map(tuple, k.tolist()))
+    if lone := sum(tuple(encode) not in have for encode in (-k[~spare.any(axis=1)]).tolist()):
+        run.warn(
+            f"k-space is lopsided: {lone} encodes lack their opposite. The scan may be incomplete, "
+            "or its layout wrong."
+        )
