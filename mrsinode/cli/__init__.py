@@ -1,0 +1,58 @@
+"""The command line. Commands import what they need when they run, so that `--help` answers at once."""
+
+import os
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from mrsinode.cli import offline, simulated
+from mrsinode.cli.terminal import complain
+from recon_core import DISCLAIMER, VERSION
+from recon_core.errors import InputError
+
+app = typer.Typer(
+    help=f"From scanner raw data to MR spectra. {DISCLAIMER}",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (simulated.demo, offline.info, offline.convert, offline.recon, simulated.simulate):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mrsinode {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options of the program as a whole."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    try:
+        app(
+            args=None if arguments is None else [str(argument) for argument in arguments],
+            prog_name="mrsinode",
+        )
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except Exception as error:
+        if os.environ.get("MRSINODE_DEBUG"):
+            raise
+        if isinstance(error, InputError | OSError):
+            complain("error", str(error))
+        else:
+            complain("error", f"{type(error).__name__}: {error}. Set MRSINODE_DEBUG=1 to see where.")
+        return 2 if isinstance(error, InputError) else 1
+    return 0

@@ -1,0 +1,43 @@
+"""Loading what comes with a scan: its chain config, masks and maps."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from gadgets.config import Config
+from gadgets.run import Inputs
+from readers.scans import blaming
+from readers.text import read_text
+from readers.volumes import read_map, read_mask
+
+File = str | PathLike[str]
+MAX_CONFIG_BYTES = 1 << 20
+
+
+def as_paths(files: File | Sequence[File] | None) -> list[Path]:
+    if files is None:
+        return []
+    return [Path(files)] if isinstance(files, str | PathLike) else [Path(file) for file in files]
+
+
+def read_config(file: File | None) -> Config:
+    if file is None:
+        return Config()
+    with blaming(Path(file)):
+        config = Config.parse(read_text(Path(file), MAX_CONFIG_BYTES))
+        config.stages(has_mask=False)  # so that a wrong key is blamed on this file
+        return config
+
+
+def read_inputs(
+    mask: File | Sequence[File] | None = None,
+    sens: File | None = None,
+    b0: File | None = None,
+    anatomy: File | None = None,
+) -> Inputs:
+    return Inputs(
+        mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
+        sens=None if sens is None else read_map(Path(sens), channels=True),
+        b0=None if b0 is None else read_map(Path(b0)),
+        anatomy=None if anatomy is None else read_map(Path(anatomy)),
+    )

@@ -1,0 +1,92 @@
+"""`summary.json`: what went in, what was done to it, and how far to trust what came out."""
+
+import hashlib
+import json
+import math
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gadgets.run import Run
+from recon_core import DISCLAIMER, VERSION
+from recon_core.model.spectra import Spectra
+
+FORMAT_VERSION = 1
+
+
+def describe_input(role: str, path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+        return {"role": role, "name": path.name, "bytes": file.tell(), "sha256": digest}
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. A number that is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def write_json(path: Path, content: Any) -> None:
+    path.write_text(json.dumps(plain(content), indent=2) + "\n", "ascii")
+
+
+def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[str, Any]:
+    header, grid = run.header, spectra.grid
+    quality = dict(run.quality)
+    if spectra.noise_sd is not None:
+        quality["noise_sd"] = spectra.noise_sd if spectra.compartments else np.median(spectra.noise_sd)
+    summary: dict[str, Any] = {
+        "format": "mrsinode-result",
+        "format_version": FORMAT_VERSION,
+        "version": VERSION,
+        "disclaimer": DISCLAIMER,
+        "created": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "status": "partial" if run.partial else "complete",
+        "method": spectra.method,
+        "warnings": run.warnings,
+        "inputs": inputs,
+        "scan": {
+            "nucleus": spectra.nucleus,
+            "frequency_hz": spectra.frequency_hz,
+            "echo_time_ms": header.echo_time_ms,
+            "repetition_time_ms": header.repetition_time_ms,
+            "flip_angle_deg": header.flip_angle_deg,
+            "matrix": header.matrix,
+            "table_offset_mm": header.numbers("TableOffsetMm")
+            if "TableOffsetMm" in header.parameters
+            else None,
+        },
+        "spectra": {
+            "points": spectra.points,
+            "dwell_s": spectra.dwell_s,
+            "start_s": spectra.start_s,
+            "dimensions": {dimension.name: dimension.values for dimension in spectra.dimensions},
+            "steps": spectra.steps,
+            "water_reference": spectra.water is not None,
+        },
+        "grid": {
+            "shape": grid.shape,
+            "fov_mm": grid.fov_mm,
+            "centre_lps_mm": grid.centre_mm,
+            "axes_lps": grid.axes,
+        },
+        "settings": run.settings,
+        "constants": {"centre_ppm": spectra.centre_ppm, **run.constants},
+        "quality": quality,
+        "timings_s": {name: round(seconds, 4) for name, seconds in run.timings_s.items()},
+    }
+    if compartments := spectra.compartments:
+        summary["compartments"] = [
+            {"label": label, "name": name, "voxels": np.count_nonzero(compartments.image == label)}
+            for label, name in zip(compartments.labels, compartments.names, strict=True)
+        ]
+    return plain(summary)
