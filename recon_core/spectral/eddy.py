@@ -3,6 +3,7 @@
 import numpy as np
 
 MIN_SNR = 5.0  # below it, a sample's phase is mostly noise
+MIN_LEVEL = 0.01  # of a location's peak; below it, the metabolites in the reference start to set the phase
 DIP_DEPTH = 0.5  # a jump is repaired where |w| falls below this share of the level on both sides
 WINDOW = 16  # samples over which the frequency is averaged
 
@@ -45,7 +46,8 @@ def _usable_points(water: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     # Removing oversampling wraps the FID's start round to its end, as ringing at the edge of the band.
     edge = (np.hanning(WINDOW) * (-1) ** np.arange(WINDOW) / np.hanning(WINDOW).sum()).astype(np.float32)
     ringing = np.abs(water[:, : blocks * WINDOW].reshape(len(water), blocks, WINDOW) @ edge)
-    clear = level > np.maximum(MIN_SNR * np.maximum(noise[:, None], ringing), 1e-6)
+    floor = np.maximum(MIN_LEVEL * magnitude.max(axis=1, keepdims=True), 1e-6)
+    clear = level > np.maximum(MIN_SNR * np.maximum(noise[:, None], ringing), floor)
     last = blocks - np.argmax(clear[:, ::-1], axis=1)
     return np.where(clear.any(axis=1), np.where(last == blocks, points, last * WINDOW), 0)
 
@@ -58,9 +60,24 @@ def _bridge_jumps(steps: np.ndarray, products: np.ndarray, magnitude: np.ndarray
     dip = sound & (level < DIP_DEPTH * np.minimum(before, after))
     index = np.arange(steps.shape[1])
     for row in np.flatnonzero(dip.any(axis=1)):
-        good = sound[row] & ~dip[row]
+        jump = _without_fast_beats(dip[row])
+        good = sound[row] & ~jump
         smooth = np.angle(np.convolve(products[row] * good, np.ones(WINDOW), "same"))
-        steps[row, dip[row]] = np.interp(index[dip[row]], index[good], smooth[good])
+        steps[row, jump] = np.interp(index[jump], index[good], smooth[good])
+
+
+def _without_fast_beats(dip: np.ndarray) -> np.ndarray:
+    """The dips that are wide or stand alone.
+
+    A distant line, such as lipid, makes a train of narrow dips. Their jumps keep the phase on the water's
+    frequency, so bridging them would shift the spectrum.
+    """
+    starts, stops = np.flatnonzero(np.diff(dip, prepend=False, append=False)).reshape(-1, 2).T
+    gaps = np.diff(starts, prepend=-np.inf, append=np.inf)
+    beat = (stops - starts < WINDOW / 2) & (np.minimum(gaps[:-1], gaps[1:]) <= 2 * WINDOW)
+    result = dip.copy()
+    result[dip] = np.repeat(~beat, stops - starts)
+    return result
 
 
 def resample_phase(phase: np.ndarray, source_s: np.ndarray, target_s: np.ndarray) -> np.ndarray:

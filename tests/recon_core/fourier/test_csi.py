@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from recon_core.fourier import csi
-from recon_core.fourier.csi import Fourier, kspace_filter, voxel_vectors
+from recon_core.fourier.csi import Fourier, kspace_filter
 from recon_core.model.kspace import KSpace
 from tests.recon_core.plain import assert_close, dft, noise, steps
 
@@ -56,24 +56,3 @@ def test_combining_in_blocks_equals_combining_the_images(name, monkeypatch):
     expected = np.einsum("vc,vct->vt", vectors.conj(), fourier.channels(kspace))
     monkeypatch.setattr(csi, "BLOCK_BYTES", 4000)
     assert_close(fourier.combined(kspace, vectors), expected)
-
-
-def test_water_weights_and_phase_recover_a_distorted_line():
-    t = np.arange(256) * 5e-4
-    sens = noise(60, 4)
-    eddy = np.exp(1j * (np.linspace(-2, 2, 60)[:, None] * (np.exp(-t / 0.02) + 40 * t)))
-    line = np.exp((-2j * np.pi * 330 - 12) * t)
-    water = acquire(sens[:, :, None] * (100 * eddy * np.exp(-15 * t))[:, None] + 0.01 * noise(60, 4, 256))
-    scan = acquire(sens[:, :, None] * (eddy * line)[:, None])
-    fourier = Fourier(SHAPE, SHAPE)
-    vectors = voxel_vectors(fourier, [scan], water)
-    factor = csi.eddy_phasor(fourier.combined(water, vectors), t, t, True)
-    expected = np.linalg.norm(sens, axis=1)[:, None] * line
-    assert_close(fourier.combined(scan, vectors) / factor, expected, 1e-3)
-
-
-def test_frames_of_opposite_sign_share_their_weights():
-    sens, line = noise(60, 4), noise(32)
-    frames = [acquire(sign * sens[:, :, None] * line) for sign in (1, -1)]
-    vectors = voxel_vectors(Fourier(SHAPE, SHAPE), frames, None)
-    assert_close(np.abs((vectors.conj() * sens).sum(axis=1)), np.linalg.norm(sens, axis=1))

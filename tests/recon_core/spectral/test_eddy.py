@@ -65,3 +65,15 @@ def test_resampling_to_earlier_shorter_and_single_samples():
 
 def test_phasor_is_the_complex_exponential():
     assert_close(phasor(true_phase(T)), np.exp(1j * true_phase(T)))
+
+
+@pytest.mark.parametrize("dwell_s", [5e-4, 1.67e-4])
+def test_lipid_beside_water_does_not_shift_the_frequency(dwell_s):
+    t = np.arange(1024) * dwell_s
+    water = np.exp(1j * true_phase(t) - 5 * t) * (1 + 0.7 * np.exp((-2j * np.pi * 420 - 4) * t))
+    assert np.abs(water_phase(water[None] + 1e-3 * noise(1024)) - true_phase(t)).max() < 1
+
+
+def test_metabolites_that_outlast_the_water_do_not_take_over_the_phase():
+    water = np.exp(1j * true_phase(T)) * (np.exp(-25 * T) + 1e-3 * np.exp((-2j * np.pi * 330 - 3) * T))
+    assert np.abs(water_phase(water[None] + 1e-5 * noise(1024)) - true_phase(T)).max() < 0.5
