@@ -87,13 +87,13 @@ def matrix(protocol: Protocol, counters: np.ndarray) -> Shape:
     ]
     if not counters[:, PAR].any() and protocol.integer("sKSpace.ucDimension") != THREE_D:
         sizes[2] = 1
-    if (
-        "csi" not in sequence_name(protocol).lower()
-        and not counters[:, [LIN, PAR, SEG]].any()
-        and (sizes[0] > 1 or "svs" in sequence_name(protocol).lower())
-    ):
-        return (1, 1, 1)
-    return as_shape(sizes)
+    name = sequence_name(protocol).lower()
+    if "csi" in name or counters[:, [LIN, PAR, SEG]].any():
+        return as_shape(sizes)
+    # A sequence of any name may count its encodes elsewhere; only a CSI protocol has a final matrix.
+    elsewhere = counters[:, [PHS, *range(IDA, counters.shape[1])]].max() > 1
+    encoded = sizes[0] == 1 or (elsewhere and protocol.integer("sSpecPara.lFinalMatrixSizeRead") > 1)
+    return as_shape(sizes) if encoded and "svs" not in name else (1, 1, 1)
 
 
 def slice_boxes(protocol: Protocol, shape: Shape, heads: Sequence[Mdh]) -> dict[int, Grid | None]:

@@ -140,6 +140,12 @@ def test_a_3d_scan_stopped_in_its_first_partition_stays_3d(tmp_path):
     assert (header.matrix, header.parameters["Partial"]) == ((4, 2, 4), 1)
 
 
+def test_encodes_in_other_counters_do_not_pass_for_a_single_voxel(tmp_path):
+    measurement = scan(keys={"tSequenceFileName": '"my_sequence"'}, names=("Ida", "Idb", "Par"))
+    header, _ = read(write_twix(tmp_path / "a.dat", measurement))
+    assert (header.matrix, header.fov_mm) == (SHAPE, (240, 180, 40))
+
+
 def test_a_2d_scan_ignores_stale_partitions(tmp_path):
     assert read(write_twix(tmp_path / "a.dat", scan(keys={"sKSpace.lPartitions": 8})))[0].matrix == SHAPE
 
