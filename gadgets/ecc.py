@@ -20,6 +20,6 @@ class EddyCurrents(Gadget):
         if correct and water and water.times[-1] < 0.9 * signal.times[-1]:
             self.run.warn(
                 f"The water reference ends at {water.times[-1] * 1e3:.0f} ms, before the signal does; "
-                "from there its phase was continued at its mean frequency."
+                "from there its phase was continued at its late frequency."
             )
         return replace(scan, correct_eddy=correct, repair_jumps=self.settings.repair_jumps)

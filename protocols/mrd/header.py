@@ -96,10 +96,6 @@ def parse_header(text: str) -> Header:
         )
     space = "reconSpace" if encodings[0].find("reconSpace") is not None else "encodedSpace"
     x, y, z = (_number(encodings[0], f"{space}/fieldOfView_mm/{a}") or 0.0 for a in "xyz")
-    if (
-        last_segment := _number(encodings[0], "encodingLimits/segment/maximum")
-    ) and "MrsinodeFormat" not in parameters:
-        parameters["SegmentLimit"] = int(last_segment) + 1
     return Header(
         frequency_hz=_number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0,
         matrix=_matrix(encodings[0], space),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine
+from recon_core.coils.wsvd import combine
 from recon_core.fourier.encoding import GridEncoding
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
@@ -75,15 +75,6 @@ def leading_signals(
     points = frames[0].points if voxels == 1 else max(WEIGHT_POINTS // len(frames), 16)
     parts = [images(frame.head(points)) for frame in frames]
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-
-
-def voxel_vectors(fourier: Fourier, frames: Sequence[KSpace], water: KSpace | None) -> np.ndarray:
-    """Each voxel's coil vector, from the water reference if there is one. All frames share it."""
-    voxels = int(np.prod(fourier.shape))
-    if frames[0].channels == 1:
-        return np.ones((voxels, 1), np.complex64)
-    signals = leading_signals(fourier.channels, frames if water is None else [water], voxels)
-    return coil_vectors(signals, phased=water is not None)
 
 
 def eddy_phasor(water: np.ndarray, water_s: np.ndarray, times_s: np.ndarray, repair: bool) -> np.ndarray:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from pydicom.uid import UID
 
+from recon_core.coils.wsvd import coil_vectors
 from recon_core.errors import InputError
-from recon_core.fourier.csi import Fourier, voxel_vectors
+from recon_core.fourier.csi import Fourier
 from recon_core.model.geometry import Grid
 from recon_core.model.readout import COUNTER, Flag
 from recon_core.phantoms.brain import BRAIN, SCALP, TUMOUR, brain_phantom
@@ -91,7 +92,7 @@ def test_the_demo_reconstructs_to_its_truth():
     scan = PRESETS["demo"](seed=0)
     scan.header.require_spectroscopy()
     fourier = Fourier(scan.grid.shape, scan.grid.shape)
-    vectors = voxel_vectors(fourier, [scan.signal], scan.water)
+    vectors = coil_vectors(fourier.channels(scan.water), phased=True)
     fids = fourier.combined(scan.signal, vectors) * np.exp(
         -1j * np.angle(fourier.combined(scan.water, vectors))
     )
