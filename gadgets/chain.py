@@ -55,7 +55,7 @@ class Chain:
             raise InputError(
                 "The chain gave no spectra. Its gadgets must include layout, collect and a method."
             )
-        for name in ("mask", "sens", "b0"):
+        for name in ("mask", "sens", "b0", "profile"):
             if getattr(self.run.inputs, name) is not None and name not in self.run.used:
                 self.run.warn(f"--{name} was not used: the method {self.run.spectra.method} takes none.")
         return self.run.spectra

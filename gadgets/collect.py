@@ -66,7 +66,8 @@ class Collect(Gadget):
         for slab in scan.slabs:
             for kspace in slab.frames:
                 check_samples(kspace, "signal")
-            check_coverage(self.run, slab.frames[0])
+            if not self.run.settings.get("select", {}).get("encodes"):
+                check_coverage(self.run, slab.frames[0])
         shots = [len(kspace.k) for slab in scan.slabs for kspace in slab.frames]
         if min(shots) < max(shots):
             self.run.warn(

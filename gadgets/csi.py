@@ -1,17 +1,19 @@
-"""Fourier CSI, and single voxels."""
+"""Fourier and SENSE CSI, and single voxels."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from gadgets.base import GadgetSettings
 from gadgets.method import Method, stack_slabs
 from gadgets.values import Sizes, finer_grid
 from recon_core.fourier.csi import Fourier
-from recon_core.fourier.encoding import is_orthogonal
-from recon_core.fourier.voxels import WaterImage, scan_vectors
+from recon_core.fourier.encoding import is_orthogonal, is_undersampled
+from recon_core.fourier.voxels import scan_imagers
 from recon_core.limits import require_memory
-from recon_core.model.kspace import KSpace, Scan
+from recon_core.model.kspace import Scan, Slab
 from recon_core.model.spectra import Spectra
 
 
@@ -21,6 +23,7 @@ class Csi(Method):
     class Settings(GadgetSettings):
         filter: Literal["none", "hamming", "hann", "acquired"] = "none"
         matrix: Sizes | None = None
+        threshold: float = Field(0.02, ge=0, lt=1)
 
     def on_scan(self, scan: Scan) -> Spectra:
         matrix, first = scan.slabs[0].grid.shape, scan.slabs[0].frames[0]
@@ -31,25 +34,25 @@ class Csi(Method):
             512 + 3 * first.channels
         )
         require_memory(8 * grid.size * per_voxel, "The result", "Use a smaller matrix")
-        self._check_encodes(first, fourier)
+        self._check_encodes(scan.slabs[0], fourier)
         images: list[np.ndarray] = []
         waters, gains = [], []
-        for slab, vectors in zip(scan.slabs, scan_vectors(fourier, scan), strict=True):
-            image = np.empty((len(slab.frames), len(vectors), first.points), np.complex64)
+        for slab, imager in zip(
+            scan.slabs, scan_imagers(fourier, scan, self.settings.threshold), strict=True
+        ):
+            inhomogeneity = self.inhomogeneity(scan, slab, imager)
+            image = np.empty((len(slab.frames), len(imager.vectors), first.points), np.complex64)
             for index, kspace in enumerate(slab.frames):
-                image[index] = fourier.combined(kspace, vectors)
+                image[index] = imager.image(kspace)
                 self.run.progress(
                     "Reconstructing", len(images) * len(image) + index + 1, len(scan.slabs) * len(image)
                 )
+            images.append(inhomogeneity.removed(image, first.times))
             if slab.water:
-                water = WaterImage.of(fourier, slab.water, vectors)
-                waters.append(water.signals)
-                if scan.correct_eddy:
-                    image *= water.phasor(first.times, scan.repair_jumps).conj()
-                    waters[-1] = water.signals * water.phasor(water.times_s, scan.repair_jumps).conj()
-            images.append(image)
-            gains.append(np.full((len(vectors), 1), fourier.noise_gain(slab.frames[0])))
-        steps = ["Fourier CSI"] * (grid.size > 1) + ["WSVD coil combination"] * (first.channels > 1)
+                waters.append(inhomogeneity.removed(imager.water(slab.water), slab.water.times))
+            gain = imager.noise_gain(slab.frames[0])[:, None].astype(np.complex64)
+            gains.append(np.abs(replace(inhomogeneity, water=None).removed(gain, first.times[:1])))
+        steps = ["Fourier CSI"] * (grid.size > 1) + self.steps(scan)
         steps += [f"k-space filter: {fourier.filter}"] * (fourier.filter != "none")
         return self.spectra(
             scan,
@@ -60,11 +63,13 @@ class Csi(Method):
             noise_gain=stack_slabs(gains, shape)[..., 0],
         )
 
-    def _check_encodes(self, kspace: KSpace, fourier: Fourier) -> None:
-        k = kspace.encodes
+    def _check_encodes(self, slab: Slab, fourier: Fourier) -> None:
+        k = slab.frames[0].encodes
+        if slab.sens:
+            return
         if not is_orthogonal(k, fourier.shape):
             self.run.warn(
                 "These encodes are fractional or beyond the grid, so CSI is only a rough picture. Use a mask."
             )
-        elif any(len(steps) > 1 and np.diff(steps).min() > 1 for steps in map(np.unique, np.round(k).T)):
+        elif is_undersampled(k):
             self.run.warn("k-space is undersampled, so the image is folded over. Unfold it with --sens.")

@@ -6,24 +6,34 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.base import Gadget
-from recon_core.errors import InputError
+from recon_core.fourier.inhomogeneity import Inhomogeneity
+from recon_core.fourier.voxels import Imager
 from recon_core.model.geometry import Grid
-from recon_core.model.kspace import Scan
+from recon_core.model.kspace import Scan, Slab
 from recon_core.model.spectra import Compartments, Spectra
-from recon_core.model.volume import Volume
 
 
 class Method(Gadget):
     """A gadget whose `on_scan` returns spectra."""
 
-    def placed(self, name: str) -> Volume | None:
-        """The mask or map, which only a scan with a known geometry can use."""
-        volume = self.run.volume(name)
-        if volume is not None and self.run.header.parameters.get("GeometryKnown") == 0:
-            raise InputError(
-                f"The scan does not state its geometry, so --{name} cannot be placed on it. Leave it out."
-            )
-        return volume
+    def inhomogeneity(self, scan: Scan, slab: Slab, imager: Imager) -> Inhomogeneity:
+        """The receive profile, field map and eddy-current phase of one slab, on the imager's grid."""
+        grid = slab.grid.with_shape(imager.fourier.shape)
+        known = Inhomogeneity(grid, self.run.volume("profile"), self.run.volume("b0"))
+        if not (slab.water and scan.correct_eddy):
+            return known
+        return known.with_water(imager.water(slab.water, smooth=True), slab.water, scan.repair_jumps)
+
+    def steps(self, scan: Scan) -> list[str]:
+        """What coil combination and the maps do to the signals of a method that uses `inhomogeneity`."""
+        first = scan.slabs[0]
+        steps = (
+            ["SENSE coil combination"]
+            if first.sens
+            else ["WSVD coil combination"] * (first.frames[0].channels > 1)
+        )
+        named = {"profile": "Receive profile correction", "b0": "Frequency correction by a field map"}
+        return steps + [step for name, step in named.items() if self.run.volume(name)]
 
     def readout_sd(self, dwell_s: float) -> float | None:
         """The noise SD of one complex sample of one readout, if there was a noise scan."""

@@ -12,10 +12,12 @@ BUILT_IN = {
     "oversampling": "gadgets.oversampling:Oversampling",
     "whiten": "gadgets.whiten:Whiten",
     "collect": "gadgets.collect:Collect",
+    "sens": "gadgets.sens:Sensitivities",
     "ecc": "gadgets.ecc:EddyCurrents",
     "csi": "gadgets.csi:Csi",
     "slam": "gadgets.slam:Slam",
     "slam-star": "gadgets.slam:SlamStar",
+    "slim": "gadgets.slam:Slim",
 }
 
 

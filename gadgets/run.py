@@ -6,6 +6,7 @@ from typing import Any
 
 from gadgets.panels import Panel, Picture
 from recon_core.coils.whitening import Whitener
+from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
@@ -25,6 +26,7 @@ class Inputs:
     sens: Volume | None = None
     b0: Volume | None = None
     anatomy: Volume | None = None
+    profile: Volume | None = None
 
 
 @dataclass(eq=False)
@@ -57,9 +59,14 @@ class Run:
             self.warnings.append(message)
 
     def volume(self, name: str) -> Volume | None:
-        """The mask, sens, b0 or anatomy. An input that no gadget asks for is reported as unused."""
+        """One of the inputs. One that no gadget asks for is reported as unused."""
         self.used.add(name)
-        return getattr(self.inputs, name)
+        volume = getattr(self.inputs, name)
+        if volume is not None and self.header.parameters.get("GeometryKnown") == 0:
+            raise InputError(
+                f"The scan does not state its geometry, so --{name} cannot be placed on it. Leave it out."
+            )
+        return volume
 
     @property
     def partial(self) -> bool:

@@ -1,6 +1,7 @@
-"""Compartment means by SLAM and SLAM*."""
+"""Compartment means by SLAM, SLAM* and SLIM."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,36 +9,27 @@ from pydantic import Field
 
 from gadgets.base import GadgetSettings
 from gadgets.method import Method
+from gadgets.slam_report import add_trust_panels
 from gadgets.values import Sizes, finer_grid
-from recon_core.coils.wsvd import combine
-from recon_core.compartments.channels import compartment_vectors
-from recon_core.compartments.masks import coverage, drawn_slice, label_name, labels_of, require_compartments
-from recon_core.compartments.slam import (
-    Solution,
-    Sources,
-    require_signals,
-    row_weights,
-    solve_slam,
-    solve_slam_star,
-)
+from recon_core.compartments.layouts import MaskLayout, fine_layout, voxel_layout
+from recon_core.compartments.model import CompartmentModel
+from recon_core.compartments.slab import reconstruct_slab
 from recon_core.errors import InputError
-from recon_core.fourier.csi import WEIGHT_POINTS, Fourier
-from recon_core.fourier.voxels import WaterImage, scan_vectors, weighting_data
-from recon_core.model.geometry import Shape
-from recon_core.model.kspace import KSpace, Scan, Slab
+from recon_core.fourier.csi import Fourier
+from recon_core.fourier.encoding import central_encodes, is_orthogonal, is_undersampled
+from recon_core.fourier.voxels import Imager, scan_imagers
+from recon_core.model.geometry import Grid
+from recon_core.model.kspace import KSpace, Scan
 from recon_core.model.spectra import Compartments, Spectra
+from recon_core.model.volume import Volume
 
 POOR_CONDITION = 20.0
-
-
-@dataclass(frozen=True)
-class SlabResult:
-    frames: np.ndarray
-    water: np.ndarray | None
-    noise_gain: np.ndarray
+SLIM_PRODUCTS = 2.5e10  # points × signals × times that SLIM may spend on its encoding
 
 
 class Slam(Method):
+    """Each slab is solved on its own, and a compartment's slabs are averaged by their volumes."""
+
     name = "slam"
     family = "slam"
 
@@ -46,114 +38,114 @@ class Slam(Method):
         weighting: Literal["repeats", "noise", "none"] = "repeats"
         matrix: Sizes | None = None
 
+    def layout(self, mask: Volume, grids: list[Grid], scan: Scan) -> MaskLayout:
+        return voxel_layout(mask, grids)
+
     def on_scan(self, scan: Scan) -> Spectra:
-        matrix = scan.slabs[0].grid.shape
-        fourier = Fourier(matrix, finer_grid(self.settings.matrix, matrix, "slam.matrix"))
-        compartments = self._compartments(scan, fourier.shape)
-        images = np.split(np.searchsorted(compartments.labels, compartments.image), len(scan.slabs), axis=2)
-        sources = [
-            Sources.on_grid(image.ravel(), fourier.shape, len(compartments.labels)) for image in images
-        ]
-        parts = [
-            self._slab(scan, slab, fourier, own, vectors)
-            for slab, own, vectors in zip(scan.slabs, sources, scan_vectors(fourier, scan), strict=True)
-        ]
-        sizes = np.array([own.sizes for own in sources])
-        shares = (sizes / sizes.sum(axis=0) * np.prod(fourier.shape) / np.prod(matrix)).astype(np.float32)
+        compartments, imagers, models = self._models(scan)
+        parts = [reconstruct_slab(*each) for each in zip(scan.slabs, imagers, models, strict=True)]
+        sizes = np.array([model.sources.sizes for model in models])
+        shares = (sizes / sizes.sum(axis=0) * models[0].grid.size / scan.slabs[0].grid.size).astype(
+            np.float32
+        )
         waters = [part.water for part in parts if part.water is not None]
-        return self.spectra(
+        gain = np.linalg.norm(shares * np.array([part.noise_gain for part in parts]), axis=0)
+        spectra = self.spectra(
             scan,
             compartments.grid,
             np.einsum("sc,sfct->fct", shares, np.array([part.frames for part in parts])),
-            [self.name.upper().replace("-STAR", "*")]
-            + ["WSVD coil combination"] * (scan.slabs[0].frames[0].channels > 1),
+            [self.name.upper().replace("-STAR", "*"), *self.steps(scan)],
             water=np.einsum("sc,sct->ct", shares, np.array(waters)) if waters else None,
-            noise_gain=np.linalg.norm(shares * np.array([part.noise_gain for part in parts]), axis=0),
+            noise_gain=gain,
             compartments=compartments,
         )
+        self._judge(scan, models, compartments, gain)
+        self.run.deferred.append(partial(self._report, scan, spectra, imagers, models, shares))
+        return spectra
 
-    def _compartments(self, scan: Scan, shape: Shape) -> Compartments:
-        if (mask := self.placed("mask")) is None:
+    def _models(self, scan: Scan) -> tuple[Compartments, list[Imager], list[CompartmentModel]]:
+        if (mask := self.run.volume("mask")) is None:
             raise InputError(f"The method {self.name} needs compartments. Give a label image with --mask.")
-        labels = labels_of(mask)
-        grid = scan.grid.with_shape((*shape[:2], shape[2] * len(scan.slabs)))
-        drawn = drawn_slice(mask, grid)
-        filled = [coverage(drawn, slab.grid.with_shape(shape), labels) for slab in scan.slabs]
-        image = np.concatenate([part.voxel_labels().reshape(shape) for part in filled], axis=2)
-        kept = np.isin(labels, image)
-        require_compartments(
-            mask, labels, np.any([part.fractions.any(axis=0) for part in filled], axis=0), kept
-        )
-        present = tuple(labels[kept].tolist())
-        return Compartments(present, tuple(label_name(mask, label) for label in present), image, grid)
-
-    def _slab(
-        self, scan: Scan, slab: Slab, fourier: Fourier, sources: Sources, vectors: np.ndarray
-    ) -> SlabResult:
-        eddy = WaterImage.of(fourier, slab.water, vectors) if slab.water and scan.correct_eddy else None
-        solutions: dict[bytes, Solution] = {}
-
-        def phasor(kspace: KSpace) -> np.ndarray | None:
-            return eddy.phasor(kspace.times, scan.repair_jumps) if eddy else None
-
-        def solved(kspace: KSpace, kind: type[Slam]) -> Solution:
-            key = b"".join(
-                (
-                    kind.name.encode(),
-                    kspace.encodes.tobytes(),
-                    kspace.repeats.tobytes(),
-                    kspace.times.tobytes(),
-                )
+        settings, matrix = self.settings, scan.slabs[0].grid.shape
+        fourier = Fourier(matrix, finer_grid(settings.matrix, matrix, "slam.matrix"))
+        grids = [slab.grid.with_shape(fourier.shape) for slab in scan.slabs]
+        layout = self.layout(mask, grids, scan)
+        imagers = scan_imagers(fourier, scan, settings.threshold)
+        models = [
+            CompartmentModel(
+                self.name, grid, sources, membership, self.inhomogeneity(scan, slab, imager), slab.sens,
+                settings.weighting, settings.threshold,
             )
-            if key not in solutions:
-                solutions[key] = kind.solve(self, kspace, sources, fourier.shape, phasor(kspace))
-            return solutions[key]
+            for slab, grid, imager, sources, membership in zip(
+                scan.slabs, grids, imagers, layout.sources, layout.membership, strict=True
+            )
+        ]  # fmt: skip
+        return layout.compartments, imagers, models
 
-        def channels(kspace: KSpace, kind: type[Slam]) -> np.ndarray:
-            return solved(kspace, kind).apply(kspace.data)
-
-        present = int(np.count_nonzero(sources.sizes))
-        require_signals(min(len(kspace.k) for kspace in slab.frames), present)
-        frames = np.array([channels(kspace, type(self)) for kspace in slab.frames])
-        water = None
-        if slab.water:
-            water = channels(slab.water, type(self) if len(slab.water.k) >= present else SlamStar)
-        weights = np.ones((sources.count, 1), np.complex64)
-        if frames.shape[2] > 1:
-            source = weighting_data(slab, fourier.shape)[0]
-            head = source.head(WEIGHT_POINTS)
-            images = fourier.channels(head)
-            if (phase := phasor(head)) is not None:
-                images *= phase.conj()[:, None]
-            signals = np.concatenate(frames, axis=-1) if source is slab.frames[0] or water is None else water
-            weights = compartment_vectors(signals, images, vectors, sources.averaging())
-        solution = solved(slab.frames[0], type(self))
-        self.run.quality["condition_number"] = max(
-            solution.condition, self.run.quality.get("condition_number", 0)
+    def _judge(
+        self, scan: Scan, models: Sequence[CompartmentModel], compartments: Compartments, gain: np.ndarray
+    ) -> None:
+        first = scan.slabs[0]
+        condition = max(
+            model.solution(slab.frames[0]).condition for slab, model in zip(scan.slabs, models, strict=True)
         )
-        if solution.condition > POOR_CONDITION:
+        self.run.quality["condition_number"] = condition
+        if condition > POOR_CONDITION:
             self.run.warn(
                 "The compartments are hard to tell apart with these encodes (condition number "
-                f"{solution.condition:.3g}). "
+                f"{condition:.3g}). "
                 "Use more encodes or fewer labels."
             )
-        gain = solution.noise_gain(slab.frames[0].repeats) * np.linalg.norm(weights, axis=1)
-        return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
+        for name in np.array(compartments.names)[gain == 0]:
+            self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")
+        if self.name == "slam-star" and not first.sens and is_undersampled(first.frames[0].encodes):
+            self.run.warn(
+                "k-space is undersampled, so SLAM* mixes in what folds over. Add --sens, "
+                "or use --method slam."
+            )
 
-    def solve(
-        self, kspace: KSpace, sources: Sources, shape: Shape, inhomogeneity: np.ndarray | None
-    ) -> Solution:
-        weights = row_weights(kspace.repeats, self.settings.weighting)
-        return solve_slam(kspace.encodes, weights, sources, None, inhomogeneity, self.settings.threshold)
+    def _report(
+        self,
+        scan: Scan,
+        spectra: Spectra,
+        imagers: Sequence[Imager],
+        models: Sequence[CompartmentModel],
+        shares: np.ndarray,
+    ) -> None:
+        signals, matrix = [slab.frames[0] for slab in scan.slabs], scan.slabs[0].grid.shape
+
+        def csi() -> np.ndarray:
+            each = zip(signals, imagers, models, strict=True)
+            return np.array(
+                [model.inhomogeneity.removed(imager.image(s), s.times) for s, imager, model in each]
+            )
+
+        def csi_noise_gain() -> np.ndarray:
+            k = central_encodes(matrix)
+            full = KSpace.phase_encoded(np.empty((len(k), 1, 1)), k, 1.0)
+            return np.array([imager.noise_gain(full) for imager in imagers])
+
+        quality, k = self.run.quality, signals[0].encodes
+        whole = (
+            quality.get("encodes_acquired", len(k)) == len(k)
+            and is_orthogonal(k, matrix)
+            and not is_undersampled(k)
+        )
+        whole &= bool(np.all(np.ptp(k, axis=0) >= np.array(matrix) - 2))
+        slabs = [model.solved(*each) for model, *each in zip(models, signals, shares, strict=True)]
+        add_trust_panels(self.run, spectra, slabs, csi if whole else None, csi_noise_gain)
 
 
 class SlamStar(Slam):
     name = "slam-star"
 
-    def solve(
-        self, kspace: KSpace, sources: Sources, shape: Shape, inhomogeneity: np.ndarray | None
-    ) -> Solution:
-        weights = row_weights(kspace.repeats, self.settings.weighting)
-        return solve_slam_star(
-            kspace.encodes, weights, sources, shape, None, inhomogeneity, self.settings.threshold
-        )
+
+class Slim(Slam):
+    name = "slim"
+
+    def layout(self, mask: Volume, grids: list[Grid], scan: Scan) -> MaskLayout:
+        signal = scan.slabs[0].frames[0]
+        if not (scan.correct_eddy or self.run.volume("b0")):
+            return fine_layout(mask, grids, 400_000)
+        products = len(signal.k) * signal.points * (signal.channels if scan.slabs[0].sens else 1)
+        return fine_layout(mask, grids, int(max(min(SLIM_PRODUCTS / products, 65_536), 8 * grids[0].size)))

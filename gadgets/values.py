@@ -3,6 +3,7 @@
 import re
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
 from recon_core.errors import InputError
@@ -40,6 +41,22 @@ def sizes(value: Any) -> tuple[int, ...]:
     return tuple(int(n) for n in parts)
 
 
+def encodes(value: Any) -> list[tuple[float, ...]]:
+    """Rows of one to three k, or the text `0 0; 1 0; -1 0.5`."""
+    rows = (
+        [row.replace(",", " ").split() for row in value.split(";") if row.strip()]
+        if isinstance(value, str)
+        else value
+    )
+    try:
+        result = [(*map(float, row), 0.0, 0.0)[:3] for row in np.array(rows, float).reshape(len(rows), -1)]
+        if 0 < np.size(rows) <= 3 * len(result):
+            return result
+    except (ValueError, TypeError):
+        pass
+    raise ValueError("must be rows of one to three numbers, such as 0,0; 1,0; 0,1")
+
+
 def _counter(name: str) -> str:
     name = SIEMENS_COUNTERS.get(name.lower(), name.lower())
     if name not in COUNTER and name != "none":
@@ -47,12 +64,12 @@ def _counter(name: str) -> str:
     return name
 
 
-def per_axis(given: tuple[int, ...], matrix: Shape) -> Shape:
+def per_axis(given: tuple[int, ...], matrix: Shape, fill: Shape | None = None) -> Shape:
     """Sizes for read, phase and slice. Fewer than three go to the axes that are encoded, and one to all."""
     encoded = [axis for axis in range(3) if matrix[axis] > 1]
     if len(given) == 1:
         given *= max(len(encoded), 1)
-    result = list(matrix)
+    result = list(fill or matrix)
     for axis, size in zip(encoded if len(given) == len(encoded) else range(3), given, strict=False):
         result[axis] = size
     return as_shape(result)
@@ -76,3 +93,4 @@ def by(shape: tuple[int, ...]) -> str:
 Sizes = Annotated[tuple[int, ...], BeforeValidator(sizes)]
 Counter = Annotated[str, AfterValidator(_counter)]
 Counters = Annotated[tuple[Counter, ...], BeforeValidator(words)]
+Encodes = Annotated[tuple[tuple[float, float, float], ...], BeforeValidator(encodes)]

@@ -9,6 +9,8 @@ from gadgets.run import Inputs
 from readers.scans import blaming
 from readers.text import read_text
 from readers.volumes import read_map, read_mask
+from recon_core.errors import InputError
+from recon_core.model.volume import Volume
 
 File = str | PathLike[str]
 MAX_CONFIG_BYTES = 1 << 20
@@ -34,10 +36,21 @@ def read_inputs(
     sens: File | None = None,
     b0: File | None = None,
     anatomy: File | None = None,
+    profile: File | None = None,
 ) -> Inputs:
     return Inputs(
         mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
         sens=None if sens is None else read_map(Path(sens), channels=True),
         b0=None if b0 is None else read_map(Path(b0)),
         anatomy=None if anatomy is None else read_map(Path(anatomy)),
+        profile=None if profile is None else _read_profile(Path(profile)),
     )
+
+
+def _read_profile(path: Path) -> Volume:
+    profile = read_map(path, channels=True)
+    if profile.data.shape[3] > 1 or not profile.data.any():
+        raise InputError(
+            f"{path} must be one map that is not all zero. For a map of each channel, use --sens."
+        )
+    return profile

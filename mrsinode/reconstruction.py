@@ -28,6 +28,7 @@ def recon(
     sens: File | None = None,
     b0: File | None = None,
     anatomy: File | None = None,
+    profile: File | None = None,
     ecc: bool = True,
     config: File | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -42,15 +43,28 @@ def recon(
     `progress` is called with (what, done, total). Bad input raises `InputError`.
     """
     started = perf_counter()
-    flags = {"select.central": central, "ecc.enabled": None if ecc else False}
+    from_water = str(sens).lower() == "water" and not Path(str(sens)).is_file()
+    sens = None if from_water else sens
+    flags = {
+        "sens.from_water": from_water or None,
+        "select.central": central,
+        "ecc.enabled": None if ecc else False,
+    }
     chosen = read_config(config).choosing(method).setting(settings or {})
     chosen = chosen.setting({key: value for key, value in flags.items() if value is not None})
     chosen.stages(has_mask=mask is not None)
-    companions = {"mask": mask, "sens": sens, "b0": b0, "anatomy": anatomy, "config": config}
+    companions = {
+        "mask": mask,
+        "sens": sens,
+        "b0": b0,
+        "anatomy": anatomy,
+        "profile": profile,
+        "config": config,
+    }
     files = [(role, path) for role, given in companions.items() for path in as_paths(given)]
     options = ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
     with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
-        run = Run(source.header, read_inputs(mask, sens, b0, anatomy), progress)
+        run = Run(source.header, read_inputs(mask, sens, b0, anatomy, profile), progress)
         chain = Chain(chosen, run)
         for role, file in (("noise", noise), ("water", water), ("reference", reference)):
             if file is not None:

@@ -85,8 +85,13 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
         "timings_s": {name: round(seconds, 4) for name, seconds in run.timings_s.items()},
     }
     if compartments := spectra.compartments:
+        voxel_ml = float(np.prod(grid.spacing_mm[:2]) * (grid.thickness_mm or grid.spacing_mm[2])) / 1e3
         summary["compartments"] = [
-            {"label": label, "name": name, "voxels": np.count_nonzero(compartments.image == label)}
+            {
+                "label": label,
+                "name": name,
+                "volume_ml": round(np.count_nonzero(compartments.image == label) * voxel_ml, 2),
+            }
             for label, name in zip(compartments.labels, compartments.names, strict=True)
         ]
     return plain(summary)

@@ -92,6 +92,9 @@ def recon(
     sens: o.Sens = None,
     b0: o.B0 = None,
     anatomy: o.Anatomy = None,
+    profile: Annotated[
+        Path | None, Option(metavar="F", help="A receive profile as NIfTI, to correct for.")
+    ] = None,
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
@@ -115,6 +118,7 @@ def recon(
             sens=sens,
             b0=b0,
             anatomy=anatomy,
+            profile=profile,
             ecc=not no_ecc,
             config=config,
             settings=o.as_settings(settings),

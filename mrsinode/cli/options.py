@@ -21,13 +21,14 @@ Dwell = Annotated[
     str | None, Option(metavar="D", help="The time between stored samples, where the file lacks it.")
 ]
 Method = Annotated[
-    str | None, Option(metavar="M", help="csi, slam or slam-star. Default: slam-star with a mask, else csi.")
+    str | None,
+    Option(metavar="M", help="csi, slam, slam-star or slim. Default: slam-star with a mask, else csi."),
 ]
 Masks = Annotated[
     list[Path] | None, Option(metavar="F", help="A NIfTI label image. Repeat it for binary masks.")
 ]
 Sens = Annotated[
-    Path | None, Option(metavar="F", help="Complex coil sensitivities as NIfTI; turns on SENSE.")
+    Path | None, Option(metavar="F", help="Complex coil sensitivities as NIfTI, or water. Turns on SENSE.")
 ]
 B0 = Annotated[Path | None, Option(metavar="F", help="A field map in Hz as NIfTI.")]
 Anatomy = Annotated[Path | None, Option(metavar="F", help="An anatomical image as NIfTI.")]

@@ -98,3 +98,8 @@ def _along_axes(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarra
             values = matrix @ values.reshape(done, matrix.shape[1], -1)
         done *= matrix.shape[0]
     return values.reshape(done, columns)
+
+
+def is_undersampled(k: np.ndarray) -> bool:
+    """Whether some axis has only every second step, or fewer, so that a Fourier image folds over."""
+    return any(len(steps) > 1 and np.diff(steps).min() > 1.5 for steps in map(np.unique, np.round(k, 4).T))

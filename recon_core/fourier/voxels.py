@@ -1,11 +1,13 @@
-"""What a scan says about each voxel before any method runs: its coil vector and its eddy-current phase."""
+"""From one slab's k-space to combined voxels: by WSVD weights, or by SENSE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from recon_core.coils.wsvd import coil_vectors, combine
-from recon_core.fourier.csi import Fourier, eddy_phasor, leading_signals
+from recon_core.fourier.csi import Fourier, kspace_filter, leading_signals
+from recon_core.fourier.encoding import is_undersampled
+from recon_core.fourier.unfolding import Unfolding
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace, Scan, Slab
 
@@ -42,21 +44,64 @@ def scan_vectors(fourier: Fourier, scan: Scan) -> list[np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class WaterImage:
-    """The combined water signal of each voxel: (voxels, time)."""
+class Imager:
+    """`vectors` (voxels, channels) are unit WSVD vectors, or sensitivities when there is a `threshold`.
 
-    signals: np.ndarray
-    times_s: np.ndarray
+    SENSE is the truncated pseudo-inverse of Zhang's Eq. 3, with rows weighted by their repeats.
+    """
 
-    @classmethod
-    def of(cls, fourier: Fourier, water: KSpace, vectors: np.ndarray) -> "WaterImage":
-        if locates(water, fourier.shape):
-            return cls(fourier.combined(within(water, fourier.shape), vectors), water.times)
-        whole = combine(coil_vectors(water.data, phased=True), water.data) / np.float32(
-            np.prod(fourier.matrix)
-        )
-        return cls(np.repeat(whole, len(vectors), axis=0), water.times)
+    fourier: Fourier
+    vectors: np.ndarray
+    threshold: float | None = None
+    _unfoldings: dict[bytes, Unfolding] = field(default_factory=dict)
 
-    def phasor(self, times_s: np.ndarray, repair: bool) -> np.ndarray:
-        """What eddy currents and the field have multiplied each voxel's signal by: (voxels, times)."""
-        return eddy_phasor(self.signals, self.times_s, times_s, repair)
+    def image(self, kspace: KSpace) -> np.ndarray:
+        """(voxels, time)."""
+        if self.threshold is None:
+            return self.fourier.combined(kspace, self.vectors)
+        data = kspace.data
+        if self.fourier.filter != "none":
+            data = data * kspace_filter(self.fourier.filter, kspace).astype(np.float32)[:, None, None]
+        return self._unfolding(kspace, self.threshold).image(data) * self._scale
+
+    def noise_gain(self, kspace: KSpace) -> np.ndarray:
+        """The SD of each voxel over the SD of one readout."""
+        if self.threshold is None:
+            return np.full(len(self.vectors), self.fourier.noise_gain(kspace))
+        repeats = kspace.repeats / np.maximum(kspace_filter(self.fourier.filter, kspace), 1e-9) ** 2
+        return self._unfolding(kspace, self.threshold).noise_gain(repeats) * self._scale
+
+    def water(self, water: KSpace, *, smooth: bool = False) -> np.ndarray:
+        """The image of a reference at any resolution. `smooth` unfolds it only if it would fold over."""
+        shape = self.fourier.shape
+        if self.threshold is None and not locates(water, shape):
+            whole = combine(coil_vectors(water.data, phased=True), water.data)
+            return np.repeat(whole / np.float32(np.prod(self.fourier.matrix)), len(self.vectors), axis=0)
+        water = within(water, shape)
+        if self.threshold is not None and smooth and not is_undersampled(water.encodes):
+            power = np.sum(np.abs(self.vectors) ** 2, axis=1, keepdims=True)
+            weights = np.divide(self.vectors, power, out=np.zeros_like(self.vectors), where=power > 0)
+            return self.fourier.combined(water, weights)
+        return self.image(water)
+
+    @property
+    def _scale(self) -> np.float32:
+        return np.float32(len(self.vectors) / np.prod(self.fourier.matrix))
+
+    def _unfolding(self, kspace: KSpace, threshold: float) -> Unfolding:
+        key = kspace.encodes.tobytes() + kspace.repeats.tobytes()
+        if key not in self._unfoldings:
+            weights = kspace.repeats / kspace.repeats.max()
+            self._unfoldings[key] = Unfolding(
+                kspace.encodes, self.fourier.shape, self.vectors, weights, threshold
+            )
+        return self._unfoldings[key]
+
+
+def scan_imagers(fourier: Fourier, scan: Scan, threshold: float) -> list[Imager]:
+    """One for each slab: SENSE if the scan has sensitivities."""
+    grids = [slab.grid.with_shape(fourier.shape) for slab in scan.slabs]
+    maps = [slab.sens.on(grid) for slab, grid in zip(scan.slabs, grids, strict=True) if slab.sens]
+    if maps:
+        return [Imager(fourier, sens, threshold) for sens in maps]
+    return [Imager(fourier, vectors) for vectors in scan_vectors(fourier, scan)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, stack_slices
+from recon_core.model.volume import Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,7 @@ class Slab:
     water: KSpace | None = None
     reference: KSpace | None = None
     navigator: KSpace | None = None
+    sens: Volume | None = None  # of the whitened channels
 
 
 @dataclass(frozen=True, eq=False)

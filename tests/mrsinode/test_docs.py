@@ -17,9 +17,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
 
 
-def test_the_commands_for_files_run(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["offline.md", "compartments.md"])
+def test_the_first_commands_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for line in blocks("offline.md", "sh")[0].splitlines():
+    for line in blocks(page, "sh")[0].splitlines():
         assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 

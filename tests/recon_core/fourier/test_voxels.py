@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from recon_core.fourier.csi import Fourier
-from recon_core.fourier.voxels import WaterImage, scan_vectors, within
+from recon_core.fourier.inhomogeneity import Inhomogeneity
+from recon_core.fourier.voxels import Imager, scan_vectors, within
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import KSpace, Scan, Slab
 from tests.recon_core.plain import assert_close, dft, noise, steps
@@ -25,8 +26,9 @@ def vectors_of(frames, water=None):
 
 
 def corrected(signal, water):
-    vectors = vectors_of([signal], water)
-    return FOURIER.combined(signal, vectors) / WaterImage.of(FOURIER, water, vectors).phasor(T, True)
+    imager = Imager(FOURIER, vectors_of([signal], water))
+    eddy = Inhomogeneity(Grid(SHAPE, [60, 50, 10])).with_water(imager.water(water), water, repair=True)
+    return eddy.removed(imager.image(signal), T)
 
 
 @pytest.mark.parametrize("sizes", [SHAPE, (9, 8, 1)], ids=["same matrix", "finer"])

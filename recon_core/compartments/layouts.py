@@ -1,0 +1,67 @@
+"""A mask laid out over the slabs of a scan, as the sources of SLAM or of SLIM."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon_core.compartments.masks import coverage, drawn_slice, label_name, labels_of, require_compartments
+from recon_core.compartments.slam import Sources
+from recon_core.compartments.slim import slim_sources
+from recon_core.model.geometry import Grid, as_shape, stack_slices
+from recon_core.model.spectra import Compartments
+from recon_core.model.volume import Volume
+
+SHOWN_VOXELS = 70_000  # at most, in the label image of a SLIM result
+
+
+@dataclass(frozen=True, eq=False)
+class MaskLayout:
+    compartments: Compartments
+    sources: list[Sources]  # for each slab
+    membership: list[np.ndarray]  # for each slab, (compartments, voxels)
+
+
+def _named(
+    mask: Volume, labels: np.ndarray, images: Sequence[np.ndarray], grids: Sequence[Grid]
+) -> Compartments:
+    image = np.concatenate([part.reshape(grids[0].shape) for part in images], axis=2)
+    return Compartments(
+        tuple(labels.tolist()),
+        tuple(label_name(mask, n) for n in labels.tolist()),
+        image,
+        stack_slices(grids),
+    )
+
+
+def voxel_layout(mask: Volume, grids: Sequence[Grid]) -> MaskLayout:
+    """Each voxel goes whole to one label, by the 50% rule."""
+    labels, drawn = labels_of(mask), drawn_slice(mask, stack_slices(grids))
+    filled = [coverage(drawn, grid, labels) for grid in grids]
+    images = [part.voxel_labels() for part in filled]
+    kept = np.isin(labels, images)
+    require_compartments(mask, labels, np.any([part.fractions.any(axis=0) for part in filled], axis=0), kept)
+    labels = labels[kept]
+    sources = [
+        Sources.on_grid(np.searchsorted(labels, image), grids[0].shape, len(labels)) for image in images
+    ]
+    return MaskLayout(
+        _named(mask, labels, images, grids), sources, [(image == labels[:, None]) * 1.0 for image in images]
+    )
+
+
+def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLayout:
+    """The mask's own points."""
+    labels, drawn = labels_of(mask), drawn_slice(mask, stack_slices(grids))
+    sources = [slim_sources(drawn, grid, labels, max_points) for grid in grids]
+    kept = np.sum([own.sizes for own in sources], axis=0) > 0
+    require_compartments(mask, labels, kept, kept)
+    sources = [
+        replace(own, member=(np.cumsum(kept) - 1)[own.member], count=int(kept.sum())) for own in sources
+    ]
+    shape = np.array(grids[0].shape)
+    factor = int(np.clip((SHOWN_VOXELS / len(grids) / shape.prod()) ** (1 / max(np.sum(shape > 1), 1)), 1, 6))
+    shown = [grid.with_shape(as_shape(np.where(shape > 1, shape * factor, 1))) for grid in grids]
+    images = [coverage(drawn, grid, labels).voxel_labels() for grid in shown]
+    membership = [coverage(drawn, grid, labels).fractions.T[kept] for grid in grids]
+    return MaskLayout(_named(mask, labels[kept], images, shown), sources, membership)

@@ -1,0 +1,129 @@
+"""One slab's compartment model, which turns any of its k-spaces into compartment signals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from recon_core.compartments.slam import Solution, Sources, row_weights, solve_slam, solve_slam_star
+from recon_core.compartments.solved import SolvedSlab
+from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix
+from recon_core.fourier.inhomogeneity import Inhomogeneity
+from recon_core.fourier.unfolding import Unfolding, truncated_inverse
+from recon_core.model.geometry import Grid
+from recon_core.model.kspace import KSpace
+from recon_core.model.volume import Volume
+
+MAX_PRODUCTS = 2.5e9  # voxels × signals × times, past which R is not formed for every time
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class CompartmentModel:
+    """`method` is slam, slam-star or slim. Results are per voxel of `grid`."""
+
+    method: str
+    grid: Grid
+    sources: Sources
+    membership: np.ndarray  # (compartments, voxels)
+    inhomogeneity: Inhomogeneity
+    sens: Volume | None = None
+    weighting: str = "repeats"
+    threshold: float = 0.02
+    _solved: dict[bytes, tuple[Solution, Apply]] = field(default_factory=dict)
+
+    @cached_property
+    def coils(self) -> np.ndarray | None:
+        return None if self.sens is None else self.sens.at(self.grid, self.sources.u)
+
+    def signals(self, kspace: KSpace) -> np.ndarray:
+        """(compartments, channels, time), with one channel when the sensitivities are in the model."""
+        data = kspace.data if self.sens is None else kspace.data.reshape(-1, 1, kspace.points)
+        return self._solve(kspace)[1](data)
+
+    def solution(self, kspace: KSpace) -> Solution:
+        """Its matrix holds at least the first time point."""
+        return self._solve(kspace)[0]
+
+    def solved(self, kspace: KSpace, shares: np.ndarray) -> SolvedSlab:
+        def weighting(u: np.ndarray) -> np.ndarray:
+            coils = np.ones((len(u), 1), np.complex64) if self.sens is None else self.sens.at(self.grid, u)
+            factor = self.inhomogeneity.at(kspace.times[:1], u)
+            return coils if factor is None else coils * factor
+
+        matrix = self.solution(kspace).matrix[0] * shares[:, None]
+        return SolvedSlab(
+            self.grid, kspace.encodes, kspace.repeats, matrix, self.sources, self.membership, weighting
+        )
+
+    def _solve(self, kspace: KSpace) -> tuple[Solution, Apply]:
+        times = kspace.times if self.inhomogeneity.varies else kspace.times[:1]
+        key = kspace.encodes.tobytes() + kspace.repeats.tobytes() + times.tobytes()
+        if key not in self._solved:
+            self._solved[key] = self._fresh(
+                kspace.encodes, row_weights(kspace.repeats, self.weighting), times
+            )
+        return self._solved[key]
+
+    def _fresh(self, k: np.ndarray, weights: np.ndarray, times_s: np.ndarray) -> tuple[Solution, Apply]:
+        star = self.method == "slam-star"
+        if star and (factor := self.inhomogeneity.correction(times_s)) is not None:
+            factor = np.divide(1, factor, out=np.zeros_like(factor), where=factor != 0)
+        elif not star:
+            factor = self.inhomogeneity.at(times_s, self.sources.u if self.method == "slim" else None)
+        signals = len(k) * (1 if self.coils is None else self.coils.shape[1])
+        large = self.method != "slim" and self.grid.size * signals * len(times_s) > MAX_PRODUCTS
+        by_voxels = large and factor is not None and (star or signals > 2 * self.grid.size)
+        used = factor[:, :1] if by_voxels and factor is not None else factor
+        if star:
+            solution = solve_slam_star(
+                k, weights, self.sources, self.grid.shape, self.coils, used, self.threshold
+            )
+        else:
+            solution = solve_slam(k, weights, self.sources, self.coils, used, self.threshold)
+        if not by_voxels or factor is None:
+            return solution, solution.apply
+        return solution, (self._star_by_voxels if star else self._slam_by_voxels)(k, weights, factor)
+
+    def _star_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> Apply:
+        """Eq. 12 from the right: unfold, correct each voxel, average."""
+        unfolding = Unfolding(k, self.grid.shape, self.coils, weights, self.threshold)
+        correction = np.divide(1, factor, out=np.zeros_like(factor), where=factor != 0)
+        averaging = self.sources.averaging().astype(np.complex64)
+
+        def apply(data: np.ndarray) -> np.ndarray:
+            images = (
+                unfolding.image(part.reshape(len(k), -1, data.shape[-1])) for part in data.swapaxes(0, 1)
+            )
+            return np.stack([averaging @ (image * correction) for image in images], axis=1)
+
+        return apply
+
+    def _slam_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> Apply:
+        """Eq. 11 by its normal equations, in which EᴴE is formed once and is smaller than E."""
+        coils = np.ones((self.grid.size, 1), np.complex64) if self.coils is None else self.coils
+        fourier = (grid_encoding_matrix(k, self.grid.shape) * weights[:, None]).astype(np.complex64)
+        normal = (fourier.conj().T @ fourier) * (coils.conj() @ coils.T)
+        members = self.membership.astype(np.complex64)
+        gram = np.array(
+            [members @ (factor.conj() * (normal[:, own] @ factor[own])) for own in self.membership > 0]
+        )
+        gram = gram.transpose(2, 1, 0).astype(complex)
+        norms = np.sqrt(np.abs(np.einsum("tcc->tc", gram)))
+        scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-6 * norms.max())
+        scale = scale[:, :, None] * scale[:, None, :]
+        inverse = truncated_inverse(gram * scale, self.threshold) * scale
+        encoding, squared = GridEncoding(k, self.grid.shape), (weights**2).astype(np.float32)[:, None]
+
+        def apply(data: np.ndarray) -> np.ndarray:
+            by_coil = data.reshape(len(k), -1, data.shape[-1]).swapaxes(0, 1)
+            image = sum(
+                own.conj()[:, None] * encoding.adjoint(part * squared)
+                for own, part in zip(coils.T, by_coil, strict=True)
+            )
+            return np.einsum("tcd,dt->ct", inverse, members @ (factor.conj() * image))[:, None].astype(
+                np.complex64
+            )
+
+        return apply

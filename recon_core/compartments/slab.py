@@ -1,0 +1,71 @@
+"""One slab's frames and water reference as compartment signals, with the channels combined."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon_core.coils.wsvd import combine
+from recon_core.compartments.channels import compartment_vectors
+from recon_core.compartments.model import CompartmentModel
+from recon_core.compartments.slam import require_signals
+from recon_core.fourier.csi import WEIGHT_POINTS
+from recon_core.fourier.voxels import Imager, weighting_data, within
+from recon_core.model.kspace import KSpace, Slab
+
+
+@dataclass(frozen=True, eq=False)
+class SlabResult:
+    frames: np.ndarray  # (frames, compartments, time)
+    water: np.ndarray | None
+    noise_gain: np.ndarray
+
+
+def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> SlabResult:
+    first = slab.frames[0]
+    coils = first.channels if slab.sens else 1
+    present = int(np.count_nonzero(model.sources.sizes))
+    require_signals(min(len(kspace.k) for kspace in slab.frames) * coils, present)
+    frames = np.array([model.signals(kspace) for kspace in slab.frames])
+    water = None
+    if slab.water:
+        reference = _like(slab.water, first) or within(slab.water, model.grid.shape)
+        water = (
+            model.signals(reference)
+            if len(reference.k) * coils >= present
+            else _means(reference, imager, model)
+        )
+    weights = np.ones((model.sources.count, 1), np.complex64)
+    if frames.shape[2] > 1:
+        source = weighting_data(slab, model.grid.shape)[0]
+        head = source.head(WEIGHT_POINTS)
+        images = model.inhomogeneity.removed(
+            imager.fourier.channels(head).swapaxes(0, 1), head.times
+        ).swapaxes(0, 1)
+        signals = np.concatenate(frames, axis=-1) if source is first or water is None else water
+        weights = compartment_vectors(signals, images, imager.vectors, _averaging(model))
+    gain = model.solution(first).noise_gain(first.repeats) * np.linalg.norm(weights, axis=1)
+    return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
+
+
+def _like(water: KSpace, signal: KSpace) -> KSpace | None:
+    """The reference at the signal's own encodes, if it has them all. One operator then serves both."""
+    rows = {key: row for row, key in enumerate(map(tuple, np.round(water.encodes, 4).tolist()))}
+    order = [rows.get(key, -1) for key in map(tuple, np.round(signal.encodes, 4).tolist())]
+    return (
+        replace(water.take(np.array(order)), k=signal.k, repeats=signal.repeats) if min(order) >= 0 else None
+    )
+
+
+def _averaging(model: CompartmentModel) -> np.ndarray:
+    return model.membership / np.maximum(model.membership.sum(axis=1, keepdims=True), 1e-30)
+
+
+def _means(water: KSpace, imager: Imager, model: CompartmentModel) -> np.ndarray:
+    """For a reference with too few encodes to separate the compartments: the means of its coarse image."""
+    if model.sens:
+        images = imager.water(water, smooth=True)[None]
+    else:
+        images = imager.fourier.channels(water).swapaxes(0, 1)
+    scale = np.prod(imager.fourier.matrix) / model.grid.size
+    means = (_averaging(model) * scale).astype(np.float32) @ model.inhomogeneity.removed(images, water.times)
+    return means.swapaxes(0, 1)
