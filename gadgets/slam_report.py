@@ -27,21 +27,20 @@ def add_trust_panels(
     slabs: list[SolvedSlab],
     csi: Callable[[], np.ndarray] | None,
     csi_noise_gain: Callable[[], np.ndarray],
-    matrix: Shape | None = None,
 ) -> None:
     """Add the comparison with CSI, leakage, response functions and noise to the report and the summary.
 
     `csi` gives the first frame as (slabs, voxels, time), and `csi_noise_gain` the SD (slabs, voxels) of
-    fully sampled CSI with one readout per encode. `matrix` is one slab's scan matrix, where the slabs'
-    grid is finer. Slabs and CSI are on the scale of `spectra`.
+    fully sampled CSI with one readout per encode. Slabs and CSI are on the scale of `spectra`,
+    even where the slabs' grid is finer than the scan's matrix.
     """
     parts = spectra.compartments
     if parts is None:
         raise ValueError("These spectra have no compartments.")
-    matrix = matrix or slabs[0].grid.shape
+    matrix = run.header.matrix
     if csi is not None:
         run.panels.append(_csi_panel(run, spectra, parts, slabs, csi()))
-    noise = _noise_panel(run, spectra, parts, slabs, csi_noise_gain(), matrix)
+    noise = _noise_panel(run, parts, slabs, csi_noise_gain(), matrix)
     finer = slabs[0].grid.size / int(np.prod(matrix))  # a voxel of the scan is this many of the grid
     slabs = [replace(slab, matrix=slab.matrix / finer) for slab in slabs]
     run.panels.append(_leakage_panel(run, parts, slabs))
@@ -223,7 +222,6 @@ def _response_panel(parts: Compartments, slabs: Sequence[SolvedSlab]) -> Panel:
 
 def _noise_panel(
     run: Run,
-    spectra: Spectra,
     parts: Compartments,
     slabs: Sequence[SolvedSlab],
     csi_gain: np.ndarray,
@@ -248,7 +246,7 @@ def _noise_panel(
         for c, name in enumerate(parts.names)
     ]
     text = (
-        f"The noise SD of each {spectra.method} spectrum, predicted from the reconstruction matrix, "
+        "The noise SD of each spectrum, predicted from the reconstruction matrix, "
         "over that "
         f"of fully sampled CSI with {encodes} encodes; under 1 is quieter than CSI. "
         "“Mean” is the mean of the "
