@@ -102,11 +102,13 @@ class Collect(Gadget):
         slabs = []
         for number, frames in signal.items():
             placement = frames[order[0]].placement
-            references = [
+            water, reference, navigator = [
                 self._reference(role, number, placement) for role in ("water", "reference", "navigator")
             ]
             grid = slab_grid(self.run, placement, number)
-            slabs.append(Slab(grid, [self._kspace(frames[frame]) for frame in order], *references))
+            slabs.append(
+                Slab(grid, [self._kspace(frames[frame]) for frame in order], water, reference, navigator)
+            )
         if len({slab.water is None for slab in slabs}) > 1:
             self.run.warn("Some slices have no water reference, so none was used.")
             slabs = [replace(slab, water=None) for slab in slabs]

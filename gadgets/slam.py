@@ -132,7 +132,9 @@ class Slam(Method):
             and not is_undersampled(k)
         )
         whole &= bool(np.all(np.ptp(k, axis=0) >= np.array(matrix) - 2))
-        slabs = [model.solved(*each) for model, *each in zip(models, signals, shares, strict=True)]
+        slabs = [
+            model.solved(signal, share) for model, signal, share in zip(models, signals, shares, strict=True)
+        ]
         add_trust_panels(self.run, spectra, slabs, csi if whole else None, csi_noise_gain)
 
 

@@ -60,7 +60,9 @@ def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLay
         replace(own, member=(np.cumsum(kept) - 1)[own.member], count=int(kept.sum())) for own in sources
     ]
     shape = np.array(grids[0].shape)
-    factor = int(np.clip((SHOWN_VOXELS / len(grids) / shape.prod()) ** (1 / max(np.sum(shape > 1), 1)), 1, 6))
+    factor = int(
+        np.clip((SHOWN_VOXELS / len(grids) / shape.prod()) ** (1 / max(int(np.sum(shape > 1)), 1)), 1, 6)
+    )
     shown = [grid.with_shape(as_shape(np.where(shape > 1, shape * factor, 1))) for grid in grids]
     images = [coverage(drawn, grid, labels).voxel_labels() for grid in shown]
     membership = [coverage(drawn, grid, labels).fractions.T[kept] for grid in grids]
