@@ -13,7 +13,7 @@ from recon_core.errors import InputError
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.readout import Readout
 
-KNOWN = "Siemens TWIX and MRD (HDF5 or stream)"
+KNOWN = "Siemens TWIX, MRD (HDF5 or stream) and NIfTI-MRS"
 
 
 @contextmanager
@@ -43,6 +43,12 @@ def _reader(path: Path) -> str:
     first, second = struct.unpack_from("<2I", start)
     if start.startswith(b"\x89HDF"):
         return "mrd:open_hdf5"
+    if start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0":
+        return "nifti_mrs:open_nifti_mrs"
+    if start.startswith(b"\x1f\x8b\x08"):
+        if path.name.lower().endswith(".nii.gz"):
+            return "nifti_mrs:open_nifti_mrs"
+        raise InputError("The file is compressed. Unpack it, or name it .nii.gz if it is NIfTI-MRS.")
     if (first == 0 and 1 <= second <= 64) or (1 <= second <= 64 and first > 16 and start[8:12].isalpha()):
         return "twix.reader:open_twix"
     if first & 0xFFFF in (1, 2, 3) and (b"<" in start[6:16] or start[2:3].isalnum() or first & 0xFFFF == 2):

@@ -1,0 +1,89 @@
+"""Spectra that are already on a grid, as the k-space readouts that `csi` turns back into them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from readers.source import Source
+from recon_core.errors import InputError
+from recon_core.fourier.encoding import GridEncoding, central_encodes
+from recon_core.limits import MAX_CHANNELS, MAX_FRAMES, MAX_MATRIX, MAX_SLICES, require_memory
+from recon_core.model.geometry import Grid, transform
+from recon_core.model.header import Header
+from recon_core.model.readout import Flag, Readout, counters, placement
+
+
+def image_source(
+    name: str,
+    files: list[Path],
+    header: Header,
+    grid: Grid | None,
+    data: np.ndarray,
+    dwell_s: float,
+    *,
+    loops: Mapping[str, int] | None = None,
+    start_s: float = 0.0,
+) -> Source:
+    """`data` is (read, phase, slice, frames, channels, time), in our sense of frequency.
+
+    The frames run through `loops` (counter name: length), the last fastest. A grid with `thickness_mm` is a
+    stack of slices, and None is an unknown geometry. The header's matrix, FOV and slices are filled in.
+    """
+    loops = loops or {}
+    _check(data)
+    slabs = [grid]
+    if grid is not None and grid.thickness_mm is not None:
+        middle = (np.array(grid.shape) - 1) / 2
+        centres = transform(grid.affine, np.array([[*middle[:2], z] for z in range(grid.shape[2])]))
+        fov_mm = np.array([*grid.fov_mm[:2], grid.thickness_mm])
+        slabs = [Grid((*grid.shape[:2], 1), fov_mm, centre, grid.axes) for centre in centres]
+    if len(slabs) > MAX_SLICES:
+        raise InputError(f"There are {len(slabs)} slices; the limit is {MAX_SLICES}. Split the file.")
+    shape = (data.shape[0], data.shape[1], data.shape[2] // len(slabs))
+    x, y, z = slabs[0].fov_mm.tolist() if slabs[0] else (0.0, 0.0, 0.0)
+    header = replace(
+        header,
+        matrix=shape,
+        fov_mm=(x, y, z),
+        slices=len(slabs),
+        parameters={**header.parameters, "MrsinodeFormat": 1, "ImageSpace": 1},
+    )
+    k = central_encodes(shape)
+    count = len(k) * len(slabs) * data.shape[3]
+
+    def readouts() -> Iterator[Readout]:
+        encoding, sent = GridEncoding(k, shape), 0
+        for frame, steps in enumerate(np.ndindex(*loops.values())):
+            for number, (slab, image) in enumerate(zip(slabs, np.split(data, len(slabs), 2), strict=True)):
+                voxels = np.ascontiguousarray(image[:, :, :, frame], np.complex64)
+                signals = encoding.forward(voxels.reshape(len(k), *data.shape[4:]))
+                place = placement(slab.centre_mm, slab.axes) if slab else (0.0,) * 12
+                counted = counters(slice=number, **dict(zip(loops, steps, strict=True)))
+                for encode, samples in zip(k, signals, strict=True):
+                    sent += 1
+                    yield Readout(
+                        samples,
+                        dwell_s,
+                        k=encode[None].copy(),
+                        flags=Flag.LAST_IN_MEASUREMENT * (sent == count),
+                        counters=counted,
+                        placement=place,
+                        user_float=(start_s * 1e3, *(0.0,) * 7),
+                    )
+
+    return Source(name, files, header, readouts, count)
+
+
+def _check(data: np.ndarray) -> None:
+    for size, limit, what in (
+        (max(data.shape[:3]), MAX_MATRIX, "voxels along one axis"),
+        (data.shape[3], MAX_FRAMES, "frames"),
+        (data.shape[4], MAX_CHANNELS, "channels"),
+    ):
+        if size > limit:
+            raise InputError(f"There are {size} {what}; the limit is {limit}. Split the file.")
+    require_memory(8 * data.size * (1 + 3 / data.shape[3]), "Transforming these spectra", "Crop them")
+    if not all(np.isfinite(plane).all() for plane in data):
+        raise InputError("Some samples are not numbers. Set the empty voxels to zero and save it again.")

@@ -1,0 +1,185 @@
+"""Image-space NIfTI-MRS (Clarke et al., Magn Reson Med 88:2358, 2022)."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from protocols.nifti import EXAM_KEYS, MRS_EXTENSION_CODE
+from readers.image_space import image_source
+from readers.source import NO_NUCLEUS, ReadOptions, Source
+from readers.volumes import load_nifti, lps_affine
+from recon_core.errors import InputError
+from recon_core.model.geometry import LPS_TO_RAS, Grid
+from recon_core.model.header import Exam, Header, Parameter, excited_volume_parameters, normalise_nucleus
+from recon_core.model.readout import COUNTERS
+
+SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by the time bits of xyzt_units
+DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")  # the standard's, for dimensions 5 to 7
+USUAL_COUNTER = {"DIM_DYN": "repetition", "DIM_EDIT": "set", "DIM_INDIRECT_0": "contrast"}
+SPARE_COUNTERS = ("user_0", "user_1", "user_2", "user_3", "user_4")
+LOOP_COUNTERS = ("contrast", "phase", "repetition", "set", *SPARE_COUNTERS)
+UNLOCALISED_MM = 10_000  # the standard's voxel size for an axis without localisation
+MAX_SHEAR = 0.02  # the cosine between two axes
+Meta = dict[str, Any]
+
+
+def open_nifti_mrs(path: Path, options: ReadOptions) -> Source:
+    image, values = load_nifti(path)
+    meta = _metadata(image, values)
+    notes: list[str] = []
+    data, loops = _arranged(values, meta, notes)
+    grid = _grid(image, meta, notes)
+    dwell_s = options.dwell_us * 1e-6 if options.dwell_us else _dwell_s(image, meta, notes)
+    header = _header(meta, options, notes)
+    start_s = _number(meta, "AcquisitionStartTime") or 0.0
+    return image_source("NIfTI-MRS", [path], header, grid, data, dwell_s, loops=loops, start_s=start_s)
+
+
+def _metadata(image: Any, values: np.ndarray) -> Meta:
+    found = [e for e in image.header.extensions if e.get_code() == MRS_EXTENSION_CODE]
+    if not found:
+        raise InputError(
+            "This NIfTI file has no MRS header extension, so it is not a scan. "
+            "Give images with --mask, --anatomy, --b0 or --sens."
+        )
+    try:
+        meta = json.loads(found[0].get_content().rstrip(b"\0"))
+    except (ValueError, RecursionError):
+        meta = None
+    if not isinstance(meta, dict):
+        raise InputError("The MRS header extension is not a JSON object. Convert the scan again.")
+    if np.any(meta.get("kSpace") or False):
+        raise InputError("The data are marked as k-space. Give the raw file, or image-space NIfTI-MRS.")
+    if values.ndim < 4 or values.shape[3] < 2 or values.dtype.kind != "c":
+        raise InputError(
+            f"The data are {values.dtype} with shape {values.shape}, but must be complex with time on the "
+            "fourth axis. Convert the scan again."
+        )
+    return meta
+
+
+def _value(meta: Meta, key: str) -> Any:
+    """A field, out of the wrapping that user-defined ones have and the list that per-nucleus ones have."""
+    value = meta.get(key)
+    value = value.get("Value") if isinstance(value, dict) else value
+    return value[0] if isinstance(value, list) and value else value
+
+
+def _number(meta: Meta, key: str, scale: float = 1.0) -> float | None:
+    if (value := _value(meta, key)) is None:
+        return None
+    try:
+        if math.isfinite(number := float(value) * scale):
+            return number
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"The header's {key} must be a number, not {str(value)[:40]!r}. Correct it.")
+
+
+def _dwell_s(image: Any, meta: Meta, notes: list[str]) -> float:
+    unit = int(image.header["xyzt_units"]) & 56
+    if unit > 24:
+        raise InputError("The fourth axis is a frequency, but NIfTI-MRS holds FIDs. Save the time domain.")
+    dwell_s = float(image.header["pixdim"][4]) * SECONDS_PER_UNIT.get(unit, 1.0)
+    if not 0 < dwell_s < math.inf:
+        raise InputError("The file states no dwell time. Give it with --dwell-us.")
+    if (width := _number(meta, "SpectralWidth")) and abs(width * dwell_s - 1) > 1e-3:
+        notes.append(
+            f"The dwell time, {dwell_s * 1e6:g} µs, was used, but SpectralWidth says {1e6 / width:g} µs. "
+            "Give the right one with --dwell-us."
+        )
+    return dwell_s
+
+
+def _arranged(values: np.ndarray, meta: Meta, notes: list[str]) -> tuple[np.ndarray, dict[str, int]]:
+    """Our signals (read, phase, slice, frames, channels, time), and the loops that the frames run through."""
+    values = values.reshape(values.shape + (1,) * (7 - values.ndim))
+    coil, axes = None, {}
+    for axis, default in enumerate(DEFAULT_TAGS, start=4):
+        if values.shape[axis] == 1:
+            continue
+        key = f"dim_{axis + 1}"
+        tag, info = str(meta.get(key) or default)[:40], str(meta.get(f"{key}_info"))
+        if not meta.get(key):
+            notes.append(f"Dimension {axis + 1} has no tag, so it is the standard's default, {tag}.")
+        if tag == "DIM_COIL" and coil is None:
+            coil = axis
+            continue
+        wanted = (info if info in LOOP_COUNTERS else USUAL_COUNTER.get(tag), *SPARE_COUNTERS)
+        name = next(name for name in wanted if name and name not in axes)
+        axes[name] = axis
+        if info == "compartment":
+            notes.append(f"These are compartment means. They become the loop {name}, and lose their labels.")
+        elif info != name and (tag, name) != ("DIM_DYN", "repetition"):
+            notes.append(f"Dimension {axis + 1} ({tag}) is kept as the loop {name}.")
+    axes = dict(sorted(axes.items(), key=lambda item: COUNTERS.index(item[0])))
+    rest = [axis for axis in (4, 5, 6) if axis not in axes.values()]
+    data = np.conjugate(values.transpose(0, 1, 2, *axes.values(), *rest, 3), dtype=np.complex64, order="C")
+    channels = 1 if coil is None else values.shape[coil]
+    loops = {name: values.shape[axis] for name, axis in axes.items()}
+    return data.reshape(*values.shape[:3], -1, channels, values.shape[3]), loops
+
+
+def _squared(shape: tuple[int, ...], affine: np.ndarray) -> tuple[Grid, float]:
+    """The nearest grid with perpendicular axes and the same centre and handedness, and the shear it lost."""
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    axes = affine[:3, :3] / spacing
+    left, _, right = np.linalg.svd(axes)
+    centre = affine[:3] @ [*((np.array(shape) - 1) / 2), 1]
+    grid = Grid((shape[0], shape[1], shape[2]), spacing * shape, centre, (left @ right).T)
+    return grid, float(np.abs(axes.T @ axes - np.eye(3)).max())
+
+
+def _grid(image: Any, meta: Meta, notes: list[str]) -> Grid | None:
+    if (affine := lps_affine(image)) is None or _value(meta, "PlaceholderGeometry"):
+        return None
+    grid, shear = _squared(image.shape[:3], affine)
+    if grid.spacing_mm.min() >= 0.999 * UNLOCALISED_MM:
+        return None
+    if shear > MAX_SHEAR:
+        raise InputError("The affine is sheared, so it describes no scan grid. Convert the scan again.")
+    if shear > 1e-4:
+        notes.append(f"The axes were up to {math.degrees(shear):.2g}° from perpendicular, and were squared.")
+    thickness_mm = _number(meta, "MultiSliceThickness")
+    return replace(grid, thickness_mm=thickness_mm) if thickness_mm and grid.shape[2] > 1 else grid
+
+
+def _excited_volume(meta: Meta, notes: list[str]) -> dict[str, Parameter]:
+    if meta.get("VOI") is None:
+        return {}
+    try:
+        affine = LPS_TO_RAS @ np.array(meta["VOI"], float).reshape(4, 4)
+        return excited_volume_parameters(Grid.from_affine((1, 1, 1), affine))
+    except (InputError, TypeError, ValueError):
+        notes.append("The header's VOI is not the affine of a box, so it was left out.")
+        return {}
+
+
+def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
+    keys = EXAM_KEYS | {"FrameOfReferenceUID": "frame_of_reference_uid", "StudyInstanceUID": "study_uid"}
+    exam = Exam(**{name: str(_value(meta, key) or "") for key, name in keys.items()})
+    if not (nucleus := options.nucleus or _value(meta, "ResonantNucleus")):
+        notes.append(NO_NUCLEUS)
+    if _value(meta, "Modelled"):
+        notes.append(
+            "These spectra lie in a fitted subspace; their visible noise is no guide to their error."
+        )
+    parameters = _excited_volume(meta, notes)
+    if (centre_ppm := _number(meta, "SpecFreqChemShift")) is not None:
+        parameters["CentrePpm"] = centre_ppm
+    if offset := _number(meta, "RxOffset"):
+        notes.append(f"The header's RxOffset, {offset:g} ppm, was not applied. Check the chemical shifts.")
+    return Header(
+        _number(meta, "SpectrometerFrequency", 1e6) or 0.0,
+        nucleus=normalise_nucleus(str(nucleus or "1H")),
+        echo_time_ms=_number(meta, "EchoTime", 1e3),
+        repetition_time_ms=_number(meta, "RepetitionTime", 1e3),
+        flip_angle_deg=_number(meta, "ExcitationFlipAngle"),
+        exam=exam,
+        parameters=parameters,
+        notes=tuple(notes),
+    )
