@@ -126,8 +126,15 @@ def _unreached(mask: Volume, grid: Grid, most: int) -> np.ndarray:
     box = Volume(np.zeros((1, 1, 1), np.uint8), mask.affine @ to_index, mask.name)
     parts = min((most / grid.size) ** (1 / max((shape > 1).sum(), 1)), 4 * FINE)
     fine = grid.with_shape(np.where(shape > 1, np.maximum(shape * (int(parts) or parts), 1), 1))
-    empty = 1 - coverage(box, fine, np.zeros(1, int)).covered
-    return np.vstack([voxel_positions(fine.shape).T, empty / fine.size, 0 * empty])[:, empty > 1e-6]
+    u = voxel_positions(fine.shape)
+    if shape.min() == 1:
+        empty = 1 - coverage(box, fine, np.zeros(1, int)).covered
+    else:
+        index = box.indices(fine, u)
+        half = np.linalg.norm(np.linalg.solve(box.affine, fine.affine)[:3, :3], axis=1) / 2
+        overlap = (np.minimum(index + half, 0.5) - np.maximum(index - half, -0.5)) / (2 * half)
+        empty = 1 - np.maximum(overlap, 0).prod(axis=1)
+    return np.vstack([u.T, empty / fine.size, 0 * empty])[:, empty > 10 * SLIVER]
 
 
 def _cells(mask: Volume, grid: Grid, count: float) -> np.ndarray:
