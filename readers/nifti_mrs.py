@@ -97,8 +97,9 @@ def _dwell_s(image: Any, meta: Meta, notes: list[str]) -> float:
 
 def _arranged(values: np.ndarray, meta: Meta, notes: list[str]) -> tuple[np.ndarray, dict[str, int]]:
     """Our signals (read, phase, slice, frames, channels, time), and the loops that the frames run through."""
-    values = values.reshape(values.shape + (1,) * (7 - values.ndim))
-    coil, axes = None, {}
+    values = np.expand_dims(values, tuple(range(values.ndim, 7)))
+    coil: int | None = None
+    axes: dict[str, int] = {}
     for axis, default in enumerate(DEFAULT_TAGS, start=4):
         if values.shape[axis] == 1:
             continue
