@@ -247,11 +247,12 @@ def _noise_panel(
     ]
     text = (
         "The noise SD of each spectrum, predicted from the reconstruction matrix, "
-        "over that "
-        f"of fully sampled CSI with {encodes} encodes; under 1 is quieter than CSI. "
-        "“Mean” is the mean of the "
-        "compartment's CSI voxels and “voxel” is one of them. At equal time the CSI spreads the "
+        f"over that of fully sampled CSI with {encodes} encodes; under 1 is quieter than CSI. "
+        "“Mean” is the mean of the compartment's CSI voxels and “voxel” is one of them. "
+        "At equal time the CSI spreads the "
         f"{noise.readouts:.6g} readouts used here evenly over its encodes; in one pass it has one readout "
         "for each. Lower noise comes with a broader response, so read this with the leakage table."
     )
+    if run.header.number("ImageSpace"):
+        text += " This scan came as images, so its repeats and filters are unknown; white noise is assumed."
     return Panel("Predicted noise", text, [Table(["Compartment", *(t for t, _ in columns.values())], rows)])

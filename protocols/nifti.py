@@ -91,6 +91,10 @@ def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
         meta["FrameOfReferenceUID"] = _user(header.exam.frame_of_reference_uid, "DICOM frame of reference")
     if header.exam.study_uid:
         meta["StudyInstanceUID"] = _user(header.exam.study_uid, "DICOM study")
+    if spectra.grid.thickness_mm and not spectra.compartments:
+        meta["MultiSliceThickness"] = _user(
+            spectra.grid.thickness_mm, "Of each separately excited slice, in mm"
+        )
     if spectra.modelled:
         meta["Modelled"] = _user(
             True, "The signals lie in a fitted subspace; their visible noise is no guide to their error"

@@ -15,6 +15,7 @@ from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, voxel_positions
 from recon_core.spectral.eddy import phasor
 
+DIRECT_TERMS = 1e8  # points × encodes, up to which the encoding is summed term by term
 WEIGHTINGS = {"repeats": 1.0, "noise": 0.5, "none": 0.0}  # the power of an encode's repeats
 
 
@@ -92,6 +93,8 @@ def compartment_encoding(
     require_memory(
         32 * times * sources.count * len(k) * coils, "The time-varying model", "Use fewer encodes (--central)"
     )
+    if times == 1 and len(k) >= 64 * coils and len(k) * len(sources.u) > DIRECT_TERMS:
+        return _gridded_encoding(k, sources, sens, inhomogeneity)
     result = np.zeros((times, sources.count, len(k) * coils), np.complex64)
     step = max(16, 4_000_000 // (len(k) * (coils if times > 1 else 1)))
     for compartment in range(sources.count):
@@ -110,6 +113,27 @@ def compartment_encoding(
                     len(points), -1
                 )
     return result
+
+
+def _gridded_encoding(
+    k: np.ndarray, sources: Sources, sens: np.ndarray | None, inhomogeneity: np.ndarray | None
+) -> np.ndarray:
+    """The same sums at one time by a non-uniform FFT, for many points and many encodes."""
+    import finufft
+
+    weights = (
+        sources.volume[:, None]
+        * (1 if sens is None else sens)
+        * (1 if inhomogeneity is None else inhomogeneity)
+    )
+    result = np.zeros((1, sources.count, len(k), weights.shape[1]), np.complex64)
+    for compartment in np.unique(sources.member):
+        own = sources.member == compartment
+        points, strengths = (2 * np.pi * sources.u[own].T).copy(), weights[own].T.astype(complex, order="C")
+        result[0, compartment] = finufft.nufft3d3(
+            *points, strengths, *k.T.copy(), isign=-1, eps=1e-7, nthreads=1
+        ).T
+    return result.reshape(1, sources.count, -1)
 
 
 def _unit_gram(encoding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -52,11 +52,11 @@ def slim_sources(mask: Volume, grid: Grid, labels: np.ndarray, max_points: int) 
 
 
 def _mask_points(mask: Volume, grid: Grid, labels: np.ndarray) -> Iterator[np.ndarray]:
-    """Blocks of the mask's voxels in the FOV. Those coarser than half a scan voxel are subdivided."""
+    """Blocks of the mask's voxels in the FOV. Those coarser than a scan voxel are subdivided."""
     to_fov, shape = mask.to_fov(grid), np.array(grid.shape)
     to_mask, step = np.linalg.inv(to_fov), to_fov[:3, :3]
     length = np.linalg.norm(step * np.where(shape > 1, shape, 0)[:, None], axis=0)  # in scan voxels
-    parts = np.where(length > 0.5 + SLIVER, np.ceil(FINE * length - 0.01), 1)
+    parts = np.where(length > 1 + SLIVER, np.ceil(FINE * length - 0.01), 1)
     reach = (transform(to_mask, CORNERS) + 0.5) * parts
     first = np.maximum(np.floor(reach.min(axis=0)), 0)
     last = np.minimum(np.ceil(reach.max(axis=0)), parts * mask.data.shape)

@@ -89,3 +89,20 @@ def test_fewer_signals_than_compartments_are_refused():
     require_signals(4, 4)
     with pytest.raises(InputError, match="fewer signals"):
         require_signals(3, 4)
+
+
+@pytest.mark.parametrize("matrix", [(6, 6, 4), (12, 12, 1), (144, 1, 1)])
+def test_the_gridded_encoding_equals_the_direct_sum(matrix, monkeypatch):
+    from recon_core.compartments import slam
+    from recon_core.fourier.encoding import central_encodes
+
+    rng = np.random.default_rng(0)
+    sources = slam.Sources(rng.random((500, 3)) - 0.5, rng.random(500), rng.integers(1, 3, 500), 3)
+    sens, factor = (rng.normal(size=(500, n, 2)).view(complex)[..., 0] for n in (2, 1))
+    k = 0.9 * central_encodes(matrix)
+    direct = slam.compartment_encoding(k, sources, sens, factor)
+    monkeypatch.setattr(slam, "DIRECT_TERMS", 0)
+    assert (
+        np.abs(slam.compartment_encoding(k, sources, sens, factor) - direct).max()
+        < 1e-4 * np.abs(direct).max()
+    )

@@ -69,12 +69,15 @@ def test_a_full_mask_with_a_rounded_affine_leaves_no_label_zero():
     assert len(sources.u) == mask.data.size and sources.sizes == pytest.approx([0, 24, 0])
 
 
-def test_a_mask_on_the_scans_grid_gives_the_integral_over_its_voxels():
+def test_a_mask_is_its_own_points_on_the_scans_grid_and_is_integrated_when_coarser():
     grid = scan((6, 4, 1))
     mask, k = blobs(grid.shape, grid.fov_mm), central_encodes(grid.shape)
     u = transform(mask.to_fov(grid), np.argwhere(mask.data == 2))
     exact = np.exp(-2j * np.pi * u @ k.T).sum(axis=0) * np.sinc(k / grid.shape).prod(axis=1)
-    assert np.abs(encoding(slim_sources(mask, grid, LABELS, 10**5), k)[1] - exact).max() < 3e-3 * len(u)
+    points = np.exp(-2j * np.pi * u @ k.T).sum(axis=0)
+    assert np.abs(encoding(slim_sources(mask, grid, LABELS, 10**5), k)[1] - points).max() < 1e-5 * len(u)
+    finer = slim_sources(mask, grid.with_shape((12, 8, 1)), LABELS, 10**5)
+    assert np.abs(encoding(finer, k)[1] / 4 - exact).max() < 3e-3 * len(u)
 
 
 def test_a_mask_elsewhere_leaves_only_label_zero():
