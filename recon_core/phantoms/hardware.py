@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.model.geometry import Shape
+from recon_core.model.geometry import Grid, Shape
 from recon_core.phantoms.phantom import coordinates
 
 
@@ -54,3 +54,21 @@ class EddyCurrents:
         """Radians at the points `u` (points, 3): (points, times)."""
         elapsed_s = -self.decay_s * np.expm1(-times_s / self.decay_s)
         return np.outer(2 * np.pi * (self.offset_hz + u @ self.gradient_hz), elapsed_s)
+
+
+def surface_coil(grid: Grid, centre_mm: np.ndarray, axis: int, radius_mm: float) -> np.ndarray:
+    """The receive profile (x, y, z, 1) of one loop, with a maximum of 1.
+
+    The loop faces along `axis`, and `centre_mm` is its offset from the FOV centre along read, phase and
+    slice. The profile is the size of the Biot–Savart field across B0. It has no phase, as when the same
+    loop transmits an adiabatic pulse.
+    """
+    points_mm = coordinates(grid.shape) * grid.fov_mm - centre_mm
+    first, second = np.delete(np.eye(3), axis, axis=0)
+    field = np.zeros_like(points_mm)
+    for angle in np.linspace(0, 2 * np.pi, 48, endpoint=False):
+        offset = points_mm - radius_mm * (np.cos(angle) * first + np.sin(angle) * second)
+        current = np.cos(angle) * second - np.sin(angle) * first
+        field += np.cross(current, offset) / np.linalg.norm(offset, axis=-1, keepdims=True) ** 3
+    profile = np.linalg.norm((field @ grid.axes)[..., :2], axis=-1, keepdims=True)
+    return (profile / profile.max()).astype(np.complex64)

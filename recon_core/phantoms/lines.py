@@ -1,4 +1,4 @@
-"""Spectral lines of the brain (¹H) and the heart (³¹P), and their signals in time.
+"""Spectral lines of the brain (¹H), the heart and two acids (³¹P), and their signals in time.
 
 Multiplets are first order and in phase, as at a very short echo time. Strong coupling is not modelled.
 """
@@ -42,6 +42,8 @@ LINES: dict[str, tuple[Line, ...]] = {
     "Pi": (Line(4.9),),
     "PDE": (Line(2.69),),
     "DPG": (Line(5.2), Line(6.35)),
+    "H3PO4": (Line(2.9),),
+    "H3PO2": (Line(13.5, 1, 2, 548.0),),
 }
 
 

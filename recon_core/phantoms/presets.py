@@ -7,10 +7,20 @@ import numpy as np
 
 from recon_core.model.geometry import Grid
 from recon_core.phantoms.brain import brain_phantom
-from recon_core.phantoms.hardware import EddyCurrents
+from recon_core.phantoms.cardiac import cardiac_phantom
+from recon_core.phantoms.discs import disc_phantom
+from recon_core.phantoms.hardware import EddyCurrents, surface_coil
 from recon_core.phantoms.phantom import oblique_axes, refine
-from recon_core.phantoms.sampling import full_encodes
+from recon_core.phantoms.sampling import full_encodes, weighted_encodes
 from recon_core.phantoms.simulation import Simulation, simulate
+
+BRAIN_GRID = Grid(
+    (33, 27, 1), np.array([230.0, 188, 13.2]), np.array([3.0, -14, 26]), oblique_axes(-10, 4, 90)
+)
+CARDIAC_GRID = Grid(
+    (8, 16, 8), np.array([240.0, 240, 200]), np.array([28.0, -35, 12]), oblique_axes(24, -38, 9)
+)
+DISC_GRID = Grid((10, 10, 20), np.array([160.0, 160, 100]), np.array([5.0, -20, 8]), oblique_axes(90, 0))
 
 
 def demo(seed: int = 0) -> Simulation:
@@ -26,7 +36,65 @@ def demo(seed: int = 0) -> Simulation:
         seed=seed,
         name="demo",
     )
-    return replace(scan, header=replace(scan.header, exam=replace(scan.header.exam, body_part="BRAIN")))
+    return _of_body_part(scan, "BRAIN")
 
 
-PRESETS: dict[str, Callable[..., Simulation]] = {"demo": demo}
+def discs_31p(seed: int = 0) -> Simulation:
+    """Zhang's two ³¹P discs on a 14 cm loop: all 10 × 10 × 20 encodes, of which SLAM needs 2 × 2 × 5."""
+    fine = refine(DISC_GRID, 4)
+    scan = simulate(
+        disc_phantom(fine, seed=seed),
+        DISC_GRID.shape,
+        dwell_s=2.5e-4,
+        sens=surface_coil(fine, np.array([0.0, 0, -75]), 2, 70.0),
+        noise_sd=4.0,
+        seed=seed,
+        name="discs-31p",
+    )
+    return replace(scan, header=replace(scan.header, repetition_time_ms=717.0))
+
+
+def brain(seed: int = 0) -> Simulation:
+    """One slice of Zhang's brain protocol: 33 × 27 encodes, 32 channels, scalp lipid, a water reference."""
+    scan = simulate(
+        brain_phantom(refine(BRAIN_GRID, 3), seed=seed, b0_hz=3.0, lipid=5.0),
+        BRAIN_GRID.shape,
+        dwell_s=1e-3,
+        channels=32,
+        noise_sd=5.0,
+        noise_readouts=16,
+        water_k=full_encodes((13, 11, 1)),
+        eddy=EddyCurrents(),
+        seed=seed,
+        name="brain",
+    )
+    return _of_body_part(scan, "BRAIN")
+
+
+def cardiac(seed: int = 0) -> Simulation:
+    """Tyler's 7 T cardiac ³¹P protocol: 8 × 16 × 8 in 396 weighted readouts, under a 15 cm loop."""
+    fine = CARDIAC_GRID.with_shape((48, 64, 40))
+    scan = simulate(
+        cardiac_phantom(fine, seed=seed),
+        CARDIAC_GRID.shape,
+        weighted_encodes(CARDIAC_GRID.shape, 4),
+        dwell_s=1.25e-4,
+        sens=surface_coil(fine, np.array([12.0, -145, 0]), 1, 75.0),
+        noise_sd=0.6,
+        seed=seed,
+        name="cardiac",
+    )
+    header = replace(scan.header, repetition_time_ms=1000.0)
+    return _of_body_part(replace(scan, header=header), "HEART")
+
+
+def _of_body_part(scan: Simulation, body_part: str) -> Simulation:
+    return replace(scan, header=replace(scan.header, exam=replace(scan.header.exam, body_part=body_part)))
+
+
+PRESETS: dict[str, Callable[..., Simulation]] = {
+    "demo": demo,
+    "discs-31p": discs_31p,
+    "brain": brain,
+    "cardiac": cardiac,
+}
