@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks import harness
 from gadgets.chain import Chain
 from gadgets.config import Config
 from gadgets.run import Inputs, Run
@@ -29,7 +30,4 @@ def reconstruct(
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """A Markdown table, a row at a time."""
     print(f"\n{title}\n")
-    for row in (columns, "-" * len(columns)):
-        print(f"|{'|'.join(row)}|")
-    for row in rows:
-        print(f"|{'|'.join(row)}|", flush=True)
+    harness.print_table(columns, rows)

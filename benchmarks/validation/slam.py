@@ -39,6 +39,8 @@ def leakage() -> Rows:
     labels = with_contralateral(labels)
     head = np.maximum.accumulate(labels > 0) & np.maximum.accumulate(labels[::-1] > 0)[::-1]
     coils = coil_sensitivities(BRAIN_GRID.shape, 32) * head[..., None]
+    # Measured maps are not perfectly smooth. Without that the encoding has no full rank in single precision.
+    coils *= 1 + 0.01 * np.random.default_rng(0).normal(size=(*coils.shape, 2)).view(complex)[..., 0]
     mask, sens = Volume(labels, BRAIN_GRID.affine, "mask"), Volume(coils, BRAIN_GRID.affine, "sens")
     empty = simulate(phantom, BRAIN_GRID.shape, points=1)
     order = (TUMOUR, CONTRALATERAL, BRAIN, SCALP, 0)
@@ -103,7 +105,10 @@ def agreement(phantoms: int = 16) -> Rows:
 
 
 def noise_ratios(scan: Simulation, method: str, sens: Volume | None, draws: int = 12) -> np.ndarray:
-    """Each compartment's predicted SD over its SD between scans that differ only in fresh noise."""
+    """Each compartment's predicted SD over its SD between scans that differ only in fresh noise.
+
+    Row 0 is after taking out each scan's own complex gain, and row 1 is the whole scatter.
+    """
     rng = np.random.default_rng(0)
     shots, _, points = scan.signal.data.shape
     results = []
@@ -112,8 +117,14 @@ def noise_ratios(scan: Simulation, method: str, sens: Volume | None, draws: int 
         noise = channel_noise(scan.covariance, 16, points, rng)
         noisy = replace(scan, signal=replace(scan.signal, data=data), noise=noise)
         results.append(reconstruct(noisy, method, mask=scan.mask, sens=sens))
-    measured = np.sqrt(np.var([result.fids[0] for result in results], axis=0, ddof=1).mean(axis=-1))
-    return np.mean([np.asarray(result.noise_sd) for result in results], axis=0) / measured
+    fids = np.array([result.fids[0] for result in results], complex)
+    mean = fids.mean(axis=0)
+    gains = np.sum(fids * mean.conj(), axis=-1, keepdims=True) / np.sum(
+        np.abs(mean) ** 2, axis=-1, keepdims=True
+    )
+    predicted = np.mean([np.asarray(result.noise_sd) for result in results], axis=0)
+    scatter = [np.sum(np.abs(fids - g * mean) ** 2, axis=0).mean(axis=-1) / (draws - 1) for g in (gains, 1)]
+    return predicted / np.sqrt(scatter)
 
 
 def noise() -> Rows:
@@ -133,7 +144,13 @@ def noise() -> Rows:
         ("Brain, 25 encodes, 32 channels by SENSE", sense, sense.sens),
     ):
         ratios = [noise_ratios(scan, method, sens) for method in ("slam", "slam-star", "slim")]
-        yield [name, *(f"{ratio.min():.3f} – {ratio.max():.3f}" for ratio in ratios)]
+        yield [
+            name,
+            *(
+                "{:.3f} – {:.3f} ({:.2f})".format(*np.sort(noise)[[0, -1]], whole.min())
+                for noise, whole in ratios
+            ),
+        ]
 
 
 def main() -> None:
