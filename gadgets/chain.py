@@ -41,7 +41,7 @@ class Chain:
     def push_file(self, role: str, header: Header, readouts: Iterable[Readout]) -> None:
         """Take the noise, water or reference from another scan, before the first `push`."""
         self.replaced.add(role)
-        side = Run(header, warnings=self.run.warnings)
+        side = Run(header, self.run.inputs, warnings=self.run.warnings)
         own = [type(gadget)(gadget.settings, side) for gadget in self.gadgets if gadget.per_file]
         route = [*own, *(gadget for gadget in self.gadgets if not gadget.per_file)]
         for readout in readouts:

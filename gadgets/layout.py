@@ -10,7 +10,9 @@ from pydantic import BeforeValidator, Field
 from gadgets.base import Gadget, GadgetSettings
 from gadgets.counters import LAYOUTS, CounterMap, half_voxel
 from gadgets.run import Run
+from gadgets.table_rows import TABLE_UNCONFIRMED, check_table, check_trajectory, table_rows
 from gadgets.values import Counter, Counters, Sizes, by, words
+from protocols.encode_table import EncodeTable
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.geometry import AXIS_NAMES, Shape, as_shape
@@ -36,7 +38,8 @@ class Layout(Gadget):
         repeats: Counters | None = None
         matrix: Sizes | None = None
         flip: Annotated[tuple[Literal["read", "phase", "slice"], ...], BeforeValidator(words)] | None = None
-        half_voxel: bool = True
+        half_voxel: bool | None = None
+        table_order: Literal["counters", "acquired"] | None = None
         leading_samples: int | None = Field(None, ge=0)
 
     def __init__(self, settings: Settings, run: Run) -> None:
@@ -56,12 +59,14 @@ class Layout(Gadget):
         self.doubtful = not ("MrsinodeFormat" in parameters or settings.matrix) and run.header.matrix[0] > 1
         self.held: list[Readout] = []
         self.water: list[Readout] = []
+        self.table = run.inputs.encodes
+        self.tabled: list[Readout] = []
         self.skipped = 0
         self._use_matrix(as_shape(settings.matrix) if settings.matrix else run.header.matrix)
 
     def _use_matrix(self, matrix: Shape) -> None:
         self.run.header = replace(self.run.header, matrix=matrix)
-        self.shift = half_voxel(self.run.header) * self.settings.half_voxel
+        self.shift = half_voxel(self.run.header) * (self.settings.half_voxel is not False)
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
         role = readout.role
@@ -77,6 +82,9 @@ class Layout(Gadget):
             )
         if readout.k is not None:
             return (self._from_trajectory(readout, readout.k),)
+        if self.table and role in ("signal", "water"):
+            self.tabled.append(readout)
+            return ()
         if role == "water" and self.run.header.matrix != (1, 1, 1):
             self.water.append(readout)
             return ()
@@ -86,6 +94,7 @@ class Layout(Gadget):
         return () if self.doubtful else self._release()
 
     def finish(self) -> Iterable[Readout]:
+        placed = self._from_table(self.table) if self.table and self.tabled else []
         counted = [readout for readout in self.held if readout.role == "signal"] or self.held or self.water
         if self.doubtful and counted:
             self._infer_matrix(counted)
@@ -101,7 +110,46 @@ class Layout(Gadget):
                 )
             released += [self._from_counters(readout, own) for readout in self.water]
             self.water = []
-        return released
+        if self.table and self.table.matrix and placed:
+            self.run.header = replace(self.run.header, matrix=self.table.matrix)
+        return placed + released
+
+    def _from_table(self, table: EncodeTable) -> list[Readout]:
+        """A water reference that does not fit the table is left to its counters."""
+        groups: dict[tuple[object, ...], list[Readout]] = {}
+        for readout in self.tabled:
+            self._framed(readout, self.map.names)
+            groups.setdefault((readout.role, readout.slice, readout.frame), []).append(readout)
+        header = replace(self.run.header, matrix=table.matrix or self.run.header.matrix)
+        shift = half_voxel(header) * bool(self.settings.half_voxel)
+        placed, self.tabled = [], []
+        for (role, *_), readouts in groups.items():
+            steps = [self.map.steps(readout) for readout in readouts]
+            if role == "water" and len(set(steps)) != len(table.k):
+                self.water += readouts
+                continue
+            check_table(self.run, table, readouts[0].placement)
+            rows = table_rows(self.run, table, steps, self.settings.table_order)
+            placed += [self._shifted(r, table.k[[row]], shift) for r, row in zip(readouts, rows, strict=True)]
+            if role == "water":
+                self.run.warn(
+                    "The water reference has as many encodes as the table, so it was placed by the table too."
+                )
+        if placed and self.settings.flip is None:
+            self.run.warn(TABLE_UNCONFIRMED)
+        if (np.abs(table.k).max(axis=0) > np.array(header.matrix) - 0.5).any():
+            raise InputError(
+                f"The encode table reaches outside the {by(header.matrix)} matrix. "
+                "Give it one with the key matrix."
+            )
+        return placed
+
+    def _shifted(self, readout: Readout, k: np.ndarray, shift: np.ndarray) -> Readout:
+        if turns := float(k[0] @ shift):
+            factor = np.complex64(np.exp(-2j * np.pi * turns))
+            readout.apply(lambda data: data * factor, readout.shape)
+        readout.k = k * self.signs
+        return readout
 
     def _infer_matrix(self, readouts: list[Readout]) -> None:
         stated, high = self.run.header.matrix, self.map.span(readouts)[1]
@@ -158,6 +206,8 @@ class Layout(Gadget):
                 f"The trajectory reaches {np.abs(k).max():.4g}, far outside the {by(header.matrix)} matrix. "
                 "Give k in cycles per field of view."
             )
+        if self.table and readout.role == "signal":
+            check_trajectory(self.table, k)
         readout.k, readout.start_s = k * self.signs, readout.user_float[0] * 1e-3
         return self._framed(readout, LAYOUTS["siemens-ve"])
 
@@ -180,12 +230,7 @@ class Layout(Gadget):
         if self.settings.flip is None:
             self.run.warn(UNCONFIRMED)
         self.run.constants["encode_counters"] = list(self.map.names)
-        k = self.map.k(readout, matrix)
-        if turns := float(k[0] @ self.shift):
-            factor = np.complex64(np.exp(-2j * np.pi * turns))
-            readout.apply(lambda data: data * factor, readout.shape)
-        readout.k = k * self.signs
-        return self._framed(readout, self.map.names)
+        return self._framed(self._shifted(readout, self.map.k(readout, matrix), self.shift), self.map.names)
 
     def _framed(self, readout: Readout, encoding: tuple[str, ...]) -> Readout:
         readout.slice = 0 if "slice" in encoding else readout.counters[COUNTER["slice"]]

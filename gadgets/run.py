@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gadgets.panels import Panel, Picture
+from protocols.encode_table import EncodeTable
 from recon_core.coils.whitening import Whitener
 from recon_core.errors import InputError
 from recon_core.model.header import Header
@@ -20,13 +21,14 @@ def no_progress(what: str, done: int, total: int) -> None:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Masks and maps that come with a scan."""
+    """Masks, maps and tables that come with a scan."""
 
     mask: Volume | None = None
     sens: Volume | None = None
     b0: Volume | None = None
     anatomy: Volume | None = None
     profile: Volume | None = None
+    encodes: EncodeTable | None = None
 
 
 @dataclass(eq=False)

@@ -16,7 +16,7 @@ from recon_core.compartments.model import CompartmentModel
 from recon_core.compartments.slab import reconstruct_slab
 from recon_core.errors import InputError
 from recon_core.fourier.csi import Fourier
-from recon_core.fourier.encoding import central_encodes, is_orthogonal, is_undersampled
+from recon_core.fourier.encoding import central_encodes, is_integer, is_orthogonal, is_undersampled
 from recon_core.fourier.voxels import Imager, scan_imagers
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import KSpace, Scan
@@ -98,7 +98,11 @@ class Slam(Method):
             )
         for name in np.array(compartments.names)[gain == 0]:
             self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")
-        if self.name == "slam-star" and not first.sens and is_undersampled(first.frames[0].encodes):
+        if self.name == "slam-star" and not is_integer(first.frames[0].encodes):
+            self.run.warn(
+                "These encodes are fractional. fSLAM plans them for --method slam or slim, not for SLAM*."
+            )
+        elif self.name == "slam-star" and not first.sens and is_undersampled(first.frames[0].encodes):
             self.run.warn(
                 "k-space is undersampled, so SLAM* mixes in what folds over. Add --sens, "
                 "or use --method slam."

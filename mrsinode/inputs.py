@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gadgets.config import Config
 from gadgets.run import Inputs
+from readers.encode_table import read_encode_table
 from readers.scans import blaming
 from readers.text import read_text
 from readers.volumes import read_map, read_mask
@@ -37,6 +38,7 @@ def read_inputs(
     b0: File | None = None,
     anatomy: File | None = None,
     profile: File | None = None,
+    encodes: File | None = None,
 ) -> Inputs:
     return Inputs(
         mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
@@ -44,6 +46,7 @@ def read_inputs(
         b0=None if b0 is None else read_map(Path(b0)),
         anatomy=None if anatomy is None else read_map(Path(anatomy)),
         profile=None if profile is None else _read_profile(Path(profile)),
+        encodes=None if encodes is None else read_encode_table(Path(encodes)),
     )
 
 

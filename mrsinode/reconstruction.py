@@ -29,6 +29,7 @@ def recon(
     b0: File | None = None,
     anatomy: File | None = None,
     profile: File | None = None,
+    encodes: File | None = None,
     ecc: bool = True,
     config: File | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -59,12 +60,13 @@ def recon(
         "b0": b0,
         "anatomy": anatomy,
         "profile": profile,
+        "encodes": encodes,
         "config": config,
     }
     files = [(role, path) for role, given in companions.items() for path in as_paths(given)]
     options = ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
     with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
-        run = Run(source.header, read_inputs(mask, sens, b0, anatomy, profile), progress)
+        run = Run(source.header, read_inputs(mask, sens, b0, anatomy, profile, encodes), progress)
         chain = Chain(chosen, run)
         for role, file in (("noise", noise), ("water", water), ("reference", reference)):
             if file is not None:

@@ -36,14 +36,19 @@ class EncodeTable:
             "nucleus": self.nucleus,
         }
         if grid := self.grid:
-            content |= {"fov_mm": grid.fov_mm.tolist(), "centre_lps_mm": grid.centre_mm.tolist(), "axes_lps": grid.axes.tolist()}
+            content |= {
+                "fov_mm": grid.fov_mm.tolist(),
+                "centre_lps_mm": grid.centre_mm.tolist(),
+                "axes_lps": grid.axes.tolist(),
+            }
         return content
 
     def text(self) -> str:
         """Comment lines, column names and a row for each encode, with spaces between the values."""
         lines = [
             f"# Phase encodes from mrsinode {VERSION}. {DISCLAIMER}",
-            "# x, y, z are read, phase, slice. A source at offset r from the FOV centre gains exp(-2 pi i k.r).",
+            "# x, y, z are read, phase, slice. "
+            "A source at offset r from the FOV centre gains exp(-2 pi i k.r).",
             f"# format_version {FORMAT_VERSION}",
         ]
         columns = {"k{}": self.k}
@@ -57,7 +62,11 @@ class EncodeTable:
             if self.nucleus:
                 columns["area_{}_mT.ms/m"] = columns["k{}_1/m"] / GAMMA_MHZ_PER_T[self.nucleus]
         lines.append("# kx, ky and kz are in cycles per FOV.")
-        lines.append(" row repeats" + "".join(f"{name.format(axis):>15}" for name in columns for axis in "xyz"))
-        for row, (repeats, values) in enumerate(zip(self.repeats, np.hstack(list(columns.values())), strict=True)):
+        lines.append(
+            " row repeats" + "".join(f"{name.format(axis):>15}" for name in columns for axis in "xyz")
+        )
+        for row, (repeats, values) in enumerate(
+            zip(self.repeats, np.hstack(list(columns.values())), strict=True)
+        ):
             lines.append(f"{row:4d}{int(repeats):8d}" + "".join(f"{value + 0.0:15.6f}" for value in values))
         return "\n".join(lines) + "\n"

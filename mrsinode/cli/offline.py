@@ -95,6 +95,9 @@ def recon(
     profile: Annotated[
         Path | None, Option(metavar="F", help="A receive profile as NIfTI, to correct for.")
     ] = None,
+    encodes: Annotated[
+        Path | None, Option(metavar="F", help="The encodes.json that the sequence played.")
+    ] = None,
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
@@ -119,6 +122,7 @@ def recon(
             b0=b0,
             anatomy=anatomy,
             profile=profile,
+            encodes=encodes,
             ecc=not no_ecc,
             config=config,
             settings=o.as_settings(settings),
