@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from readers.source import first_line
 from readers.text import read_text
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
-from recon_core.model.geometry import LPS_TO_RAS
+from recon_core.model.geometry import LPS_TO_RAS, transform
 from recon_core.model.volume import Volume, as_labels
 
 MM_PER_UNIT = {"meter": 1e3, "micron": 1e-3}
@@ -112,23 +113,56 @@ def read_mask(paths: Sequence[Path]) -> Volume:
     return _merged(volumes)
 
 
-def _merged(binary: Sequence[Volume]) -> Volume:
-    """Labels on the grid that all share. Where regions overlap, the later one wins."""
-    first = binary[0]
-    labels = np.zeros(first.data.shape, np.uint16)
-    for label, volume in enumerate(binary, start=1):
-        if volume.data.shape != labels.shape or not np.allclose(volume.affine, first.affine, atol=1e-2):
-            raise InputError(
-                f"{volume.name} is not on the grid of {first.name}. Resample the masks onto one grid."
+def _common_grid(volumes: Sequence[Volume]) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The affine and shape of the finest volume's grid, extended to hold them all."""
+    finest = min(volumes, key=lambda volume: round(abs(np.linalg.det(volume.affine)), 4))
+    corners = np.concatenate(
+        [
+            transform(
+                np.linalg.solve(finest.affine, volume.affine),
+                np.array(list(product(*((-0.5, n - 0.5) for n in volume.data.shape)))),
             )
-        labels[volume.data] = label
+            for volume in volumes
+        ]
+    )
+    low, high = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0))
+    shape = tuple(int(n) for n in high - low + 1)
+    # A single slice stands for a whole slab, which it no longer would as one layer of a thicker volume.
+    if min(shape) > 1 and (thin := [volume for volume in volumes if 1 in volume.data.shape]):
+        raise InputError(
+            f"{thin[0].name} is a single slice, and not on the grid of the other masks. "
+            "Resample the masks onto one grid."
+        )
+    require_memory(8 * math.prod(shape), "A grid that holds all the masks", "Resample them onto one grid")
+    affine = finest.affine.astype(float)
+    affine[:3, 3] += affine[:3, :3] @ low
+    return affine, shape
+
+
+def _resampled(volume: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A binary volume on another grid, by nearest neighbour."""
+    if volume.data.shape == shape and np.allclose(volume.affine, affine, atol=1e-4):
+        return volume.data
+    from scipy.ndimage import affine_transform
+
+    to_volume = np.linalg.solve(volume.affine, affine)
+    to_volume[:3, 3] += 1e-4  # a sample on a face goes one way, whatever the rounding error
+    return affine_transform(volume.data, to_volume, output_shape=shape, order=0, mode="grid-constant")
+
+
+def _merged(binary: Sequence[Volume]) -> Volume:
+    """Labels on one grid. Where regions overlap, the later one wins."""
+    affine, shape = _common_grid(binary)
+    labels = np.zeros(shape, np.uint16)
+    for label, volume in enumerate(binary, start=1):
+        labels[_resampled(volume, affine, shape)] = label
     for label, volume in enumerate(binary, start=1):
         if not (labels == label).any():
             raise InputError(
                 f"{volume.name} is wholly covered by later masks. Give the larger regions first."
             )
     names = {label: volume.name for label, volume in enumerate(binary, start=1)}
-    return Volume(labels, first.affine, " + ".join(names.values()), names)
+    return Volume(labels, affine, " + ".join(names.values()), names)
 
 
 def _sidecar_names(path: Path) -> dict[int, str]:

@@ -49,7 +49,7 @@ def test_binary_masks_are_numbered_in_order_and_the_later_wins(tmp_path):
     with pytest.raises(InputError, match="lesion is wholly covered"):
         read_mask(paths[::-1])
     with pytest.raises(InputError, match="not on the grid"):
-        read_mask([paths[0], save(paths[1], regions[..., 1], LPS)])
+        read_mask([paths[0], save(paths[1], regions[:, :, :1, 1], LPS)])
 
 
 @pytest.mark.parametrize(
@@ -84,3 +84,23 @@ def test_the_real_mask_lies_on_its_scout():
     mask, scout = read_mask([real("cardiac-31p/mask.nii.gz")]), read_map(real("cardiac-31p/scout.nii.gz"))
     assert np.unique(mask.data).tolist() == [0, 1, 2]
     np.testing.assert_allclose(mask.affine, scout.affine, atol=1e-3)
+
+
+def test_binary_masks_may_store_their_axes_differently(tmp_path):
+    turned = nibabel.Nifti1Image((LABELS == 300).astype(np.uint8), RAS).as_reoriented(
+        [[1, -1], [2, 1], [0, -1]]
+    )
+    nibabel.save(turned, tmp_path / "b.nii")
+    mask = read_mask([save(tmp_path / "a.nii", (LABELS == 2).astype(np.uint8)), tmp_path / "b.nii"])
+    np.testing.assert_array_equal(mask.data, (LABELS == 2) + 2 * (LABELS == 300))
+
+
+def test_binary_masks_may_be_cropped_and_of_different_resolutions(tmp_path):
+    coarse = (LABELS == 2).astype(np.uint8)
+    step = np.array([[0.5, 0, 0, 0.75], [0, 0.5, 0, 1.75], [0, 0, 1, 1], [0, 0, 0, 1]])
+    small = save(tmp_path / "b.nii", np.ones((3, 2, 2), np.uint8), RAS @ step)
+    mask = read_mask([save(tmp_path / "a.nii", coarse), small])
+    expected = coarse.repeat(2, axis=0).repeat(2, axis=1)
+    expected[2:5, 4:6, 1:3] = 2
+    np.testing.assert_array_equal(mask.data, expected)
+    np.testing.assert_allclose(mask.affine @ [2, 4, 1, 1], LPS @ step[:, 3])
