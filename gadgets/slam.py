@@ -24,6 +24,7 @@ from recon_core.model.spectra import Compartments, Spectra
 from recon_core.model.volume import Volume
 
 POOR_CONDITION = 20.0
+POOR_COHERENCE = 0.7
 SLIM_PRODUCTS = 2.5e10  # points × signals × times that SLIM may spend on its encoding
 
 
@@ -60,6 +61,13 @@ class Slam(Method):
             compartments=compartments,
         )
         self._judge(scan, models, compartments, gain)
+        kept = np.min([part.coherence for part in parts], axis=0)
+        for label, name, share in zip(compartments.labels, compartments.names, kept, strict=True):
+            if label and share < POOR_COHERENCE:
+                self.run.warn(
+                    f"The coils' phases vary across {name}, so its mean keeps only about {share:.0%} of its "
+                    "voxels' signal. Give --sens or a phase-encoded --water."
+                )
         self.run.deferred.append(partial(self._report, scan, spectra, imagers, models, shares))
         return spectra
 
@@ -95,6 +103,15 @@ class Slam(Method):
                 "The compartments are hard to tell apart with these encodes (condition number "
                 f"{condition:.3g}). "
                 "Use more encodes or fewer labels."
+            )
+        elif late_s := [
+            slab.frames[0].times[np.argmax(each > POOR_CONDITION)]
+            for slab, model in zip(scan.slabs, models, strict=True)
+            if (each := model.solution(slab.frames[0]).conditions) is not None and each.max() > POOR_CONDITION
+        ]:
+            self.run.warn(
+                "The field's phase makes the compartments hard to tell apart with these encodes, first at "
+                f"{min(late_s) * 1e3:.0f} ms, so the FIDs may be wrong or noisy from there. Use more encodes."
             )
         for name in np.array(compartments.names)[gain == 0]:
             self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")

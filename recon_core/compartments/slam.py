@@ -49,6 +49,7 @@ class Sources:
 class Solution:
     matrix: np.ndarray  # R
     condition: float  # of the compartments' encoding, with columns of equal norm
+    conditions: np.ndarray | None = None  # the same at each time point
 
     def apply(self, data: np.ndarray) -> np.ndarray:
         """Signals (signals, channels, time) to (compartments, channels, time)."""
@@ -147,12 +148,13 @@ def _unit_gram(encoding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return gram * scale[:, :, None] * scale[:, None, :], scale
 
 
-def _condition(gram: np.ndarray) -> float:
-    seen = gram.diagonal().real > 0.5
+def _conditions(grams: np.ndarray) -> np.ndarray:
+    """At each time, among the compartments that give a signal at the first."""
+    seen = grams[0].diagonal().real > 0.5
     if not seen.any():
-        return float("inf")
-    values = np.linalg.eigvalsh(gram[np.ix_(seen, seen)])
-    return float(np.sqrt(values[-1] / max(values[0], 1e-16)))
+        return np.full(len(grams), np.inf)
+    values = np.linalg.eigvalsh(grams[:, seen][:, :, seen])
+    return np.sqrt(np.maximum(values[:, -1], 1) / np.maximum(values[:, 0], 1e-16))
 
 
 def solve_slam(
@@ -176,7 +178,8 @@ def solve_slam(
     np.conjugate(encoding, out=encoding)
     matrix = (inverse if len(encoding) == 1 else inverse.astype(np.complex64)) @ encoding
     matrix *= per_signal
-    return Solution(matrix.astype(np.complex64, copy=False), _condition(gram[0]))
+    conditions = _conditions(gram)
+    return Solution(matrix.astype(np.complex64, copy=False), float(conditions[0]), conditions)
 
 
 def solve_slam_star(
@@ -203,5 +206,5 @@ def solve_slam_star(
             matrix = np.stack(
                 [correction[m].T @ inverse[m] / np.float32(max(m.sum(), 1)) for m in members], axis=1
             )
-    condition = _condition(_unit_gram(compartment_encoding(k, sources, sens, None))[0][0])
+    condition = float(_conditions(_unit_gram(compartment_encoding(k, sources, sens, None))[0])[0])
     return Solution(matrix.astype(np.complex64, copy=False), condition)
