@@ -11,6 +11,7 @@ from recon_core.errors import InputError
 
 if TYPE_CHECKING:
     from gadgets.base import Gadget, GadgetSettings
+    from mrsinode.planning import fslam
     from mrsinode.reconstruction import recon
     from mrsinode.result import Result
     from mrsinode.scan_files import convert, info
@@ -21,6 +22,7 @@ _HOMES = {
     "GadgetSettings": "gadgets.base",
     "Result": "mrsinode.result",
     "convert": "mrsinode.scan_files",
+    "fslam": "mrsinode.planning",
     "info": "mrsinode.scan_files",
     "recon": "mrsinode.reconstruction",
     "simulate": "mrsinode.simulation",
@@ -32,6 +34,7 @@ __all__ = [
     "Result",
     "__version__",
     "convert",
+    "fslam",
     "info",
     "recon",
     "simulate",

@@ -1,0 +1,1 @@
+"""Choosing encodes before a scan: fSLAM, SLOOP and the sharing of readouts."""

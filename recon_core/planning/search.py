@@ -1,0 +1,162 @@
+"""The search for encodes: minimise the mean over targets of Λ/Λ₀ + β·Γ/Γ₀, with each target's noise capped.
+
+Λ₀ and Γ₀ belong to the central integer encodes with evenly shared readouts.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.fourier.encoding import central_steps
+from recon_core.model.geometry import Shape, as_shape
+from recon_core.planning.cost import Cost, Problem
+from recon_core.planning.descent import descend
+from recon_core.planning.lattices import Encodes
+
+DECIMALS = 4  # of k in a plan
+CLOSEST = 0.02  # cycles per FOV between two encodes, so that none is taken for a repeat of another
+PENALTY = 300.0
+MARGIN = 0.985  # of the cap on Γ, from which the penalty acts
+SUBSET_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+
+
+@dataclass(frozen=True)
+class Goal:
+    trade_off: float = 0.1  # β
+    max_noise: float = 1.1  # SD, over that of the central encodes
+    free: bool = False  # every encode moves on its own
+    share: bool = False  # the repeats may differ
+    starts: int = 12
+
+
+def central(counts: Shape) -> Encodes:
+    return Encodes([central_steps(n).astype(float) for n in counts], True)
+
+
+def even_repeats(encodes: Encodes, readouts: int) -> np.ndarray:
+    """What does not divide goes to the encodes nearest the centre."""
+    order = np.argsort(np.linalg.norm(encodes.k, axis=1), kind="stable")
+    return readouts // len(order) + (np.argsort(order) < readouts % len(order))
+
+
+def _distinct(encodes: Encodes) -> bool:
+    if encodes.separable:
+        return all(np.diff(steps).min(initial=1) >= CLOSEST for steps in encodes.axes)
+    k = encodes.k
+    return bool(np.count_nonzero(np.abs(k[:, None] - k).max(axis=2) < CLOSEST) == len(k))
+
+
+class _Search:
+    """`best` changes only to a finished plan that is better and keeps every limit."""
+
+    def __init__(self, start: Cost, bounds: np.ndarray, goal: Goal) -> None:
+        self.start, self.best, self.bounds, self.goal = start, start, bounds, goal
+
+    def score(self, cost: Cost) -> float:
+        start = self.start
+        return float(np.mean(cost.leakage / start.leakage + self.goal.trade_off * cost.noise / start.noise))
+
+    def penalised(self, encodes: Encodes, repeats: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        start, goal = self.start, self.goal
+        cost = Cost(start.problem, encodes, repeats)
+        if not cost.solvable:
+            return np.inf, 0 * encodes.vector, 0.0 * repeats
+        excess = np.maximum(cost.noise / start.noise - MARGIN * goal.max_noise**2, 0)
+        count, scale = len(excess), 1 / (1 + goal.trade_off)
+        of_noise = (scale * goal.trade_off / count + 2 * PENALTY * excess) / start.noise
+        by_k, by_repeats = cost.gradient(scale / count / start.leakage, of_noise)
+        return scale * self.score(cost) + PENALTY * float(excess @ excess), by_k, by_repeats
+
+    def limits(self, encodes: Encodes) -> np.ndarray:
+        return np.repeat(self.bounds, [len(own) for own in encodes.axes])
+
+    def offer(self, encodes: Encodes, repeats: np.ndarray) -> None:
+        encodes = encodes.moved(np.round(encodes.vector, DECIMALS) + 0.0)
+        if encodes.separable:
+            repeats = repeats[np.lexsort(encodes.k.T)]
+            encodes = Encodes([np.sort(steps) for steps in encodes.axes], True)
+        cost = Cost(self.start.problem, encodes, repeats)
+        quiet = (cost.noise <= self.goal.max_noise**2 * self.start.noise).all()
+        tight = self.goal.trade_off > 1 or (cost.leakage <= self.start.leakage).all()
+        if quiet and tight and self.score(cost) < self.score(self.best) and _distinct(encodes):
+            self.best = cost
+
+    def move(self, encodes: Encodes, repeats: np.ndarray, iterations: int) -> None:
+        """Descend in k. Encodes that have met are parted by stepping back towards the start."""
+        end = descend(
+            lambda x: self.penalised(encodes.moved(x), repeats)[:2],
+            encodes.vector,
+            self.limits(encodes),
+            iterations,
+        )
+        first = np.clip(encodes.vector, -self.limits(encodes), self.limits(encodes))
+        for back in (0, 0.03, 0.1, 0.3):
+            self.offer(encodes.moved(end + back * (first - end)), repeats)
+
+    def share(self) -> None:
+        """Descend in k and in repeats a = 1 + spare·softmax(z), round them, and descend in k again."""
+        encodes, repeats = self.best.encodes, self.best.repeats
+        size, spare = len(encodes.vector), int(repeats.sum()) - len(repeats)
+
+        def shares(x: np.ndarray) -> np.ndarray:
+            return np.exp(x[size:]) / np.exp(x[size:]).sum()
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            p = shares(x)
+            value, by_k, by_repeats = self.penalised(encodes.moved(x[:size]), 1 + spare * p)
+            return value, np.concatenate([by_k, spare * p * (by_repeats - p @ by_repeats)])
+
+        bounds = np.concatenate([self.limits(encodes), np.full(len(repeats), 8.0)])
+        x = descend(objective, np.concatenate([encodes.vector, 0.0 * repeats]), bounds, 200)
+        wanted = 1 + spare * shares(x)
+        whole = np.floor(wanted).astype(int)
+        whole[np.argsort(whole - wanted, kind="stable")[: repeats.sum() - whole.sum()]] += 1
+        self.move(encodes.moved(x[:size]), whole, 100)
+
+
+def optimise(
+    problem: Problem, counts: Shape, readouts: int, bounds: np.ndarray, goal: Goal
+) -> tuple[Cost, Cost]:
+    """The central encodes and the best that were found within |k| ≤ bounds. Every call gives the same."""
+    first = central(counts)
+    start = Cost(problem, first, even_repeats(first, readouts))
+    if not start.solvable:
+        raise InputError(
+            f"{len(first.k)} central encodes cannot tell the {len(problem.volumes)} compartments apart "
+            "(label 0 is one). Give more --encodes, or merge labels."
+        )
+    if (start.leakage <= 1e-9 * problem.offset + 1e-18).any():
+        return start, start
+    search, rng = _Search(start, bounds, goal), np.random.default_rng(0)
+    centred = [steps - steps.mean() for steps in first.axes]
+    for attempt in range(goal.starts):
+        if attempt < 4:
+            axes = [steps * (1.0, 1.0, 0.75, 1.3)[attempt] for steps in (centred if attempt else first.axes)]
+        else:
+            axes = [steps * rng.uniform(0.6, 1.6) + rng.normal(0, 0.2, len(steps)) for steps in centred]
+        search.move(Encodes(axes, True), start.repeats, 60)
+    if goal.free:
+        k = search.best.encodes.k
+        jitter = rng.normal(0, 0.03, k.shape)  # symmetric encodes are a saddle point
+        search.move(Encodes(list((k + jitter).T), False), search.best.repeats, 300)
+    if goal.share and readouts > len(first.k):
+        search.share()
+    return start, search.best
+
+
+def central_subsets(problem: Problem, largest: Shape, chosen: Shape) -> list[tuple[Shape, Cost]]:
+    """Central blocks with one readout an encode: the chosen one, and those that leak less than any smaller."""
+    sizes = [sorted({min(n, most) for n in SUBSET_SIZES}) for most in largest]
+    blocks = {as_shape(block) for block in product(*sizes) if np.prod(block) <= 4096} | {chosen}
+    kept: list[tuple[Shape, Cost]] = []
+    least = np.inf
+    for count in sorted({int(np.prod(block)) for block in blocks}):
+        same = sorted(block for block in blocks if np.prod(block) == count)
+        costs = {block: Cost(problem, central(block), np.ones(count)) for block in same}
+        best = min(same, key=lambda block: costs[block].leakage.sum())
+        if better := costs[best].leakage.sum() < 0.9 * least:
+            least = costs[best].leakage.sum()
+        kept += [(block, costs[block]) for block in same if block == chosen or (better and block == best)]
+    return kept
