@@ -24,7 +24,6 @@ from recon_core.model.spectra import Compartments, Spectra
 from recon_core.model.volume import Volume
 
 POOR_CONDITION = 20.0
-POOR_COHERENCE = 0.7
 SLIM_PRODUCTS = 2.5e10  # points × signals × times that SLIM may spend on its encoding
 
 
@@ -61,13 +60,6 @@ class Slam(Method):
             compartments=compartments,
         )
         self._judge(scan, models, compartments, gain)
-        kept = np.min([part.coherence for part in parts], axis=0)
-        for label, name, share in zip(compartments.labels, compartments.names, kept, strict=True):
-            if label and share < POOR_COHERENCE:
-                self.run.warn(
-                    f"The coils' phases vary across {name}, so its mean keeps only about {share:.0%} of its "
-                    "voxels' signal. Give --sens or a phase-encoded --water."
-                )
         self.run.deferred.append(partial(self._report, scan, spectra, imagers, models, shares))
         return spectra
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+ALIKE = 0.98  # the length of the mean coil vector, above which the coils look the same from every voxel
+
 
 def gram(signals: np.ndarray) -> np.ndarray:
     """Z Zᴴ for signals (locations, channels, time), a few locations at a time to bound the copies."""
@@ -47,3 +49,29 @@ def coil_vectors(signals: np.ndarray, *, phased: bool = False) -> np.ndarray:
     if phased:
         vectors *= np.exp(1j * np.angle(combine(vectors, signals[..., :1])))
     return vectors
+
+
+def in_phase(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The vectors (voxels, channels), turned so that the object's voxels add up and do not cancel.
+
+    `start` (..., channels) is the first sample of the channel images on their grid. Its local mean is a
+    smooth map of the coils, to which each vector is matched. Unlike a voxel's own phase, this keeps the sign
+    of ringing. Where the mean is within the noise, a vector keeps its phase. So do all if the coils look alike
+    everywhere, since differences in phase are then the object's.
+    """
+    smooth = start.astype(complex)
+    for axis in np.flatnonzero(np.array(start.shape[:-1]) > 1):
+        along = np.moveaxis(smooth, axis, 0)
+        along[1:] += along[:-1].copy()
+        along[:-1] += along[1:].copy()
+    smooth = smooth.reshape(vectors.shape)
+    match = np.sum(vectors.conj() * smooth, axis=1)
+    power = np.abs(match) ** 2
+    if np.linalg.norm(power @ vectors) >= ALIKE * power.sum():
+        return vectors
+    noise = np.sqrt(
+        np.median(np.sum(np.abs(smooth - vectors * match[:, None]) ** 2, axis=1)) / (vectors.shape[1] - 1)
+    )
+    match *= np.exp(-1j * np.angle(match.sum()))
+    weight = np.clip(np.abs(match) / (2 * noise + 1e-300) - 1, 0, 1)
+    return (vectors * np.exp(1j * weight * np.angle(match))[:, None]).astype(np.complex64)

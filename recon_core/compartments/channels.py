@@ -25,25 +25,3 @@ def compartment_vectors(
         np.sum(got.conj() * wanted, axis=1), power, out=np.ones(len(got), complex), where=power > 0
     )
     return (vectors * factor.conj()[:, None]).astype(np.complex64)
-
-
-def phase_coherence(
-    voxel_signals: np.ndarray, voxel_vectors: np.ndarray, averaging: np.ndarray
-) -> np.ndarray:
-    """|Σ a| / Σ |a| for each compartment, where a is each combined voxel's share of their common FID.
-
-    It is one where no common FID stands out, as in noise, and where the coils look alike throughout, so
-    that they cannot be the cause.
-    """
-    combined = combine(voxel_vectors, unit_scale(voxel_signals))
-    result = np.ones(len(averaging))
-    for compartment, weights in enumerate(averaging):
-        own = np.flatnonzero(weights > 1e-9)
-        if len(own) < 2:
-            continue
-        root = np.sqrt(weights[own])
-        left, values, _ = np.linalg.svd(root[:, None] * combined[own], full_matrices=False)
-        shares = root * left[:, 0] / np.abs(root * left[:, 0]).sum()
-        if values[0] > 2 * values[1] and np.linalg.norm(np.abs(shares) @ voxel_vectors[own]) < 0.9:
-            result[compartment] = abs(shares.sum())
-    return result

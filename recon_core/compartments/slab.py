@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon_core.coils.wsvd import combine
-from recon_core.compartments.channels import compartment_vectors, phase_coherence
+from recon_core.compartments.channels import compartment_vectors
 from recon_core.compartments.model import CompartmentModel
 from recon_core.compartments.slam import require_signals
 from recon_core.fourier.csi import WEIGHT_POINTS
@@ -18,7 +18,6 @@ class SlabResult:
     frames: np.ndarray  # (frames, compartments, time)
     water: np.ndarray | None
     noise_gain: np.ndarray
-    coherence: np.ndarray  # the share of each compartment's signal that the coils' phases leave in its mean
 
 
 def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> SlabResult:
@@ -36,7 +35,6 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
             else _means(reference, imager, model)
         )
     weights = np.ones((model.sources.count, 1), np.complex64)
-    coherence = np.ones(model.sources.count)
     if frames.shape[2] > 1:
         source = weighting_data(slab, model.grid.shape)[0]
         head = source.head(WEIGHT_POINTS)
@@ -45,12 +43,8 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
         ).swapaxes(0, 1)
         signals = np.concatenate(frames, axis=-1) if source is first or water is None else water
         weights = compartment_vectors(signals, images, imager.vectors, _averaging(model))
-        if source is first:
-            coherence = phase_coherence(images, imager.vectors, _averaging(model))
     gain = model.solution(first).noise_gain(first.repeats) * np.linalg.norm(weights, axis=1)
-    return SlabResult(
-        combine(weights, frames), None if water is None else combine(weights, water), gain, coherence
-    )
+    return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
 
 
 def _like(water: KSpace, signal: KSpace) -> KSpace | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine
+from recon_core.coils.wsvd import coil_vectors, combine, in_phase
 from recon_core.fourier.csi import Fourier, kspace_filter, leading_signals
 from recon_core.fourier.encoding import is_undersampled
 from recon_core.fourier.unfolding import Unfolding
@@ -40,7 +40,11 @@ def scan_vectors(fourier: Fourier, scan: Scan) -> list[np.ndarray]:
         leading_signals(fourier.channels, weighting_data(slab, fourier.shape), voxels) for slab in scan.slabs
     ]
     signals = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    return np.split(coil_vectors(signals, phased=locates(first.water, fourier.shape)), len(parts))
+    from_water = locates(first.water, fourier.shape)
+    vectors = coil_vectors(signals, phased=from_water)
+    if voxels > 1 and not from_water:
+        vectors = in_phase(vectors, signals[..., 0].reshape(len(parts), *fourier.shape, -1))
+    return np.split(vectors, len(parts))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import pytest
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
+from recon_core.phantoms.simulation import simulate
 from tests.support.scans import GRID, error, run_chain, small_brain
 
 
@@ -103,3 +104,14 @@ def test_an_unused_mask_is_reported_and_a_missing_one_refused():
         run_chain(scan.header, scan.readouts(), "slam")
     with pytest.raises(InputError, match="fewer signals"):
         reconstruct(scan, "slam", {"select.central": "1x3"})
+
+
+def test_strongly_phased_coils_do_not_cancel_a_compartment_without_water():
+    plain = small_brain(water=False)
+    turns = voxel_positions(plain.sens.data.shape[:3]) @ [[1.6, 1.1, 1.9, 1.2], [0.5, -0.6, 0, 0.9], [0] * 4]
+    sens = plain.sens.data * np.exp(2j * np.pi * turns).reshape(plain.sens.data.shape)
+    scan = simulate(plain.phantom, GRID.shape, points=128, dwell_s=1e-3, sens=sens, noise_sd=0.5)
+    star = reconstruct(scan, "slam-star")
+    brain = reconstruct(scan).data[0][star.compartments.image == 1]
+    assert abs(brain[:, 0].mean()) > 0.95 * np.abs(brain[:, 0]).mean()
+    assert abs(star.data[0, 1, 0]) == pytest.approx(np.abs(brain[:, 0]).mean(), rel=0.1)
