@@ -48,7 +48,7 @@ def scan_protocol(scan: File, nucleus: str | None) -> Protocol:
     """From the header and the first readouts' own headers."""
     with open_scan(Path(scan), ReadOptions(nucleus=nucleus)) as source, blaming(Path(scan)):
         run = Run(source.header, warnings=list(source.header.notes))
-        layout, placement = Layout(Layout.Settings(), run), None
+        layout, placement = Layout(Layout.Settings.model_validate({}), run), None
         for readout in source.readouts():
             if readout.role == "signal":
                 placement = placement or readout.placement

@@ -104,7 +104,7 @@ def _subsets(plan: "Plan") -> Panel:
         "noise_sd": "Noise SD at one average",
         "noise_sd_equal_time": f"Noise SD at {plan.figures['readouts']} readouts",
     }
-    rows = [
+    rows: list[list[str | float]] = [
         [by(row["encodes"]), float(time), *(round(row[key], 9) for key in names)]
         for row, time in zip(subsets, x, strict=True)
     ]
