@@ -66,8 +66,10 @@ class _Search:
         excess = np.maximum(cost.noise / start.noise - MARGIN * goal.max_noise**2, 0)
         count, scale = len(excess), 1 / (1 + goal.trade_off)
         of_noise = (scale * goal.trade_off / count + 2 * PENALTY * excess) / start.noise
-        by_k, by_repeats = cost.gradient(scale / count / start.leakage, of_noise)
-        return scale * self.score(cost) + PENALTY * float(excess @ excess), by_k, by_repeats
+        # One target may not gain at the expense of another.
+        rise = np.maximum(cost.leakage / start.leakage - MARGIN, 0) * (count > 1 and goal.trade_off <= 1)
+        by_k, by_repeats = cost.gradient((scale / count + 2 * PENALTY * rise) / start.leakage, of_noise)
+        return scale * self.score(cost) + PENALTY * float(excess @ excess + rise @ rise), by_k, by_repeats
 
     def limits(self, encodes: Encodes) -> np.ndarray:
         return np.repeat(self.bounds, [len(own) for own in encodes.axes])
