@@ -50,7 +50,7 @@ def test_free_encodes_and_shared_readouts_repeat_and_are_no_worse(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("matrix", "encodes", "method"), [("1x16", "5", "slim"), ("8x16", "3x4", "slam")], ids=["1D", "2D"]
+    ("matrix", "encodes", "method"), [("1x16", "4", "slim"), ("8x16", "3x4", "slam")], ids=["1D", "2D"]
 )
 def test_the_command_writes_its_files_once(tmp_path, matrix, encodes, method):
     mask = chest(tmp_path, shape=(8, 16, 1))[0]
