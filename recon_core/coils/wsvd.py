@@ -56,8 +56,8 @@ def in_phase(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
 
     `start` (..., channels) is the first sample of the channel images on their grid. Its local mean is a
     smooth map of the coils, to which each vector is matched. Unlike a voxel's own phase, this keeps the sign
-    of ringing. Where the mean is within the noise, a vector keeps its phase. So do all if the coils look alike
-    everywhere, since differences in phase are then the object's.
+    of ringing. Where the mean is within the noise, a vector keeps its phase. So do all if the coils look
+    alike everywhere, since differences in phase are then the object's.
     """
     smooth = start.astype(complex)
     for axis in np.flatnonzero(np.array(start.shape[:-1]) > 1):
