@@ -43,6 +43,10 @@ class Gadget:
     def on_spectra(self, spectra: Spectra) -> Spectra:
         return spectra
 
+    def prepare(self, scan: Scan) -> Scan | None:
+        """Work ahead on a guess of a live scan, without samples. Return it for the next gadget, or None."""
+        return None
+
     def finish(self) -> Iterable[Item]:
         """The stream has ended: return what was held back."""
         return ()

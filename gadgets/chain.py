@@ -1,10 +1,14 @@
 """Running readouts through gadgets. A file and a live scan both come this way."""
 
+import threading
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from time import perf_counter
 
 from gadgets.base import Gadget, Item
+from gadgets.collect import Collect
 from gadgets.config import Config
+from gadgets.foresight import expected_scan
 from gadgets.run import Run
 from gadgets.side_files import assign_role, check_side_header
 from recon_core.errors import InputError
@@ -19,24 +23,65 @@ class Chain:
 
     def __init__(self, config: Config, run: Run) -> None:
         run.header.require_spectroscopy()
-        stages, idle = config.stages(run.inputs.mask is not None)
         self.run = run
         self.replaced: set[str] = set()
+        self.gadgets: list[Gadget] = []
+        self.foreseen = not run.live
         for note in run.header.notes:
             run.warn(note)
+        self.retarget(config)
+
+    def retarget(self, config: Config) -> None:
+        """Take the gadgets after `collect` from another config. Those up to it keep what they hold."""
+        run = self.run
+        stages, idle = config.stages(run.inputs.mask is not None)
         for name in idle:
             run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
-        run.settings = {gadget.name: settings.model_dump(mode="json") for gadget, settings in stages}
-        run.timings_s |= dict.fromkeys(run.settings, 0.0)
-        self.gadgets = [gadget(settings, run) for gadget, settings in stages]
+        kept = self.gadgets[: self._collected()]
+        if kept:
+            stages = stages[[gadget for gadget, _ in stages].index(Collect) + 1 :]
+        chosen = [*((type(gadget), gadget.settings) for gadget in kept), *stages]
+        run.settings = {gadget.name: settings.model_dump(mode="json") for gadget, settings in chosen}
+        run.timings_s = {name: run.timings_s.get(name, 0.0) for name in run.settings}
+        self.gadgets = kept + [gadget(settings, run) for gadget, settings in stages]
 
     def push(self, readout: Readout) -> None:
         if self.replaced and readout.role in self.replaced:
             self.run.warn(
                 f"The scan's own {readout.role} readouts were set aside for those of --{readout.role}."
             )
-        else:
-            self._flow(readout, self.gadgets)
+            return
+        self._flow(readout, self.gadgets)
+        if not self.foreseen and (collect := self._collector()) and collect.readouts:
+            self.foreseen = True
+            with suppress(InputError):  # what is wrong with the scan is said at its end
+                guess = expected_scan(self.run, collect.scan(self.run.scratch()))
+                threading.Thread(
+                    target=_prepare, args=(self._scratch_gadgets(), guess), name="prepare"
+                ).start()
+
+    def snapshot(self) -> Spectra | None:
+        """The spectra from the readouts so far, or None if they give none yet."""
+        if not (collect := self._collector()):
+            return None
+        with suppress(InputError):
+            item: Item = collect.scan(self.run.scratch())
+            for gadget in self._scratch_gadgets():
+                (item,) = _through(gadget, item)
+                if isinstance(item, Spectra):
+                    return item
+        return None
+
+    def _collected(self) -> int:
+        """The number of gadgets up to and including `collect`."""
+        return next((n for n, gadget in enumerate(self.gadgets, 1) if isinstance(gadget, Collect)), 0)
+
+    def _collector(self) -> Collect | None:
+        return next((gadget for gadget in self.gadgets if isinstance(gadget, Collect)), None)
+
+    def _scratch_gadgets(self) -> list[Gadget]:
+        run = self.run.scratch()
+        return [type(gadget)(gadget.settings, run) for gadget in self.gadgets[self._collected() :]]
 
     def push_file(self, role: str, header: Header, readouts: Iterable[Readout]) -> None:
         """Take the noise, water or reference from another scan, before the first `push`."""
@@ -79,6 +124,13 @@ class Chain:
         for item in items:
             if isinstance(item, Spectra):
                 self.run.spectra = item
+
+
+def _prepare(gadgets: Sequence[Gadget], guess: Scan) -> None:
+    scan: Scan | None = guess
+    with suppress(InputError):
+        for gadget in gadgets:
+            scan = gadget.prepare(scan) if scan else None
 
 
 def _through(gadget: Gadget, item: Item) -> Iterable[Item]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gadgets.accumulator import Accumulator
 from gadgets.base import Gadget, GadgetSettings
+from gadgets.foresight import remember
 from gadgets.run import Run
 from gadgets.scan_checks import check_coverage, check_samples, same_place, slab_grid
 from gadgets.values import Counters
@@ -62,7 +63,7 @@ class Collect(Gadget):
         return ()
 
     def finish(self) -> Iterable[Scan]:
-        scan, self.buffers = self.scan(), {}
+        scan, self.buffers = self.scan(self.run), {}
         for slab in scan.slabs:
             for kspace in slab.frames:
                 check_samples(kspace, "signal")
@@ -73,12 +74,14 @@ class Collect(Gadget):
             self.run.warn(
                 f"Some slices or frames are incomplete: they have {min(shots)} to {max(shots)} encodes."
             )
+        if self.run.live:
+            remember(self.run, scan.slabs[0].frames[0])
         repeats = scan.slabs[0].frames[0].repeats
         self.run.quality |= {"readouts_used": self.readouts, "encodes_used": shots[0]}
         self.run.quality["repeats"] = [int(repeats.min()), int(repeats.max())]
         return (scan,)
 
-    def scan(self) -> Scan:
+    def scan(self, run: Run) -> Scan:
         """What has arrived so far."""
         signal = {number: frames for (role, number), frames in self.buffers.items() if role == "signal"}
         if not signal:
@@ -98,64 +101,66 @@ class Collect(Gadget):
             raise InputError(
                 "The slices or frames differ in their samples or dwell. They cannot be collected as one scan."
             )
-        dimensions, order = self._frames([set(frames) for frames in signal.values()])
+        dimensions, order = _frames(run, [set(frames) for frames in signal.values()])
         slabs = []
         for number, frames in signal.items():
             placement = frames[order[0]].placement
             water, reference, navigator = [
-                self._reference(role, number, placement) for role in ("water", "reference", "navigator")
+                self._reference(run, role, number, placement) for role in ("water", "reference", "navigator")
             ]
-            grid = slab_grid(self.run, placement, number)
+            grid = slab_grid(run, placement, number)
             slabs.append(
-                Slab(grid, [self._kspace(frames[frame]) for frame in order], water, reference, navigator)
+                Slab(grid, [_kspace(run, frames[frame]) for frame in order], water, reference, navigator)
             )
         if len({slab.water is None for slab in slabs}) > 1:
-            self.run.warn("Some slices have no water reference, so none was used.")
+            run.warn("Some slices have no water reference, so none was used.")
             slabs = [replace(slab, water=None) for slab in slabs]
         slabs.sort(key=lambda slab: float(slab.grid.centre_mm @ slab.grid.axes[2]))
         return Scan(slabs, dimensions)
 
-    def _frames(self, by_slice: list[set[Frame]]) -> tuple[tuple[Dimension, ...], list[Frame]]:
-        shared = set.intersection(*by_slice)
-        if not shared:
-            raise InputError("The slices have no loop counter values in common. Use --set select.slice=N.")
-        if lost := len(set.union(*by_slice) - shared):
-            self.run.warn(f"{lost} frames were left out because some slices lack them. See select.slice.")
-        values = {name: tuple(sorted({dict(frame).get(name, 0) for frame in shared})) for name in COUNTERS}
-        loops = [Dimension(name, steps) for name, steps in values.items() if len(steps) > 1]
-        keyed = {tuple(dict(frame).get(loop.name, 0) for loop in loops): frame for frame in shared}
-        if len(keyed) == np.prod([float(len(loop.values)) for loop in loops]):
-            return tuple(loops), [keyed[key] for key in product(*(loop.values for loop in loops))]
-        names = [loop.name for loop in loops]
-        self.run.warn(
-            f"The loops {', '.join(names)} are not complete, so they form one dimension; see frame_counters."
-        )
-        self.run.constants["frame_counters"] = [dict(zip(names, key, strict=True)) for key in sorted(keyed)]
-        return (Dimension("frame", tuple(range(len(keyed)))),), [keyed[key] for key in sorted(keyed)]
-
-    def _reference(self, role: str, number: int, placement: tuple[float, ...]) -> KSpace | None:
+    def _reference(self, run: Run, role: str, number: int, placement: tuple[float, ...]) -> KSpace | None:
         if not (frames := self.buffers.get((role, number))):
             return None
         if len(frames) > 1:
             loops = ",".join(sorted({name for frame in frames for name, _ in frame}))
-            self.run.warn(
+            run.warn(
                 f"The {role} scan has {len(frames)} frames, and the first was used. To merge them: "
                 f"collect.average={loops}."
             )
         buffer = frames[min(frames)]
         if not same_place(buffer.placement, placement):
-            if len(buffer.k) > 1 or self.run.header.matrix == (1, 1, 1):
+            if len(buffer.k) > 1 or run.header.matrix == (1, 1, 1):
                 raise InputError(
                     f"The {role} scan has another position or orientation than the scan. "
                     "Give the one that matches."
                 )
-            self.run.warn(f"The unencoded {role} scan has another position or orientation than the scan.")
-        kspace = self._kspace(buffer)
+            run.warn(f"The unencoded {role} scan has another position or orientation than the scan.")
+        kspace = _kspace(run, buffer)
         check_samples(kspace, role)
         return kspace
 
-    def _kspace(self, buffer: Accumulator) -> KSpace:
-        kspace = buffer.kspace()
-        if self.run.whitener and not self.run.whitened:
-            return replace(kspace, data=self.run.whitener.matrix @ kspace.data)
-        return kspace
+
+def _frames(run: Run, by_slice: list[set[Frame]]) -> tuple[tuple[Dimension, ...], list[Frame]]:
+    shared = set.intersection(*by_slice)
+    if not shared:
+        raise InputError("The slices have no loop counter values in common. Use --set select.slice=N.")
+    if lost := len(set.union(*by_slice) - shared):
+        run.warn(f"{lost} frames were left out because some slices lack them. See select.slice.")
+    values = {name: tuple(sorted({dict(frame).get(name, 0) for frame in shared})) for name in COUNTERS}
+    loops = [Dimension(name, steps) for name, steps in values.items() if len(steps) > 1]
+    keyed = {tuple(dict(frame).get(loop.name, 0) for loop in loops): frame for frame in shared}
+    if len(keyed) == np.prod([float(len(loop.values)) for loop in loops]):
+        return tuple(loops), [keyed[key] for key in product(*(loop.values for loop in loops))]
+    names = [loop.name for loop in loops]
+    run.warn(
+        f"The loops {', '.join(names)} are not complete, so they form one dimension; see frame_counters."
+    )
+    run.constants["frame_counters"] = [dict(zip(names, key, strict=True)) for key in sorted(keyed)]
+    return (Dimension("frame", tuple(range(len(keyed)))),), [keyed[key] for key in sorted(keyed)]
+
+
+def _kspace(run: Run, buffer: Accumulator) -> KSpace:
+    kspace = buffer.kspace()
+    if run.whitener and not run.whitened:
+        return replace(kspace, data=run.whitener.matrix @ kspace.data)
+    return kspace

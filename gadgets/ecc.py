@@ -13,6 +13,9 @@ class EddyCurrents(Gadget):
         enabled: bool = True
         repair_jumps: bool = True
 
+    def prepare(self, scan: Scan) -> Scan:
+        return self.on_scan(scan)
+
     def on_scan(self, scan: Scan) -> Scan:
         water, signal = scan.slabs[0].water, scan.slabs[0].frames[0]
         correct = self.settings.enabled and water is not None

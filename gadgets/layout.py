@@ -61,6 +61,8 @@ class Layout(Gadget):
         self.water: list[Readout] = []
         self.table = run.inputs.encodes
         self.tabled: list[Readout] = []
+        self.encoded = None if settings.matrix else run.header.encoded_matrix
+        self.counting: Shape | None = None
         self.skipped = 0
         self._use_matrix(as_shape(settings.matrix) if settings.matrix else run.header.matrix)
 
@@ -88,6 +90,10 @@ class Layout(Gadget):
         if role == "water" and self.run.header.matrix != (1, 1, 1):
             self.water.append(readout)
             return ()
+        if role == "signal" and self.encoded and not self.counting:
+            # Counters run over the encoded matrix, unless the first shows that they count in the whole one.
+            small = all(step < size for step, size in zip(self.map.steps(readout), self.encoded, strict=True))
+            self.counting, self.doubtful = self.encoded if small else self.run.header.matrix, False
         self.held.append(readout)
         if self.doubtful and role == "signal":
             self.doubtful = self.map.steps(readout)[0] < self.run.header.matrix[0] // 2
@@ -166,7 +172,10 @@ class Layout(Gadget):
     def _release(self) -> list[Readout]:
         header, held, self.held = self.run.header, self.held, []
         reference = header.reference_matrix or header.matrix
-        return [self._from_counters(r, reference if r.role == "reference" else header.matrix) for r in held]
+        return [
+            self._from_counters(r, reference if r.role == "reference" else self.counting or header.matrix)
+            for r in held
+        ]
 
     def _trim(self, readout: Readout, role: str) -> None:
         channels, samples = readout.shape

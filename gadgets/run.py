@@ -42,6 +42,7 @@ class Run:
     header: Header
     inputs: Inputs = Inputs()
     progress: Progress = no_progress
+    live: bool = False  # whether readouts arrive from a scanner, so that work may be done ahead
     warnings: list[str] = field(default_factory=list)
     quality: dict[str, Any] = field(default_factory=dict)
     constants: dict[str, Any] = field(default_factory=dict)
@@ -73,6 +74,17 @@ class Run:
     @property
     def partial(self) -> bool:
         return bool(self.header.number("Partial"))
+
+    def scratch(self) -> "Run":
+        """A run of the same scan whose warnings and figures go nowhere."""
+        return Run(
+            self.header,
+            self.inputs,
+            live=self.live,
+            settings=self.settings,
+            whitener=self.whitener,
+            whitened=self.whitened,
+        )
 
     def settle(self) -> None:
         """Do the deferred work."""

@@ -1,11 +1,13 @@
 """Gives a scan the sensitivities of its whitened channels, which turns on the SENSE form of the method."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pydantic import Field
 
 from gadgets.base import Gadget, GadgetSettings
+from gadgets.memo import Memo, digest
 from recon_core.coils.wsvd import coil_vectors, combine
 from recon_core.errors import InputError
 from recon_core.fourier.csi import Fourier, leading_signals
@@ -16,6 +18,7 @@ from recon_core.model.kspace import Scan, Slab
 from recon_core.model.volume import Volume
 
 MAX_VOXELS = 4096  # up to which maps from the water are interpolated onto a grid twice as fine
+_recent = Memo(4)
 
 
 class Sensitivities(Gadget):
@@ -25,11 +28,30 @@ class Sensitivities(Gadget):
         from_water: bool = False
         support: float = Field(0.02, ge=0, lt=1)
 
+    def prepare(self, scan: Scan) -> Scan:
+        return self.on_scan(scan)
+
     def on_scan(self, scan: Scan) -> Scan:
-        if self.settings.from_water:
-            return replace(scan, slabs=[replace(slab, sens=self._from_water(slab)) for slab in scan.slabs])
-        if (sens := self.run.volume("sens")) is None:
+        sens = None if self.settings.from_water else self.run.volume("sens")
+        if sens is None and not self.settings.from_water:
             return scan
+        make = partial(self._maps, scan, sens)
+        if self.run.live:
+            sources = [
+                [slab.grid, None if sens else slab.water, slab.frames[0].channels] for slab in scan.slabs
+            ]
+            maps = _recent.get(
+                digest(sens, self.run.whitener and self.run.whitener.matrix, self.settings, sources), make
+            )
+        else:
+            maps = make()
+        return replace(
+            scan, slabs=[replace(slab, sens=own) for slab, own in zip(scan.slabs, maps, strict=True)]
+        )
+
+    def _maps(self, scan: Scan, sens: Volume | None) -> list[Volume]:
+        if sens is None:
+            return [self._from_water(slab) for slab in scan.slabs]
         whitener = self.run.whitener
         channels = whitener.matrix.shape[1] if whitener else scan.slabs[0].frames[0].channels
         if sens.data.shape[3] != channels:
@@ -42,7 +64,7 @@ class Sensitivities(Gadget):
                 sens,
                 data=(sens.data.reshape(-1, channels) @ whitener.matrix.T).reshape(*sens.data.shape[:3], -1),
             )
-        return replace(scan, slabs=[replace(slab, sens=sens) for slab in scan.slabs])
+        return [sens] * len(scan.slabs)
 
     def _from_water(self, slab: Slab) -> Volume:
         """Unit coil vectors with the water's phase, so results keep the scale of CSI without them."""

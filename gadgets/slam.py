@@ -1,6 +1,7 @@
 """Compartment means by SLAM, SLAM* and SLIM."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from gadgets.base import GadgetSettings
+from gadgets.memo import Memo, digest
 from gadgets.method import Method
 from gadgets.slam_report import add_trust_panels
 from gadgets.values import Sizes, finer_grid
@@ -17,7 +19,7 @@ from recon_core.compartments.slab import reconstruct_slab
 from recon_core.errors import InputError
 from recon_core.fourier.csi import Fourier
 from recon_core.fourier.encoding import central_encodes, is_integer, is_orthogonal, is_undersampled
-from recon_core.fourier.voxels import Imager, scan_imagers
+from recon_core.fourier.voxels import Imager, locates, scan_imagers
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import KSpace, Scan
 from recon_core.model.spectra import Compartments, Spectra
@@ -25,6 +27,7 @@ from recon_core.model.volume import Volume
 
 POOR_CONDITION = 20.0
 SLIM_PRODUCTS = 2.5e10  # points × signals × times that SLIM may spend on its encoding
+_recent = Memo(4)
 
 
 class Slam(Method):
@@ -41,7 +44,16 @@ class Slam(Method):
     def layout(self, mask: Volume, grids: list[Grid], scan: Scan) -> MaskLayout:
         return voxel_layout(mask, grids)
 
+    def prepare(self, scan: Scan) -> None:
+        for slab, model in zip(scan.slabs, self._models(scan)[2], strict=True):
+            if not slab.frames[0].moves:
+                model.solution(slab.frames[0].in_order())
+
     def on_scan(self, scan: Scan) -> Spectra:
+        if self.run.live:
+            scan = replace(
+                scan, slabs=[replace(s, frames=[f.in_order() for f in s.frames]) for s in scan.slabs]
+            )
         compartments, imagers, models = self._models(scan)
         parts = [reconstruct_slab(*each) for each in zip(scan.slabs, imagers, models, strict=True)]
         sizes = np.array([model.sources.sizes for model in models])
@@ -64,6 +76,18 @@ class Slam(Method):
         return spectra
 
     def _models(self, scan: Scan) -> tuple[Compartments, list[Imager], list[CompartmentModel]]:
+        if not self.run.live:
+            return self._fresh_models(scan)
+        first, maps = scan.slabs[0], [self.run.volume(name) for name in ("mask", "b0", "profile")]
+        slabs = [[slab.grid, slab.sens, slab.water, slab.frames[0].data.shape[1:]] for slab in scan.slabs]
+        size = len(first.frames[0].k) if self.name == "slim" else 0
+        key = digest(self.name, self.settings, maps, slabs, scan.correct_eddy, scan.repair_jumps, size)
+        compartments, imagers, models = _recent.get(key, partial(self._fresh_models, scan))
+        if not (first.sens or locates(first.water, models[0].grid.shape)):  # then they follow the signal
+            imagers = scan_imagers(imagers[0].fourier, scan, self.settings.threshold)
+        return compartments, imagers, models
+
+    def _fresh_models(self, scan: Scan) -> tuple[Compartments, list[Imager], list[CompartmentModel]]:
         if (mask := self.run.volume("mask")) is None:
             raise InputError(f"The method {self.name} needs compartments. Give a label image with --mask.")
         settings, matrix = self.settings, scan.slabs[0].grid.shape

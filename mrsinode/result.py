@@ -19,9 +19,14 @@ class Result:
     """`spectra` holds the signals, `warnings` what a reader of them must know."""
 
     def __init__(
-        self, run: Run, spectra: Spectra, inputs: list[dict[str, Any]], paths: Iterable[Path] = ()
+        self,
+        run: Run,
+        spectra: Spectra,
+        inputs: list[dict[str, Any]],
+        paths: Iterable[Path] = (),
+        export: DicomExport | None = None,
     ) -> None:
-        self.spectra = spectra
+        self.spectra, self._export = spectra, export
         self._run, self._inputs, self._paths = run, inputs, tuple(paths)
 
     @property
@@ -47,7 +52,7 @@ class Result:
         run, spectra = self._run, self.spectra
         run.settle()
         started = perf_counter()
-        export = DicomExport(run, spectra)
+        export = self._export or DicomExport(run, spectra)
         _write_objects(stage / "dicom", export.spectra())
         _write_objects(stage / "dicom", export.images())
         _write_objects(stage / "dicom-water", export.water())

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape, as_shape
-from recon_core.model.header import POSITIONS, Exam, Header, Parameter, normalise_nucleus
+from recon_core.model.header import POSITIONS, Exam, Header, Parameter, normalise_nucleus, number_list
 
 FORMAT_VERSION = 1  # of our spectroscopy convention, stored as the user parameter MrsinodeFormat
 NAMESPACE = "http://www.ismrm.org/ISMRMRD"
@@ -96,9 +96,12 @@ def parse_header(text: str) -> Header:
         )
     space = "reconSpace" if encodings[0].find("reconSpace") is not None else "encodedSpace"
     x, y, z = (_number(encodings[0], f"{space}/fieldOfView_mm/{a}") or 0.0 for a in "xyz")
+    matrix, encoded = _matrix(encodings[0], space), _matrix(encodings[0], "encodedSpace")
+    if (1, 1, 1) != encoded != matrix and all(n <= size for n, size in zip(encoded, matrix, strict=True)):
+        parameters["EncodedMatrix"] = number_list(encoded)
     return Header(
         frequency_hz=_number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0,
-        matrix=_matrix(encodings[0], space),
+        matrix=matrix,
         fov_mm=(x, y, z),
         nucleus=normalise_nucleus(str(parameters.pop("Nucleus", "")).strip() or "1H"),
         slices=int(_number(encodings[0], "encodingLimits/slice/maximum") or 0) + 1,

@@ -1,5 +1,6 @@
 """One slab's compartment model, which turns any of its k-spaces into compartment signals."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,7 @@ from recon_core.model.kspace import KSpace
 from recon_core.model.volume import Volume
 
 MAX_PRODUCTS = 2.5e9  # voxels × signals × times, past which R is not formed for every time
+KEPT_SOLUTIONS = 4
 Apply = Callable[[np.ndarray], np.ndarray]
 
 
@@ -32,6 +34,7 @@ class CompartmentModel:
     weighting: str = "repeats"
     threshold: float = 0.02
     _solved: dict[bytes, tuple[Solution, Apply]] = field(default_factory=dict)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @cached_property
     def coils(self) -> np.ndarray | None:
@@ -59,12 +62,14 @@ class CompartmentModel:
 
     def _solve(self, kspace: KSpace) -> tuple[Solution, Apply]:
         times = kspace.times if self.inhomogeneity.varies else kspace.times[:1]
-        key = kspace.encodes.tobytes() + kspace.repeats.tobytes() + times.tobytes()
-        if key not in self._solved:
-            self._solved[key] = self._fresh(
-                kspace.encodes, row_weights(kspace.repeats, self.weighting), times
-            )
-        return self._solved[key]
+        weights = row_weights(kspace.repeats, self.weighting)
+        key = (kspace.encodes + 0.0).tobytes() + weights.tobytes() + times.tobytes()
+        with self._lock:
+            if key not in self._solved:
+                if len(self._solved) >= KEPT_SOLUTIONS:
+                    del self._solved[next(iter(self._solved))]
+                self._solved[key] = self._fresh(kspace.encodes, weights, times)
+            return self._solved[key]
 
     def _fresh(self, k: np.ndarray, weights: np.ndarray, times_s: np.ndarray) -> tuple[Solution, Apply]:
         star = self.method == "slam-star"

@@ -94,12 +94,13 @@ class Imager:
 
     def _unfolding(self, kspace: KSpace, threshold: float) -> Unfolding:
         key = kspace.encodes.tobytes() + kspace.repeats.tobytes()
-        if key not in self._unfoldings:
+        if (found := self._unfoldings.get(key)) is None:
+            self._unfoldings.clear()
             weights = kspace.repeats / kspace.repeats.max()
-            self._unfoldings[key] = Unfolding(
+            found = self._unfoldings[key] = Unfolding(
                 kspace.encodes, self.fourier.shape, self.vectors, weights, threshold
             )
-        return self._unfoldings[key]
+        return found
 
 
 def scan_imagers(fourier: Fourier, scan: Scan, threshold: float) -> list[Imager]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
-from recon_core.model.geometry import Grid, Shape
+from recon_core.model.geometry import Grid, Shape, as_shape
 
 GAMMA_MHZ_PER_T = {
     "1H": 42.577478, "2H": 6.535903, "3HE": 32.4341, "7LI": 16.5483, "13C": 10.7084, "17O": 5.7742,
@@ -99,6 +99,16 @@ class Header:
         except ValueError:
             pass
         raise InputError(f"The header's {name} must be numbers with spaces between them.")
+
+    @property
+    def encoded_matrix(self) -> Shape | None:
+        """The central encodes that are acquired, where the header says that they are fewer than the matrix."""
+        sizes = self.numbers("EncodedMatrix")
+        return (
+            as_shape(sizes)
+            if len(sizes) == 3 and (sizes >= 1).all() and (sizes <= self.matrix).all()
+            else None
+        )
 
     @property
     def centre_ppm(self) -> float:

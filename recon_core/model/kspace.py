@@ -61,6 +61,11 @@ class KSpace:
     def take(self, shots: np.ndarray) -> "KSpace":
         return KSpace(self.data[shots], self.k[shots], self.start_s[shots], self.repeats[shots], self.dwell_s)
 
+    def in_order(self) -> "KSpace":
+        """The shots sorted by their first k, whatever the order in which they came."""
+        order = np.lexsort(self.k[:, 0].T)
+        return self if (np.diff(order) == 1).all() else self.take(order)
+
     def head(self, points: int) -> "KSpace":
         """The first samples of every shot."""
         return replace(self, data=self.data[..., :points], k=self.k[:, :points])
