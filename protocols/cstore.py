@@ -119,7 +119,9 @@ class Outbox:
     def start(self) -> None:
         """Begin sending, with whatever an earlier process left."""
         if self._thread is None:
-            logging.getLogger("pynetdicom").propagate = False  # it quotes UIDs and the peer's comments
+            logging.getLogger("pynetdicom").setLevel(
+                logging.CRITICAL
+            )  # it quotes UIDs and the peer's comments
             self._last_round.clear()
             self._halt.clear()
             self._thread = threading.Thread(target=self._run, name="c-store", daemon=True)
