@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gadgets.base import Gadget, GadgetSettings
     from mrsinode.planning import fslam
     from mrsinode.reconstruction import recon
+    from mrsinode.replaying import replay
     from mrsinode.result import Result
     from mrsinode.scan_files import convert, info
     from mrsinode.simulation import simulate
@@ -25,6 +26,7 @@ _HOMES = {
     "fslam": "mrsinode.planning",
     "info": "mrsinode.scan_files",
     "recon": "mrsinode.reconstruction",
+    "replay": "mrsinode.replaying",
     "simulate": "mrsinode.simulation",
 }
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "fslam",
     "info",
     "recon",
+    "replay",
     "simulate",
 ]
 
