@@ -27,7 +27,12 @@ class Accumulator:
                 f"{self.dwell_s * 1e6:g} µs, then {readout.shape} at {readout.dwell_s * 1e6:g} µs. "
                 "They cannot be collected as one scan."
             )
-        data = readout.data
+        data = np.ascontiguousarray(readout.data, np.complex64)
+        if not np.isfinite(data.view(np.float32)).all():
+            raise InputError(
+                f"Some {readout.role} samples are not numbers, so the data are corrupt. "
+                "Export the scan again."
+            )
         key = (np.round(np.append(k, readout.start_s * 1e3), 4) + 0.0).tobytes()
         row = self.rows.setdefault(key, len(self.rows))
         if row < len(self.repeats):

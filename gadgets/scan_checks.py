@@ -41,11 +41,6 @@ def same_place(first: tuple[float, ...], second: tuple[float, ...]) -> bool:
 
 
 def check_samples(kspace: KSpace, role: str) -> None:
-    for shot in kspace.data:
-        if not np.isfinite(shot.view(np.float32)).all():
-            raise InputError(
-                f"Some {role} samples are not numbers, so the data are corrupt. Export the scan again."
-            )
     if not any(shot.any() for shot in kspace.data):
         raise InputError(f"Every {role} sample is zero. Export the scan again.")
 

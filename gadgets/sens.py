@@ -10,7 +10,7 @@ from gadgets.base import Gadget, GadgetSettings
 from gadgets.memo import Memo, digest
 from recon_core.coils.wsvd import coil_vectors, combine
 from recon_core.errors import InputError
-from recon_core.fourier.csi import Fourier, leading_signals
+from recon_core.fourier.csi import Fourier
 from recon_core.fourier.encoding import is_undersampled
 from recon_core.fourier.voxels import within
 from recon_core.model.geometry import as_shape
@@ -76,7 +76,7 @@ class Sensitivities(Gadget):
             )
         shape = as_shape([2 * n if n > 1 and slab.grid.size <= MAX_VOXELS else n for n in matrix])
         water = within(slab.water, shape)
-        signals = leading_signals(Fourier(matrix, shape, "hamming").channels, [water.head(16)], 1)
+        signals = Fourier(matrix, shape, "hamming").channels(water.head(16))
         vectors = coil_vectors(signals, phased=True)
         level = np.abs(combine(vectors, signals[..., :1]))
         vectors[level[:, 0] < self.settings.support * level.max()] = 0

@@ -20,10 +20,28 @@ def principal_vectors(grams: np.ndarray) -> np.ndarray:
     Its phase is arbitrary, so one rule fixes it everywhere: the vector has a real, positive projection on
     the whole object's coil vector, whose largest entry is real. One channel is thereby left as it is.
     """
-    vectors = np.linalg.eigh(grams)[1][..., -1]
+    vectors = np.linalg.eigh(grams)[1][..., -1] if grams.size < 50_000 else _by_squaring(grams)
     whole = np.linalg.eigh(grams.sum(axis=0))[1][:, -1]
     whole = whole * np.exp(-1j * np.angle(whole[np.argmax(np.abs(whole))]))
     return (vectors * np.exp(-1j * np.angle(vectors @ whole.conj()))[:, None]).astype(np.complex64)
+
+
+def _by_squaring(grams: np.ndarray) -> np.ndarray:
+    """Leading eigenvectors from the 256th power, several times faster than `eigh` for many matrices.
+
+    They differ from the exact ones only where the two largest eigenvalues are within a few per cent, as in
+    pure noise, and any mix of the two serves as well.
+    """
+    vectors = np.empty(grams.shape[:2], np.complex64)
+    for start in range(0, len(grams), 32):
+        power = grams[start : start + 32] + np.float32(1e-30) * np.eye(grams.shape[1], dtype=np.float32)
+        for _ in range(4):
+            power *= 1 / np.einsum("vcc->v", power).real[:, None, None]
+            power = power @ power
+            power = power @ power
+        column = power[np.arange(len(power)), :, np.einsum("vcc->vc", power).real.argmax(axis=1)]
+        vectors[start : start + 32] = column / np.linalg.norm(column, axis=1, keepdims=True)
+    return vectors
 
 
 def combine(vectors: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -1,18 +1,21 @@
 """Fourier chemical shift imaging with WSVD coil combination."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import iadd
 
 import numpy as np
 
-from recon_core.coils.wsvd import combine
+from recon_core.coils.wsvd import gram
 from recon_core.fourier.encoding import GridEncoding
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.parallel import in_threads, shares
 from recon_core.spectral.eddy import phasor, resample_phase, water_phase
 
+THREAD_VALUES = 1 << 20  # the least work that is worth a thread
 WEIGHT_POINTS = 256  # of a grid's FIDs that fix its coil weights; the rest is mostly noise
-BLOCK_BYTES = 16 << 20
 
 
 def kspace_filter(name: str, kspace: KSpace) -> np.ndarray:
@@ -42,39 +45,51 @@ class Fourier:
 
     def channels(self, kspace: KSpace) -> np.ndarray:
         """Every channel's image: (voxels, channels, time)."""
-        encoding, weights = GridEncoding(kspace.encodes, self.shape), self.weights(kspace)[:, None, None]
-        image = np.empty((int(np.prod(self.shape)), *kspace.data.shape[1:]), np.complex64)
-        for block in _channel_blocks(len(image), kspace):
-            image[:, block] = encoding.adjoint(kspace.data[:, block] * weights)
-        return image
+        return self._image(kspace, None, (int(np.prod(self.shape)), kspace.channels))
 
     def combined(self, kspace: KSpace, vectors: np.ndarray) -> np.ndarray:
         """The combined image (voxels, time), without ever holding all channels' images."""
+        return self._image(kspace, vectors, (len(vectors),))
+
+    def _image(self, kspace: KSpace, vectors: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
         encoding, weights = GridEncoding(kspace.encodes, self.shape), self.weights(kspace)
-        uniform = np.ptp(weights) == 0
-        image = np.zeros((len(vectors), kspace.points), np.complex64)
-        for block in _channel_blocks(len(image), kspace):
-            data = kspace.data[:, block] if uniform else kspace.data[:, block] * weights[:, None, None]
-            image += combine(vectors[:, block], encoding.adjoint(data))
-        return image * weights[0] if uniform else image
+        image = np.empty((*shape, kspace.points), np.complex64)
+
+        def fill(part: slice) -> None:
+            for times, block in encoding.adjoint_blocks(kspace.data[..., part], weights, vectors):
+                image[..., part][..., times] = block
+
+        in_threads(fill, self._shares(kspace))
+        return image
+
+    def _shares(self, kspace: KSpace) -> list[slice]:
+        return shares(kspace.points, THREAD_VALUES // (int(np.prod(self.shape)) * kspace.channels))
+
+    def coil_statistics(self, frames: Sequence[KSpace], scale: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's Gram matrix of the channels over the start of all frames, and its first sample.
+
+        `scale` is about the size of the data, and keeps their squares within single precision.
+        """
+        points = frames[0].points if self.shape == (1, 1, 1) else max(WEIGHT_POINTS // len(frames), 16)
+
+        def grams_of(kspace: KSpace, part: slice) -> np.ndarray:
+            encoding, weights = (
+                GridEncoding(kspace.encodes, self.shape),
+                self.weights(kspace) / np.float32(scale),
+            )
+            return reduce(
+                iadd, (gram(block) for _, block in encoding.adjoint_blocks(kspace.data[..., part], weights))
+            )
+
+        heads = (frame.head(points) for frame in frames)
+        grams = reduce(
+            iadd, (g for head in heads for g in in_threads(partial(grams_of, head), self._shares(head)))
+        )
+        return grams, self.channels(frames[0].head(1))[..., 0] / np.float32(scale)
 
     def noise_gain(self, kspace: KSpace) -> float:
         """The SD of a voxel over the SD of one readout."""
         return float(np.sqrt(np.sum(self.weights(kspace).astype(float) ** 2 / kspace.repeats)))
-
-
-def _channel_blocks(voxels: int, kspace: KSpace) -> list[slice]:
-    step = max(1, BLOCK_BYTES // (8 * max(voxels, len(kspace.data)) * kspace.points))
-    return [slice(start, start + step) for start in range(0, kspace.channels, step)]
-
-
-def leading_signals(
-    images: Callable[[KSpace], np.ndarray], frames: Sequence[KSpace], voxels: int
-) -> np.ndarray:
-    """The start of each frame's channel images, side by side in time, from which coil weights are found."""
-    points = frames[0].points if voxels == 1 else max(WEIGHT_POINTS // len(frames), 16)
-    parts = [images(frame.head(points)) for frame in frames]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 def eddy_phasor(water: np.ndarray, water_s: np.ndarray, times_s: np.ndarray, repair: bool) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The encoding s(k) = Σ ρ(u) exp(−2πi k·u), and choices of encodes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, lattice, voxel_centres
 
+BLOCK_BYTES = 16 << 20
 K_TOLERANCE = 1e-4  # cycles per FOV within which two encodes are the same
 
 
@@ -88,6 +89,46 @@ class GridEncoding:
             [f.astype(precision).conj().T for f in self.factors], full.reshape(self.cells, -1)
         )
         return image.reshape(-1, *signals.shape[1:])
+
+    def adjoint_blocks(
+        self, signals: np.ndarray, weights: np.ndarray, vectors: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """The adjoint of weighted signals (encodes, channels, time), a few times at once, within the cache.
+
+        Each block is (voxels, channels, times), or (voxels, times) when combined by `vectors` (voxels,
+        channels); the combination then rides on the last axis's matrix product. The next block overwrites it.
+        """
+        _, channels, points = signals.shape
+        matrices = [factor.conj().T.astype(np.complex64) for factor in self.factors if factor.size > 1]
+        matrices = matrices or [np.ones((1, 1), np.complex64)]
+        if uniform := np.ptp(weights) == 0:
+            matrices[0] = matrices[0] * np.float32(weights[0])
+        voxels = int(np.prod([len(matrix) for matrix in matrices]))
+        folded = None
+        if vectors is not None and voxels * matrices[-1].shape[1] * channels * 8 <= 4 * BLOCK_BYTES:
+            last = matrices.pop()
+            folded = last[:, :, None] * vectors.conj().reshape(-1, len(last), 1, channels)
+            folded = folded.reshape(-1, len(last), last.shape[1] * channels)
+        step = min(points, max(16, BLOCK_BYTES // (8 * max(voxels, self.cells) * channels)))
+        buffers: list[np.ndarray] = []
+        for start in range(0, points, step):
+            times = slice(start, min(start + step, points))
+            if not buffers or times.stop - start < step:
+                buffers = [np.zeros((self.cells, channels, times.stop - start), np.complex64)]
+            part = signals[..., times]
+            buffers[0][self.cell] = part if uniform else part * weights[:, None, None]
+            done = 1
+            for stage, matrix in enumerate(matrices, 1):
+                source = buffers[stage - 1].reshape(done, matrix.shape[1], -1)
+                buffers[stage : stage + 1] = [
+                    np.matmul(matrix, source, out=buffers[stage] if stage < len(buffers) else None)
+                ]
+                done *= len(matrix)
+            if folded is not None:
+                yield times, (folded @ buffers[-1].reshape(done, -1, part.shape[2])).reshape(voxels, -1)
+            else:
+                image = buffers[-1].reshape(voxels, channels, -1)
+                yield times, image if vectors is None else (vectors.conj()[:, None] @ image)[:, 0]
 
 
 def _along_axes(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine, in_phase
-from recon_core.fourier.csi import Fourier, kspace_filter, leading_signals
+from recon_core.coils.wsvd import coil_vectors, combine, in_phase, principal_vectors
+from recon_core.fourier.csi import Fourier, kspace_filter
 from recon_core.fourier.encoding import is_undersampled
 from recon_core.fourier.unfolding import Unfolding
 from recon_core.model.geometry import Shape
@@ -36,14 +36,15 @@ def scan_vectors(fourier: Fourier, scan: Scan) -> list[np.ndarray]:
     voxels, first = int(np.prod(fourier.shape)), scan.slabs[0]
     if first.frames[0].channels == 1:
         return [np.ones((voxels, 1), np.complex64)] * len(scan.slabs)
-    parts = [
-        leading_signals(fourier.channels, weighting_data(slab, fourier.shape), voxels) for slab in scan.slabs
-    ]
-    signals = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    from_water = locates(first.water, fourier.shape)
-    vectors = coil_vectors(signals, phased=from_water)
-    if voxels > 1 and not from_water:
-        vectors = in_phase(vectors, signals[..., 0].reshape(len(parts), *fourier.shape, -1))
+    sources = [weighting_data(slab, fourier.shape) for slab in scan.slabs]
+    scale = max(float(np.abs(frames[0].data[..., 0]).max()) for frames in sources) or 1.0
+    parts = [fourier.coil_statistics(frames, scale) for frames in sources]
+    vectors = principal_vectors(np.concatenate([grams for grams, _ in parts]))
+    start = np.concatenate([first_sample for _, first_sample in parts])
+    if locates(first.water, fourier.shape):
+        vectors *= np.exp(1j * np.angle(combine(vectors, start[..., None])))
+    elif voxels > 1:
+        vectors = in_phase(vectors, start.reshape(len(parts), *fourier.shape, -1))
     return np.split(vectors, len(parts))
 
 

@@ -30,3 +30,14 @@ def test_a_phased_combination_starts_real_and_positive():
 def test_one_channel_and_empty_locations_pass_through():
     assert_close(combine(coil_vectors(SIGNALS[:, :1]), SIGNALS[:, :1]), SIGNALS[:, 0])
     assert_close(np.linalg.norm(coil_vectors(0 * SIGNALS, phased=True), axis=1), np.ones(40))
+
+
+def test_many_voxels_get_the_singular_vectors_too():
+    rng = np.random.default_rng(0)
+    coils, noise = (rng.normal(size=(1000, 8, n, 2)).view(complex)[..., 0] for n in (1, 64))
+    signals = (0.7 * coils * np.exp(-np.arange(64) / 50) + noise).astype(np.complex64)
+    signals[0] = 0
+    match = np.abs(
+        np.sum(coil_vectors(signals).conj() * np.linalg.svd(signals, full_matrices=False)[0][..., 0], axis=1)
+    )
+    assert np.isfinite(match).all() and match[1:].min() > 0.9999

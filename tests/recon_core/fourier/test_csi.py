@@ -56,3 +56,26 @@ def test_combining_in_blocks_equals_combining_the_images(name, monkeypatch):
     expected = np.einsum("vc,vct->vt", vectors.conj(), fourier.channels(kspace))
     monkeypatch.setattr(csi, "BLOCK_BYTES", 4000)
     assert_close(fourier.combined(kspace, vectors), expected)
+
+
+@pytest.mark.parametrize(
+    ("shape", "stretch"), [((6, 5, 4), 1), ((12, 14, 1), 1), ((1, 9, 1), 0.9), ((6, 5, 1), None)]
+)
+def test_blocks_and_threads_give_the_plain_sum(shape, stretch, monkeypatch):
+    from recon_core.fourier.encoding import central_encodes, grid_encoding_matrix
+
+    monkeypatch.setattr("recon_core.fourier.encoding.BLOCK_BYTES", 50_000)
+    monkeypatch.setattr("recon_core.fourier.csi.THREAD_VALUES", 1)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    rng = np.random.default_rng(0)
+    k = central_encodes(shape)[1:] * stretch if stretch else rng.uniform(-2, 2, (40, 3))
+    data, vectors = (
+        rng.normal(size=(*s, 2)).view(complex)[..., 0] for s in ((len(k), 3, 75), (np.prod(shape), 3))
+    )
+    kspace = KSpace.phase_encoded(data.astype(np.complex64), k, 1e-3, rng.integers(1, 4, len(k)))
+    fourier = Fourier(shape, shape, "acquired")
+    images = np.tensordot(grid_encoding_matrix(k, shape).conj().T * fourier.weights(kspace), data, 1)
+    assert np.allclose(fourier.channels(kspace), images, atol=1e-5)
+    assert np.allclose(
+        fourier.combined(kspace, vectors), np.einsum("vc,vct->vt", vectors.conj(), images), atol=1e-5
+    )

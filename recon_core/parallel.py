@@ -1,0 +1,58 @@
+"""Spreading array work over the cores, for products too thin for BLAS to spread by itself."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+
+
+def cores() -> int:
+    """The cores that this process may use. `OMP_NUM_THREADS` lowers the number."""
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(present, int(stated) if stated.isdigit() else 16), 1)
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """The limit is the whole process's, so the last of several users lifts it."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+def in_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work` on each item, with a thread for each core."""
+    if min(len(items), cores()) < 2:
+        return [work(item) for item in items]
+    with _serial_blas(), ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(work, items))
+
+
+def shares(count: int, at_least: int = 1) -> list[slice]:
+    """`range(count)` in one piece for each core, unless the pieces would be smaller than `at_least`."""
+    pieces = max(min(cores(), count // max(at_least, 1)), 1)
+    return [slice(count * n // pieces, count * (n + 1) // pieces) for n in range(pieces)]
