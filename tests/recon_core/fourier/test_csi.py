@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from recon_core.fourier import csi
 from recon_core.fourier.csi import Fourier, kspace_filter
 from recon_core.model.kspace import KSpace
 from tests.recon_core.plain import assert_close, dft, noise, steps
@@ -54,7 +53,7 @@ def test_combining_in_blocks_equals_combining_the_images(name, monkeypatch):
     kspace, vectors = acquire(noise(60, 5, 4)), noise(60, 5)
     fourier = Fourier(SHAPE, SHAPE, name)
     expected = np.einsum("vc,vct->vt", vectors.conj(), fourier.channels(kspace))
-    monkeypatch.setattr(csi, "BLOCK_BYTES", 4000)
+    monkeypatch.setattr("recon_core.fourier.encoding.BLOCK_BYTES", 4000)
     assert_close(fourier.combined(kspace, vectors), expected)
 
 

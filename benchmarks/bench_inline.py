@@ -1,0 +1,153 @@
+"""From the last readout to the spectra, over a loopback socket.
+
+To compare with python-ismrmrd-server, start it on this machine and set MRD_PEER_PORT.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import Row, best_of
+from protocols.mrd.header import format_header
+from protocols.mrd.wire import Decoder, Id, Message, encode
+from protocols.nifti import write_volume
+from recon_core.fourier.encoding import grid_encoding_matrix
+from recon_core.model.header import Header
+from recon_core.model.readout import Flag, Readout, counters, placement
+from recon_core.phantoms.brain import brain_phantom
+from recon_core.phantoms.presets import BRAIN_GRID
+from recon_core.phantoms.sampling import full_encodes
+from recon_core.phantoms.simulation import simulate
+
+
+@contextmanager
+def server(*options: object) -> Iterator[int]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "mrsinode", "serve", "--port", str(port), *map(str, options)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            while process.poll() is None:
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            yield port
+        finally:
+            process.terminate()
+
+
+def latency(
+    port: int,
+    config: str,
+    xml: str,
+    readouts: Iterable[Readout],
+    pace_s: float,
+    wanted: Callable[[Message], bool],
+) -> float:
+    """Seconds from sending the last readout until the last wanted reply has arrived."""
+    with socket.create_connection(("127.0.0.1", port), timeout=120) as link:
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.sendall(b"".join([*encode(Id.CONFIG_NAME, config), *encode(Id.HEADER, xml)]))
+        for readout in readouts:
+            time.sleep(pace_s)
+            sent = time.perf_counter()
+            link.sendall(b"".join(encode(Id.ACQUISITION, readout)))
+        link.sendall(b"".join(encode(Id.CLOSE)))
+        decoder, arrivals = Decoder(link.recv_into), []
+        while (message := decoder.next()).id != Id.CLOSE:
+            if wanted(message):
+                arrivals.append(time.perf_counter() - sent)
+    return arrivals[-1]
+
+
+def sense_slam(folder: Path) -> Iterator[Row]:
+    phantom, k = brain_phantom(BRAIN_GRID), full_encodes((5, 5, 1))
+    first = simulate(phantom, BRAIN_GRID.shape, k, points=1024, channels=32, noise_sd=5.0)
+    for name, volume in (("mask", first.mask), ("sens", first.sens)):
+        write_volume(folder / f"{name}.nii", volume.data, volume.affine)
+
+    def plain() -> np.ndarray:
+        e = grid_encoding_matrix(k, BRAIN_GRID.shape)[:, None] * first.sens.on(BRAIN_GRID).T
+        b = phantom.labels.reshape(-1, 1) == np.arange(4)
+        return (
+            np.linalg.pinv(1.0 * b)
+            @ np.linalg.pinv(e.reshape(800, -1), 0.02)
+            @ first.signal.data.reshape(800, -1)
+        )
+
+    def is_spectrum(message: Message) -> bool:
+        return message.id == Id.DICOM and message.value[0].startswith("spectra")
+
+    def session(seed: int, announced: dict[str, str]) -> float:
+        scan = simulate(
+            phantom, BRAIN_GRID.shape, k, points=1024, sens=first.sens.data, noise_sd=5.0, seed=seed
+        )
+        xml = format_header(replace(first.header, parameters={**first.header.parameters, **announced}))
+        return latency(port, "slam-star+dicom", xml, scan.readouts(), 0.1, is_spectrum)
+
+    baseline = best_of(plain)
+    with server("-o", folder / "slam", "--mask", folder / "mask.nii", "--sens", folder / "sens.nii") as port:
+        times = {
+            "encodes announced": session(1, {"EncodedMatrix": "5 5 1"}),
+            "protocol run before": session(2, {}),
+        }
+    for case, seconds in times.items():
+        yield Row(f"Inline SENSE SLAM*, 25 × 32 × 1024, {case}", seconds, baseline, "plain `pinv` solve", 5)
+
+
+def csi(folder: Path) -> Iterator[Row]:
+    noise = (
+        np.random.default_rng(0).normal(size=(7, 32, 2048, 2)).astype(np.float32).view(np.complex64)[..., 0]
+    )
+    header = Header(
+        123.25e6, (32, 32, 1), (220.0, 220.0, 15.0), parameters={"SpecVectorSize": 1024, "DwellTime_0": 250.0}
+    )
+    xml = format_header(header).replace("<kspace_encoding_step_1>", _limits() + "<kspace_encoding_step_1>", 1)
+
+    def readouts() -> Iterator[Readout]:
+        for line, segment in np.ndindex(32, 32):
+            yield Readout(
+                noise[(line * segment + segment) % 7],
+                250e-6,
+                flags=Flag.LAST_IN_SLICE * (line == segment == 31),
+                counters=counters(segment=segment, kspace_encode_step_1=line),
+                placement=placement(np.zeros(3), np.eye(3)),
+            )
+
+    def session(port: int, config: str) -> float:
+        return min(latency(port, config, xml, readouts(), 0.004, is_spectrum) for _ in range(2))
+
+    def is_spectrum(message: Message) -> bool:
+        return message.id == Id.IMAGE and np.iscomplexobj(message.value.data)
+
+    with server("-o", folder / "csi") as port:
+        ours = session(port, "csi")
+    task = "Inline CSI, 32 × 32 × 2048 samples, 32 channels combined"
+    if peer := os.environ.get("MRD_PEER_PORT"):
+        yield Row(task, ours, session(int(peer), "spectroscopy"), "python-ismrmrd-server, one coil", 1)
+    else:
+        yield Row(task, ours, 1.1, "python-ismrmrd-server's best, as recorded (MRD_PEER_PORT runs it)", 1)
+
+
+def _limits() -> str:
+    sizes = {"segment": 32, "average": 1, "contrast": 1, "phase": 1, "repetition": 1, "set": 1}
+    return "".join(
+        f"<{name}><minimum>0</minimum><maximum>{n - 1}</maximum><center>{n // 2}</center></{name}>"
+        for name, n in sizes.items()
+    )
+
+
+def measure() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield from sense_slam(Path(folder))
+        yield from csi(Path(folder))
