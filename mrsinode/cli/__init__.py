@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mrsinode.cli import offline, plan, simulated
+from mrsinode.cli import offline, plan, replaying, serving, simulated
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
@@ -19,7 +19,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (simulated.demo, offline.info, offline.convert, offline.recon, plan.fslam, simulated.simulate):
+for command in (
+    simulated.demo,
+    offline.info,
+    offline.convert,
+    offline.recon,
+    plan.fslam,
+    serving.serve,
+    replaying.replay,
+    simulated.simulate,
+):
     app.command()(command)
 
 

@@ -1,0 +1,82 @@
+"""`mrsinode serve`."""
+
+import gc
+import logging
+import signal
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mrsinode.cli import options as o
+from mrsinode.cli.terminal import say
+
+
+def serve(
+    output: o.Folder,
+    host: Annotated[str, Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, Option(metavar="N", help="The port; 0 takes a free one.")] = 9002,
+    method: o.Method = None,
+    mask: o.Masks = None,
+    masks: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="A folder of masks, each named by its frame of reference UID."),
+    ] = None,
+    sens: o.Sens = None,
+    b0: o.B0 = None,
+    anatomy: o.Anatomy = None,
+    any_exam: Annotated[
+        bool, Option("--any-exam", help="Use the mask and maps for every examination, as for a phantom.")
+    ] = False,
+    config: o.ConfigFile = None,
+    settings: o.Settings = None,
+    dicom_to: Annotated[
+        str | None, Option(metavar="AET@HOST:PORT", help="Also send the results there by C-STORE.")
+    ] = None,
+    calling_ae: Annotated[str, Option(metavar="AET", help="Our own title for C-STORE.")] = "MRSINODE",
+    allow: Annotated[
+        list[str] | None, Option(metavar="ADDRESS", help="Serve only this address or network. Repeatable.")
+    ] = None,
+    max_sessions: Annotated[int, Option(metavar="N", help="Sessions at once.")] = 8,
+    timeout: Annotated[float, Option(metavar="SECONDS", help="The longest pause in a scan.")] = 1800,
+    keep_days: Annotated[
+        float, Option(metavar="DAYS", help="How long to keep the raw data of finished scans.")
+    ] = 30,
+) -> None:
+    """Reconstruct scans as they stream in over MRD."""
+    from mrsinode.inline.node import Node, NodeSettings
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    log = logging.getLogger("mrsinode")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    chosen = NodeSettings(
+        output=output,
+        host=host,
+        port=port,
+        mask=mask,
+        masks=masks,
+        sens=sens,
+        b0=b0,
+        anatomy=anatomy,
+        any_exam=any_exam,
+        config=config,
+        method=method,
+        settings=o.as_settings(settings),
+        dicom_to=dicom_to,
+        calling_ae=calling_ae,
+        allow=[entry for text in allow or () for entry in text.split(",")],
+        max_sessions=max_sessions,
+        timeout_s=timeout,
+        keep_days=keep_days,
+    )
+    with closing(Node(chosen)) as node:
+        node.warm()
+        server = node.listen()
+        gc.freeze()  # so that collecting after each session is quick
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: node.stopping.set())
+        say(f"Listening on {host}:{server.port}")
+        server.serve(node.stopping)

@@ -1,0 +1,1 @@
+"""The inline node: chains served over MRD streaming."""

@@ -1,0 +1,158 @@
+"""The node: what all sessions share."""
+
+import gc
+import logging
+import socket
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gadgets.config import Config, methods
+from mrsinode.inline.masks import ServerFile
+from mrsinode.inline.request import is_gadgetron_link
+from mrsinode.inline.session import Session
+from mrsinode.inputs import File, as_paths, read_config
+from mrsinode.staging import SUMMARY, require_free
+from protocols.mrd.wire import Id, Message
+from protocols.server import Link, Server
+from protocols.spool import prune
+from recon_core.errors import InputError
+
+if TYPE_CHECKING:
+    from protocols.cstore import Outbox
+
+HEAVY = ("scipy.fft", "scipy.linalg", "scipy.ndimage", "pydicom", "nibabel", "matplotlib.figure", "jinja2")
+log = logging.getLogger("mrsinode")
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    """The options of `mrsinode serve`, with `settings` for `--set`."""
+
+    output: Path
+    host: str = "127.0.0.1"
+    port: int = 9002
+    mask: File | Sequence[File] | None = None
+    masks: Path | None = None
+    sens: File | None = None
+    b0: File | None = None
+    anatomy: File | None = None
+    any_exam: bool = False
+    config: File | None = None
+    method: str | None = None
+    settings: dict[str, str] | None = None
+    dicom_to: str | None = None
+    calling_ae: str = "MRSINODE"
+    allow: Sequence[str] = ()
+    max_sessions: int = 8
+    timeout_s: float = 1800.0
+    keep_days: float = 30.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "output", Path(self.output))
+        object.__setattr__(self, "masks", self.masks and Path(self.masks))
+        if not (self.max_sessions >= 1 and 0 < self.timeout_s <= 1e6 and self.keep_days >= 0):
+            raise InputError(
+                "--max-sessions must be 1 or more, --timeout between 0 and 1000000, "
+                "and --keep-days 0 or more."
+            )
+        if self.masks and not self.masks.is_dir():
+            raise InputError(f"{self.masks} is not a folder. Create it, or give one file with --mask.")
+
+
+class Node:
+    """Serves sessions, from its own listener or on sockets that it is given. `close` it when done."""
+
+    def __init__(self, settings: NodeSettings) -> None:
+        require_free(settings.output, overwrite=True)
+        self.settings, self.spools = settings, settings.output / "spool"
+        self.stopping = threading.Event()
+        self.active: set[str] = set()
+        self.saving = threading.Lock()  # matplotlib is not thread-safe
+        self.config = read_config(settings.config).choosing(settings.method).setting(settings.settings or {})
+        given = {role: as_paths(getattr(settings, role)) for role in ("mask", "sens", "b0", "anatomy")}
+        if str(settings.sens).lower() == "water" and not given["sens"][0].is_file():
+            self.config, given["sens"] = self.config.setting({"sens.from_water": True}), []
+        self.config.stages(has_mask=True)
+        self.files = {
+            role: ServerFile(role, paths, settings.any_exam) for role, paths in given.items() if paths
+        }
+        self.outbox: Outbox | None = None
+        if settings.dicom_to:
+            from protocols import cstore
+
+            destination = cstore.Destination.parse(settings.dicom_to)
+            self.outbox = cstore.Outbox(
+                settings.output / "outbox", destination, calling_ae=settings.calling_ae
+            )
+            self.outbox.start()
+        self._prune()
+
+    def warm(self) -> None:
+        """Import now what the first scan would otherwise wait for."""
+        for name in HEAVY:
+            import_module(name)
+        for method in methods():
+            with suppress(InputError):
+                Config(method).stages(has_mask=True)
+
+    def listen(self) -> Server:
+        """A bound server; run it with `.serve(node.stopping)`."""
+        s = self.settings
+        return Server(s.host, s.port, self.session, self._refuse, s.allow, s.max_sessions)
+
+    def session(self, sock: socket.socket, preamble: Iterable[Message] = (), gadgetron: bool = False) -> None:
+        """Serve one connected socket, then close it. `preamble` holds the messages already read from it."""
+        link = Link(sock, self.settings.timeout_s, self.stopping)
+        session = Session(self, link, gadgetron)
+        self.active.add(session.name)
+        try:
+            session.run(preamble)
+        finally:
+            self.active.discard(session.name)
+            link.close()
+        if session.scan:
+            del session, link
+            self._prune()
+            gc.collect()  # a chain's arrays sit in reference cycles
+
+    def _refuse(self, sock: socket.socket, reason: str) -> None:
+        link = Link(sock, 1.0, self.stopping)
+        try:
+            first = link.decoder.next()
+        except EOFError:  # a health probe
+            link.close()
+            return
+        except (TimeoutError, InputError):
+            first = Message(Id.CLOSE)
+        log.warning("A client was refused. %s", reason)
+        if first.id == Id.CONFIG_TEXT and is_gadgetron_link(first.value):
+            link.send(Id.ERROR, reason)
+        else:
+            link.send(Id.TEXT, f"ERROR {reason}")
+        link.close()
+
+    def forward(self, folder: Path) -> None:
+        """Queue a session's DICOM objects for the destination, if there is one."""
+        if self.outbox and (files := sorted(folder.glob("dicom*/*.dcm"))):
+            try:
+                self.outbox.add(files)
+            except OSError as error:
+                log.error("%s: the DICOM objects could not be queued (%s).", folder.name, error.strerror)
+
+    def _prune(self) -> None:
+        prune(self.spools, self.settings.keep_days, self._is_complete)
+
+    def _is_complete(self, name: str) -> bool:
+        """Whether the session has ended with whole results, so that its spool is not the only copy."""
+        summary = self.settings.output / name / SUMMARY
+        return name not in self.active and b'"status": "complete"' in summary.read_bytes()
+
+    def close(self) -> None:
+        self.stopping.set()
+        if self.outbox:
+            self.outbox.stop()

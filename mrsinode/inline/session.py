@@ -1,0 +1,295 @@
+"""One client, from its config to the close."""
+
+import logging
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from gadgets.replies import Replies, running_images
+from gadgets.run import Run
+from mrsinode.inline.live import LiveScan
+from mrsinode.inline.masks import StreamedMask
+from mrsinode.inline.request import Request, is_gadgetron_link
+from mrsinode.result import Result
+from mrsinode.summary import describe_input
+from protocols.mrd.header import parse_header
+from protocols.mrd.wire import Chunks, Id, Message, encode
+from protocols.server import Link
+from protocols.spool import SUFFIX, Spool
+from recon_core import VERSION
+from recon_core.errors import InputError
+from recon_core.model.readout import Flag, Readout
+from recon_core.model.spectra import Spectra
+
+if TYPE_CHECKING:
+    from mrsinode.inline.node import Node
+
+QUIET_S = 0.5
+GREETING_S = 60.0  # the silence allowed before the header
+RUNNING_EVERY_S = 1.0
+MAX_BACKLOG = 1024
+ANSWERS = {
+    "ismrmrd::version": "1.15.0",
+    "gadgetron::version": f"mrsinode {VERSION}",
+    "gadgetron::build": f"mrsinode {VERSION}",
+    "gadgetron::info": f"mrsinode {VERSION}",
+    "gadgetron::info::python": "1",
+    "gadgetron::info::cuda": "0",
+    "gadgetron::cuda::devices": "0",
+}
+log = logging.getLogger("mrsinode")
+
+
+class Session:
+    """After a failure the stream is still spooled to its end, so the scan can be reconstructed later."""
+
+    def __init__(self, node: "Node", link: Link, gadgetron: bool) -> None:
+        self.node, self.link, self.gadgetron = node, link, gadgetron
+        self.name = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
+        self.folder = node.settings.output / self.name
+        self.spool = Spool(node.spools / f"{self.name}{SUFFIX}", self._spool_failed)
+        self.request, self.mask = Request(node.config), StreamedMask()
+        self.scan: LiveScan | None = None
+        self.failed = False
+        self.delivered = False  # whether the results cover all that has arrived
+        self.at_last = False  # whether the latest readout was flagged as the last
+        self.trust_last = True
+        self.running_due = 0.0
+        self.told: set[str] = set()
+
+    def run(self, preamble: Iterable[Message] = ()) -> None:
+        self.link.timeout_s = min(GREETING_S, self.node.settings.timeout_s)
+        try:
+            cause, error = self._receive(preamble)
+            with self._guarded():
+                self._conclude(cause)
+                if error:
+                    raise InputError(error)
+            self.node.forward(self.folder)
+        finally:
+            self.link.send(Id.CLOSE)
+            self.spool.close()
+
+    def _receive(self, preamble: Iterable[Message]) -> tuple[str, str]:
+        """Why the stream ended early, if it did, and the error to report for it."""
+        try:
+            for message, raw in self._messages(preamble):
+                self.spool.write(message.id, raw)
+                if message.id == Id.CLOSE:
+                    break
+                if not self.failed:
+                    with self._guarded():
+                        self._take(message)
+        except EOFError:
+            if self.link.stopping.is_set() and not self.delivered:
+                return "the server was stopped", "The server was stopped before the scan ended."
+            cut_short = self.scan is not None and not self.delivered
+            return "the connection was lost", "The stream ended without its close message." * cut_short
+        except TimeoutError:
+            error = f"Nothing arrived for {self.link.timeout_s:g} s. For longer pauses, raise --timeout."
+            return "the client fell silent", "" if self.delivered else error
+        except InputError as error:
+            return "the stream became unreadable", str(error)
+        return "", ""
+
+    def _messages(self, preamble: Iterable[Message]) -> Iterator[tuple[Message, Chunks]]:
+        for message in preamble:
+            if message.id != Id.WAVEFORM:
+                yield message, encode(message.id, message.value)
+        while True:
+            if not self.link.readable(QUIET_S):
+                self._on_silence()
+            message = self.link.decoder.next()
+            yield message, self.link.decoder.raw
+
+    def _on_silence(self) -> None:
+        if self.failed:
+            self.link.send(Id.CLOSE)
+            return
+        with self._guarded():
+            if self.scan and not self.scan.count:
+                self.request.chosen()
+        if self.failed:
+            self.link.send(Id.CLOSE)
+        elif self.scan and self.at_last and self.trust_last and not (self.delivered or self.spool.failed):
+            self.spool.seal()
+            try:
+                finished = self.scan.finish()
+            except Exception:  # more may come; if not, the same error is reported at the close
+                self.trust_last = False
+                return
+            with self._guarded():
+                self._deliver(self.scan, *finished)
+
+    def _take(self, message: Message) -> None:
+        value = message.value
+        match message.id:
+            case Id.ACQUISITION:
+                self._take_readout(value)
+            case Id.CONFIG_NAME:
+                self.request.take_name(value)
+                self._settings_changed()
+            case Id.CONFIG_TEXT:
+                self.gadgetron |= is_gadgetron_link(value)
+                self.request.take_text(value)
+                self._settings_changed()
+            case Id.TEXT if value.lstrip().startswith("{"):
+                before = self.request.config, self.request.name
+                self.request.take_json(value)
+                if before != (self.request.config, self.request.name):
+                    self._settings_changed()
+            case Id.HEADER:
+                if self.scan:
+                    raise InputError("A second header arrived. Send each scan in a session of its own.")
+                self.link.timeout_s = self.node.settings.timeout_s
+                self.scan = LiveScan(self.node, parse_header(value), self.request, self.spool, self.mask)
+            case Id.IMAGE:
+                if self.mask.add(value, self._note) and self.scan:
+                    self.scan.mask_changed, self.delivered = True, False
+            case Id.QUERY if not self.gadgetron and self.link.backlog < MAX_BACKLOG:
+                self.link.send(Id.RESPONSE, (value[0], ANSWERS.get(value[1].strip(), "Unknown query")))
+
+    def _settings_changed(self) -> None:
+        if self.scan:
+            self.scan.drop()
+            self.delivered = False
+
+    def _take_readout(self, readout: Readout) -> None:
+        if (scan := self.scan) is None:
+            self.link.timeout_s = self.node.settings.timeout_s
+            raise InputError("A readout arrived before the MRD header. Send the header first.")
+        if self.delivered:
+            self.delivered = self.trust_last = False
+            self._note("Readouts followed the one flagged as last, so these results replace earlier ones.")
+        scan.push(readout)
+        self.at_last = bool(readout.flags & Flag.LAST_IN_MEASUREMENT and scan.signals)
+        if "running" in self.request.options and readout.role == "signal" and not self.at_last:
+            self._send_running(scan)
+
+    def _send_running(self, scan: LiveScan) -> None:
+        """At most a fifth of the time goes on these, and none while the client is not reading."""
+        if (started := monotonic()) < self.running_due or self.link.backlog or scan.chain is None:
+            return
+        with self._optional("Running spectra could not be made"):
+            if (spectra := scan.chain.snapshot()) is None:
+                return
+            self._send(running_images(scan.chain.run, spectra))
+        self.running_due = monotonic() + max(RUNNING_EVERY_S, 4 * (monotonic() - started))
+
+    def _conclude(self, cause: str) -> None:
+        scan = self.scan
+        if self.failed or self.delivered:
+            return
+        if scan and scan.count and scan.only_noise:
+            log.info("%s: only noise, %d readouts", self.name, scan.count)
+        elif scan and scan.count:
+            self._deliver(scan, *scan.finish(cause))
+        elif not cause:
+            self.request.chosen()
+            if scan:
+                raise InputError("The stream has a header but no readouts. Check the sender.")
+
+    def _deliver(self, scan: LiveScan, run: Run, spectra: Spectra) -> None:
+        """Spectra first, then pictures, then files. No later step can cost an earlier one."""
+        options = self.request.options
+        dicom = "dicom" in options and not self.gadgetron
+        carrier = "carrier" in options or ("dicom" in options and self.gadgetron)
+        replies = Replies(run, spectra, dicom=dicom, carrier=carrier)
+        try:
+            self._send(replies.spectra())
+            with self._optional("The pictures could not be made"):
+                self._send(replies.pictures())
+        finally:
+            self.delivered = True
+            with self._optional("The results could not be saved in full"):
+                self._save(scan, run, spectra, replies)
+            for warning in run.warnings:
+                self._tell(f"WARNING {warning}")
+        state = "partial" if run.partial else "complete"
+        log.info(
+            "%s: %s, %s, %d readouts, %d warnings",
+            self.name,
+            spectra.method,
+            state,
+            scan.count,
+            len(run.warnings),
+        )
+
+    def _save(self, scan: LiveScan, run: Run, spectra: Spectra, replies: Replies) -> None:
+        files = [("scan", self.spool.path)] * (not self.spool.failed) + scan.files
+        inputs = [describe_input(role, path) for role, path in files if path.is_file()]
+        result = Result(run, spectra, inputs, [path for _, path in files], export=replies.export)
+        try:
+            with self.node.saving:
+                result.save(self.folder, overwrite=True)
+        except OSError:
+            raise
+        except Exception:  # the report, most likely: the spectra are still worth filing and forwarding
+            (self.folder / "dicom").mkdir(parents=True, exist_ok=True)
+            for name, content in replies.export.spectra():
+                (stage := self.folder / "dicom" / ".writing").write_bytes(content)
+                stage.replace(stage.with_name(name))
+            raise
+
+    def _send(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self.link.send(message.id, message.value)
+
+    def _tell(self, text: str) -> None:
+        if not self.gadgetron and text not in self.told:
+            self.told.add(text)
+            self.link.send(Id.TEXT, text)
+
+    def _note(self, text: str) -> None:
+        """A warning for the results."""
+        if text not in self.request.notes:
+            self.request.notes.append(text)
+
+    def _spool_failed(self, error: OSError) -> None:
+        text = f"The stream could not be spooled ({error.strerror}), so its raw data are not kept in full."
+        self._note(text)
+        self._tell(f"WARNING {text}")
+        log.warning("%s: %s", self.name, text)
+
+    @contextmanager
+    def _optional(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            text = f"{what}. {_describe(error)}"
+            self._tell(f"WARNING {text}")
+            log.warning("%s: %s", self.name, self._for_log(text))
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Report the first failure to the client and the log."""
+        try:
+            yield
+        except Exception as error:
+            if not self.failed:
+                self.failed, text = True, _describe(error)
+                if self.gadgetron:
+                    self.link.send(Id.ERROR, text)
+                self._tell(f"ERROR {text}")
+                log.error("%s: %s", self.name, self._for_log(text))
+            if self.scan:
+                self.scan.drop()
+
+    def _for_log(self, text: str) -> str:
+        """One line, without quoted input or anything that identifies the patient."""
+        text = re.sub(r"""(?<!\w)('[^']*'|"[^"]*")""", "'…'", text[:1000])
+        if self.scan:
+            exam = self.scan.header.exam
+            for value in (exam.patient_name, exam.patient_id, exam.birth_date, exam.frame_of_reference_uid):
+                text = text.replace(value, "…") if len(value) > 2 else text
+        return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}."
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -1,0 +1,79 @@
+"""A stream kept on disk as it arrives, byte for byte, so that it reads as an MRD stream file."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+from time import time
+
+from protocols.mrd.wire import Chunks, Decoder, Id, encode
+from recon_core.limits import MAX_TEXT_BYTES
+from recon_core.model.readout import Readout
+
+SUFFIX = ".mrd"
+CLOSE = bytes(encode(Id.CLOSE)[0])
+
+
+class Spool:
+    """Writes are unbuffered, so they outlive the process. The file appears with the first readout.
+
+    A failed write never raises: it is told to `on_failure`, and the spool ends there.
+    """
+
+    def __init__(self, path: Path, on_failure: Callable[[OSError], None]) -> None:
+        self.path, self.on_failure = path, on_failure
+        self.failed = False
+        self._file: FileIO | None = None
+        self._opening = bytearray()
+        self._sealed = False
+
+    def write(self, kind: Id, chunks: Chunks) -> None:
+        if self.failed or (kind == Id.CLOSE and self._sealed):
+            return
+        try:
+            if self._file is None:
+                if kind != Id.ACQUISITION and len(self._opening) < MAX_TEXT_BYTES:
+                    self._opening += b"".join(chunks)
+                    return
+                self._file = self._create()
+                chunks, self._opening = [bytes(self._opening), *chunks], bytearray()
+            if self._sealed:
+                self._file.truncate(self._file.seek(-len(CLOSE), os.SEEK_END))
+            view = memoryview(b"".join(chunks))
+            while view:
+                view = view[self._file.write(view) :]
+            self._sealed = kind == Id.CLOSE
+        except OSError as error:
+            self.failed = True
+            self.on_failure(error)
+
+    def _create(self) -> FileIO:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        return FileIO(self.path, "x")
+
+    def seal(self) -> None:
+        """End the file with a close, which a later write takes back."""
+        self.write(Id.CLOSE, [CLOSE])
+
+    def readouts(self, count: int) -> Iterator[Readout]:
+        """The first `count` readouts, read back."""
+        with self.path.open("rb") as file:
+            decoder = Decoder(file.readinto)
+            while count:
+                if (message := decoder.next()).id == Id.ACQUISITION:
+                    count -= 1
+                    yield message.value
+
+    def close(self) -> None:
+        if self._file:
+            with suppress(OSError), self._file:
+                os.fsync(self._file.fileno())
+
+
+def prune(folder: Path, keep_days: float, finished: Callable[[str], bool]) -> None:
+    """Delete the spools older than that, if `finished` says so of their names."""
+    for path in folder.glob(f"*{SUFFIX}"):
+        with suppress(OSError):
+            if time() - path.stat().st_mtime >= keep_days * 86400 and finished(path.stem):
+                path.unlink()
