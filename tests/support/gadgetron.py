@@ -1,0 +1,95 @@
+"""A stand-in for Gadgetron's side of an external gadget, driven by a chain XML. It is not Gadgetron.
+
+It follows Gadgetron's source: the inner <configuration>, the header, data and a close go out, and anything
+but images, an error and one last close is fatal. The ismrmrd package reads the images, not our decoder.
+"""
+
+import socket
+import struct
+import subprocess
+import sys
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from xml.etree import ElementTree
+
+import ismrmrd
+
+PATIENCE_S = 60
+
+
+@dataclass
+class Reply:
+    images: list = field(default_factory=list)
+    errors: list = field(default_factory=list)
+
+
+@dataclass
+class Link:
+    socket: socket.socket
+    process: subprocess.Popen | None = None
+
+    def send_text(self, number, text):
+        self.socket.sendall(struct.pack("<HI", number, len(text.encode())) + text.encode())
+
+    def finish(self):
+        """Send the close, and read up to the gadget's."""
+        self.socket.sendall(struct.pack("<H", 4))
+        return self.receive()
+
+    def receive(self):
+        reply = Reply()
+        with self.socket.makefile("rb") as stream:
+            while (number := struct.unpack("<H", stream.read(2))[0]) != 4:
+                assert number in (8, 1022), f"message {number} is fatal to Gadgetron"
+                if number == 8:
+                    reply.errors.append(stream.read(struct.unpack("<Q", stream.read(8))[0]).decode())
+                else:
+                    reply.images.append(ismrmrd.Image.deserialize_from(stream.read))
+                    assert reply.images[-1].data_type != 2, "Gadgetron reads no int16 images"
+            assert stream.read() == b"", "bytes follow the close"
+        return reply
+
+
+@contextmanager
+def external(chain_xml, header_xml, environment=None, folder=None):
+    """The link to the chain's external gadget, with the config and the header sent."""
+    chain = ElementTree.fromstring(chain_xml)
+    assert chain.findtext("version") == "2"
+    assert "AcquisitionReader" in [name.text for name in chain.iterfind("readers/reader/classname")]
+    assert "ImageWriter" in [name.text for name in chain.iterfind("writers/writer/classname")]
+    (node,) = chain.findall("stream/external")
+    execute = node.find("execute")
+    with (
+        _connected(node.find("connect"))
+        if execute is None
+        else _executed(execute, environment, folder) as link
+    ):
+        link.socket.settimeout(PATIENCE_S)
+        link.send_text(
+            2, '<?xml version="1.0"?>\n' + ElementTree.tostring(node.find("configuration"), "unicode")
+        )
+        link.send_text(3, header_xml)
+        yield link
+
+
+@contextmanager
+def _connected(connect):
+    with socket.create_connection((connect.get("address", "localhost"), int(connect.get("port")))) as sock:
+        yield Link(sock)
+
+
+@contextmanager
+def _executed(execute, environment, folder):
+    assert execute.get("type") == "python"
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(PATIENCE_S)
+        arguments = [str(listener.getsockname()[1]), execute.get("name"), execute.get("target")]
+        process = subprocess.Popen(
+            [sys.executable, "-m", "gadgetron", *arguments], env=environment, cwd=folder
+        )
+        try:
+            with listener.accept()[0] as sock:
+                yield Link(sock, process)
+        finally:
+            process.kill()
+            process.wait()
