@@ -20,7 +20,7 @@ from typing import Any
 
 from recon_core.errors import InputError
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("mrsinode.cstore")
 
 FORMAT = "mrsinode outbox 1"
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 60.0
