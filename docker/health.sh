@@ -1,0 +1,16 @@
+#!/bin/sh
+# Succeeds if the server on this machine answers an MRD close with a close.
+exec "$(dirname "$0")/python" -I - "${MRSINODE_PORT:-9002}" <<'PYTHON'
+import socket
+import sys
+
+CLOSE = b"\x04\x00"
+try:
+    with socket.create_connection(("127.0.0.1", int(sys.argv[1])), timeout=4) as link:
+        link.sendall(CLOSE)
+        reply = link.makefile("rb").read(2)
+except OSError as error:
+    sys.exit(f"The server does not answer: {error}")
+if reply != CLOSE:
+    sys.exit("The server did not accept a session.")
+PYTHON
