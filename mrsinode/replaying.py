@@ -84,7 +84,11 @@ def replay(
         raise InputError("--method must be a config name of at most 1023 bytes of plain text.")
     require_free(output, overwrite, (SUMMARY, IMAGES, TEXT, OTHER, "dicom"))
     flags = {"select.central": central, "ecc.enabled": None if ecc else False}
-    parameters = {"dicom": True, **(settings or {}), **{k: v for k, v in flags.items() if v is not None}}
+    parameters = {
+        "dicom": "+carrier" not in config.lower(),
+        **(settings or {}),
+        **{k: v for k, v in flags.items() if v is not None},
+    }
     with ExitStack() as stack:
         source = stack.enter_context(
             open_scan(Path(scan), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us))

@@ -90,3 +90,10 @@ def test_a_client_on_the_ismrmrd_package(files, tmp_path):
     )
     carriers = [image for image in images if "CarrierBytes" in image.meta]
     assert {image.data.tobytes()[128:132] for image in carriers} == {b"DICM"}
+
+
+def test_carriers_are_unpacked_once(files, tmp_path):
+    names = ["map_000.dcm", "preview.dcm", "spectra.dcm"]
+    with running_node(tmp_path / "node") as port:
+        mrsinode.replay(files / "signal.mrd", f"127.0.0.1:{port}", tmp_path / "inline", method="csi+carrier")
+    assert sorted(path.name for path in (tmp_path / "inline" / "dicom").iterdir()) == names
