@@ -1,4 +1,4 @@
-"""A stream kept on disk as it arrives, byte for byte, so that it reads as an MRD stream file."""
+"""A stream kept on disk as it arrives, header first, so that it reads as an MRD stream file."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -34,7 +34,8 @@ class Spool:
         try:
             if self._file is None:
                 if kind != Id.ACQUISITION and len(self._opening) < MAX_TEXT_BYTES:
-                    self._opening += b"".join(chunks)
+                    at = 0 if kind == Id.HEADER else len(self._opening)  # readers know the file by it
+                    self._opening[at:at] = b"".join(chunks)
                     return
                 self._file = self._create()
                 chunks, self._opening = [bytes(self._opening), *chunks], bytearray()

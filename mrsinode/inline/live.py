@@ -93,9 +93,12 @@ class LiveScan:
         self._folder_mask = mask_in_folder(self.node.settings.masks, self.header.exam)
         method = config.chosen_method(has_mask=True)
         mask = None if method == "csi" else self._mask()
-        if mask is None and config.chosen_method(has_mask=False) in NEED_MASK:
-            self._notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
-            config = config.choosing("csi")
+        if method == "csi" and self.streamed.images:
+            self._notes.append("The mask in the stream was not used: the method csi takes none.")
+        if mask is None and method in NEED_MASK:
+            if config.chosen_method(has_mask=False) in NEED_MASK:
+                self._notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
+            config = _as_csi(config)
         maps = {role: self._server_file(role) for role in ("sens", "b0", "anatomy")}
         return config, replace(Inputs(mask), **maps)  # type: ignore[arg-type]
 
@@ -120,3 +123,10 @@ class LiveScan:
             self.files += [(role, path) for path in file.paths]
             return volume
         return None
+
+
+def _as_csi(config: Config) -> Config:
+    """Without the settings that only the compartment method takes, as its mask may yet arrive."""
+    csi = config.choosing("csi")
+    lost = set(csi.stages(has_mask=False)[1]) - set(config.stages(has_mask=True)[1])
+    return replace(csi, sections={name: values for name, values in csi.sections.items() if name not in lost})

@@ -69,7 +69,8 @@ class Session:
                 self._conclude(cause)
                 if error:
                     raise InputError(error)
-            self.node.forward(self.folder)
+            if self.delivered:
+                self.node.forward(self.folder)
         finally:
             self.link.send(Id.CLOSE)
             self.spool.close()
