@@ -245,3 +245,23 @@ def test_stopping_the_server_loses_nothing(tmp_path, how):
         finally:
             server.kill()
     assert sum(mrsinode.info(spool_of(tmp_path))["readouts"].values()) == 20
+
+
+def test_results_are_forwarded_by_c_store(tmp_path):
+    from pynetdicom import AE, AllStoragePresentationContexts, evt
+
+    stored = []
+    archive = AE("PACS")
+    archive.supported_contexts = AllStoragePresentationContexts
+    handlers = [(evt.EVT_C_STORE, lambda event: stored.append(event.dataset.SOPClassUID.name) or 0)]
+    server = archive.start_server(("127.0.0.1", 0), block=False, evt_handlers=handlers)
+    try:
+        with running_node(tmp_path, dicom_to=f"PACS@127.0.0.1:{server.server_address[1]}") as port:
+            exchange(port, stream())
+            deadline = time.monotonic() + 20
+            while len(stored) < len(list(tmp_path.glob("2*/dicom/*.dcm"))) and time.monotonic() < deadline:
+                time.sleep(0.02)
+    finally:
+        server.shutdown()
+    assert len(stored) == 3
+    assert "MR Spectroscopy Storage" in stored
