@@ -110,9 +110,13 @@ def csi(folder: Path) -> Iterator[Row]:
         np.random.default_rng(0).normal(size=(7, 32, 2048, 2)).astype(np.float32).view(np.complex64)[..., 0]
     )
     header = Header(
-        123.25e6, (32, 32, 1), (220.0, 220.0, 15.0), parameters={"SpecVectorSize": 1024, "DwellTime_0": 250.0}
+        123.25e6,
+        (32, 32, 1),
+        (220.0, 220.0, 15.0),
+        field_t=2.89,
+        parameters={"SpecVectorSize": 1024, "DwellTime_0": 250.0},
     )
-    xml = format_header(header).replace("<kspace_encoding_step_1>", _limits() + "<kspace_encoding_step_1>", 1)
+    xml = format_header(header).replace("</encodingLimits>", _limits() + "</encodingLimits>", 1)
 
     def readouts() -> Iterator[Readout]:
         for line, segment in np.ndindex(32, 32):
@@ -125,7 +129,7 @@ def csi(folder: Path) -> Iterator[Row]:
             )
 
     def session(port: int, config: str) -> float:
-        return min(latency(port, config, xml, readouts(), 0.004, is_spectrum) for _ in range(2))
+        return min(latency(port, config, xml, readouts(), 0.01, is_spectrum) for _ in range(2))
 
     def is_spectrum(message: Message) -> bool:
         return message.id == Id.IMAGE and np.iscomplexobj(message.value.data)
@@ -140,7 +144,7 @@ def csi(folder: Path) -> Iterator[Row]:
 
 
 def _limits() -> str:
-    sizes = {"segment": 32, "average": 1, "contrast": 1, "phase": 1, "repetition": 1, "set": 1}
+    sizes = {"average": 1, "segment": 32}
     return "".join(
         f"<{name}><minimum>0</minimum><maximum>{n - 1}</maximum><center>{n // 2}</center></{name}>"
         for name, n in sizes.items()

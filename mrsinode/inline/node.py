@@ -25,7 +25,7 @@ from recon_core.errors import InputError
 if TYPE_CHECKING:
     from protocols.cstore import Outbox
 
-HEAVY = ("scipy.fft", "scipy.linalg", "scipy.ndimage", "pydicom", "nibabel", "matplotlib.figure", "jinja2")
+HEAVY = ("scipy.fft", "scipy.linalg", "scipy.ndimage", "pydicom", "nibabel", "PIL.ImageDraw", "jinja2")
 log = logging.getLogger("mrsinode")
 
 
