@@ -8,7 +8,7 @@ from gadgets.panels import Panel, Picture
 from protocols.encode_table import EncodeTable
 from recon_core.coils.whitening import Whitener
 from recon_core.errors import InputError
-from recon_core.model.header import Header
+from recon_core.model.header import Exam, Header
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
 
@@ -29,6 +29,7 @@ class Inputs:
     anatomy: Volume | None = None
     profile: Volume | None = None
     encodes: EncodeTable | None = None
+    anatomy_exam: Exam | None = None  # when the anatomy is a DICOM series
 
 
 @dataclass(eq=False)

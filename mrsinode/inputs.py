@@ -11,6 +11,7 @@ from readers.scans import blaming
 from readers.text import read_text
 from readers.volumes import read_map, read_mask
 from recon_core.errors import InputError
+from recon_core.model.header import Exam
 from recon_core.model.volume import Volume
 
 File = str | PathLike[str]
@@ -40,14 +41,25 @@ def read_inputs(
     profile: File | None = None,
     encodes: File | None = None,
 ) -> Inputs:
+    image, exam = (None, None) if anatomy is None else _read_anatomy(Path(anatomy))
     return Inputs(
         mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
         sens=None if sens is None else read_map(Path(sens), channels=True),
         b0=None if b0 is None else read_map(Path(b0)),
-        anatomy=None if anatomy is None else read_map(Path(anatomy)),
+        anatomy=image,
+        anatomy_exam=exam,
         profile=None if profile is None else _read_profile(Path(profile)),
         encodes=None if encodes is None else read_encode_table(Path(encodes)),
     )
+
+
+def _read_anatomy(path: Path) -> tuple[Volume, Exam | None]:
+    if path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
+        return read_map(path), None
+    from readers.dicom.series import read_series
+
+    with blaming(path):
+        return read_series(path)
 
 
 def _read_profile(path: Path) -> Volume:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from gadgets.chain import Chain
 from gadgets.run import Progress, Run, no_progress
 from gadgets.side_files import readouts_for
+from mrsinode.identity import Anonymizer, with_series
 from mrsinode.inputs import File, as_paths, read_config, read_inputs
 from mrsinode.result import Result
 from mrsinode.summary import describe_input
@@ -31,6 +33,7 @@ def recon(
     profile: File | None = None,
     encodes: File | None = None,
     ecc: bool = True,
+    anonymize: bool = False,
     config: File | None = None,
     settings: Mapping[str, Any] | None = None,
     measurement: int | None = None,
@@ -51,9 +54,6 @@ def recon(
         "select.central": central,
         "ecc.enabled": None if ecc else False,
     }
-    chosen = read_config(config).choosing(method).setting(settings or {})
-    chosen = chosen.setting({key: value for key, value in flags.items() if value is not None})
-    chosen.stages(has_mask=mask is not None)
     companions = {
         "mask": mask,
         "sens": sens,
@@ -64,21 +64,37 @@ def recon(
         "config": config,
     }
     files = [(role, path) for role, given in companions.items() for path in as_paths(given)]
+    given = {"noise": noise, "water": water, "reference": reference}
+    sides = [(role, Path(file)) for role, file in given.items() if file is not None]
     options = ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
-    with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
-        run = Run(source.header, read_inputs(mask, sens, b0, anatomy, profile, encodes), progress)
-        chain = Chain(chosen, run)
-        for role, file in (("noise", noise), ("water", water), ("reference", reference)):
-            if file is not None:
-                files += [(role, path) for path in _push_file(chain, role, Path(file), options)]
-        files = [("scan", path) for path in source.files] + files
-        described = [hasher.submit(describe_input, role, path) for role, path in files]
-        for done, readout in enumerate(source.readouts(), start=1):
-            chain.push(readout)
-            progress("Reading", done, source.count)
-        spectra = chain.finish()
-        run.timings_s["total"] = perf_counter() - started
-        return Result(run, spectra, [future.result() for future in described], (path for _, path in files))
+    hider = Anonymizer([("scan", Path(scan)), *files, *sides]) if anonymize else None
+    with hider.errors() if hider else nullcontext():
+        chosen = read_config(config).choosing(method).setting(settings or {})
+        chosen = chosen.setting({key: value for key, value in flags.items() if value is not None})
+        chosen.stages(has_mask=mask is not None)
+        with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
+            inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes)
+            header = with_series(source.header, inputs.anatomy_exam) if inputs.anatomy_exam else source.header
+            if hider:
+                hider.add_files(("scan", path) for path in source.files)
+                header, inputs = hider.header(header), hider.inputs(inputs, len(as_paths(mask)) > 1)
+            run = Run(header, inputs, progress)
+            chain = Chain(chosen, run)
+            for role, path in sides:
+                files += [(role, part) for part in _push_file(chain, role, path, options)]
+            files = [("scan", path) for path in source.files] + files
+            described = [hasher.submit(describe_input, role, path) for role, path in files]
+            for done, readout in enumerate(source.readouts(), start=1):
+                chain.push(readout)
+                progress("Reading", done, source.count)
+            spectra = chain.finish()
+            records = [future.result() for future in described]
+    if hider:
+        hider.add_files(files)
+        run.warnings[:] = map(hider.text, run.warnings)
+        records = [record | {"name": record["role"]} for record in records]
+    run.timings_s["total"] = perf_counter() - started
+    return Result(run, spectra, records, (path for _, path in files))
 
 
 def _push_file(chain: Chain, role: str, path: Path, main: ReadOptions) -> list[Path]:

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from gadgets.run import Progress, no_progress
+from mrsinode.identity import Anonymizer
 from mrsinode.inputs import File
 from mrsinode.staging import staged_file
 from protocols.mrd.files import write_hdf5, write_stream
@@ -77,6 +79,7 @@ def convert(
     output: File,
     *,
     overwrite: bool = False,
+    anonymize: bool = False,
     measurement: int | None = None,
     frequency_mhz: float | None = None,
     nucleus: str | None = None,
@@ -87,19 +90,25 @@ def convert(
 
     Returns the reader's warnings.
     """
-    output = Path(output)
-    with open_scan(Path(scan), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)) as source:
+    output, options = Path(output), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
+    hider = Anonymizer([("scan", Path(scan))])
+    with hider.errors() if anonymize else nullcontext(), open_scan(Path(scan), options) as source:
+        if anonymize:
+            hider.add_files(("scan", path) for path in source.files)
+            source.header = hider.header(source.header)
         if output.exists() and any(output.samefile(path) for path in source.files):
             raise InputError(f"{output} is the scan itself. Choose another name with -o.")
         with staged_file(output, overwrite) as stage, blaming(Path(scan)):
             if not source.header.frequency_hz:
                 raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
             write = write_stream if output.suffix.lower() in STREAM_SUFFIXES else write_hdf5
-            write(stage, source.header, _counted(source, progress))
+            write(stage, source.header, _counted(source, progress, anonymize))
         return list(source.header.notes)
 
 
-def _counted(source: Source, progress: Progress) -> Iterator[Readout]:
+def _counted(source: Source, progress: Progress, anonymize: bool) -> Iterator[Readout]:
     for done, readout in enumerate(source.readouts(), start=1):
+        if anonymize:
+            readout.time_stamp = 0  # the time of day
         yield readout
         progress("Converting", done, source.count)

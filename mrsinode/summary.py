@@ -17,9 +17,13 @@ FORMAT_VERSION = 1
 
 
 def describe_input(role: str, path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-        return {"role": role, "name": path.name, "bytes": file.tell(), "sha256": digest}
+    """A folder's checksum is that of its own files, joined in the order of their names."""
+    digest, size = hashlib.sha256(), 0
+    for part in sorted(entry for entry in path.iterdir() if entry.is_file()) if path.is_dir() else [path]:
+        with part.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+            size += file.tell()
+    return {"role": role, "name": path.name, "bytes": size, "sha256": digest.hexdigest()}
 
 
 def plain(value: Any) -> Any:

@@ -13,7 +13,14 @@ from recon_core.errors import InputError
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.readout import Readout
 
-KNOWN = "Siemens TWIX, MRD (HDF5 or stream) and NIfTI-MRS"
+KNOWN = "Siemens TWIX, Philips raw sets, MRD, DICOM spectroscopy, IMA, RDA, SPAR/SDAT and NIfTI-MRS"
+BY_SUFFIX = {
+    **dict.fromkeys((".list", ".data"), "philips.listdata:open_list"),
+    **dict.fromkeys((".raw", ".lab", ".sin"), "philips.raw:open_raw"),
+    **dict.fromkeys((".spar", ".sdat"), "philips.sdat:open_sdat"),
+    **dict.fromkeys((".ima", ".dcm"), "dicom.spectra:open_dicom"),
+    ".rda": "rda:open_rda",
+}
 
 
 @contextmanager
@@ -36,13 +43,21 @@ def blaming(path: Path) -> Iterator[None]:
 
 def _reader(path: Path) -> str:
     """`module:function` for the file, so that only its own reader is imported."""
+    if path.is_dir():
+        return BY_SUFFIX[".dcm"]
     with path.open("rb") as file:
         start = file.read(1100)
+    if start.startswith(b"\x89HDF"):
+        return "mrd:open_hdf5"
+    if start[128:132] == b"DICM":
+        return BY_SUFFIX[".dcm"]
+    if b">>> begin of header" in start[:80].replace(b"\0", b"").lower():
+        return BY_SUFFIX[".rda"]
+    if path.suffix.lower() in BY_SUFFIX and b"<ismrmrdHeader" not in start:
+        return BY_SUFFIX[path.suffix.lower()]
     if len(start) < 16:
         raise InputError("The file is empty or too short to be a scan. Copy it again.")
     first, second = struct.unpack_from("<2I", start)
-    if start.startswith(b"\x89HDF"):
-        return "mrd:open_hdf5"
     if start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0":
         return "nifti_mrs:open_nifti_mrs"
     if start.startswith(b"\x1f\x8b\x08"):

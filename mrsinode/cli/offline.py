@@ -62,6 +62,7 @@ def convert(
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE.h5", help="HDF5, or a stream if it ends in .mrd.")
     ],
+    anonymize: o.Anonymize = False,
     overwrite: o.Overwrite = False,
     measurement: o.Measurement = None,
     frequency_mhz: o.Frequency = None,
@@ -71,7 +72,9 @@ def convert(
     """Write a scan as MRD."""
     reading = _reading(measurement, frequency_mhz, nucleus, dwell_us)
     with progress_display() as progress:
-        warnings = mrsinode.convert(scan, output, overwrite=overwrite, progress=progress, **reading)
+        warnings = mrsinode.convert(
+            scan, output, overwrite=overwrite, anonymize=anonymize, progress=progress, **reading
+        )
     show_warnings(warnings)
     say(f"Wrote {output}")
 
@@ -101,6 +104,7 @@ def recon(
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
+    anonymize: o.Anonymize = False,
     overwrite: o.Overwrite = False,
     measurement: o.Measurement = None,
     frequency_mhz: o.Frequency = None,
@@ -124,6 +128,7 @@ def recon(
             profile=profile,
             encodes=encodes,
             ecc=not no_ecc,
+            anonymize=anonymize,
             config=config,
             settings=o.as_settings(settings),
             progress=progress,

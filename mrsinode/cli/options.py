@@ -10,6 +10,7 @@ from recon_core.errors import InputError
 Scan = Annotated[Path, Argument(metavar="SCAN", help="A raw-data or spectroscopy file.", show_default=False)]
 Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+Anonymize = Annotated[bool, Option("--anonymize", help="Clear identity from every output and message.")]
 Measurement = Annotated[
     int | None, Option(metavar="N", help="Which measurement of the file, from 1. Default: the last.")
 ]
@@ -31,7 +32,7 @@ Sens = Annotated[
     Path | None, Option(metavar="F", help="Complex coil sensitivities as NIfTI, or water. Turns on SENSE.")
 ]
 B0 = Annotated[Path | None, Option(metavar="F", help="A field map in Hz as NIfTI.")]
-Anatomy = Annotated[Path | None, Option(metavar="F", help="An anatomical image as NIfTI.")]
+Anatomy = Annotated[Path | None, Option(metavar="F", help="An anatomical image: NIfTI or a DICOM series.")]
 ConfigFile = Annotated[Path | None, Option(metavar="CHAIN.toml", help="A chain config.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="GADGET.KEY=VALUE", help="One setting. Repeatable.")

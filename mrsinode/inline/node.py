@@ -72,7 +72,7 @@ class Node:
         self.settings, self.spools = settings, settings.output / "spool"
         self.stopping = threading.Event()
         self.active: set[str] = set()
-        self.saving = threading.Lock()  # matplotlib is not thread-safe
+        self.saving = threading.Lock()  # one report at a time leaves a core for the spectra of other sessions
         self.config = read_config(settings.config).choosing(settings.method).setting(settings.settings or {})
         given = {role: as_paths(getattr(settings, role)) for role in ("mask", "sens", "b0", "anatomy")}
         if str(settings.sens).lower() == "water" and not given["sens"][0].is_file():

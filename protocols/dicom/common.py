@@ -104,7 +104,9 @@ class Study:
         """A new object with the patient, study, series and equipment modules."""
         exam = self.header.exam
         series_uid, number = self.series.setdefault(series, (new_uid(), 9001 + len(self.series)))
+        cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
         return item(
+            **(cleared if self.header.number("Anonymized") else {}),
             SpecificCharacterSet="ISO_IR 192",
             SOPClassUID=sop_class,
             SOPInstanceUID=new_uid(),
