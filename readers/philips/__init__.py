@@ -1,0 +1,1 @@
+"""Philips raw sets and scanner exports."""

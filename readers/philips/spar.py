@@ -1,0 +1,135 @@
+"""The SPAR text header: timing, patient and geometry."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from readers.text import number, read_text
+from recon_core.errors import InputError
+from recon_core.limits import MAX_MATRIX, MAX_READOUT_BYTES, MAX_SLICES
+from recon_core.model.geometry import Grid, Shape
+from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
+
+AXES = ("lr", "ap", "cc")
+LYING = {"supine": "S", "prone": "P", "left": "DL", "right": "DR"}
+
+
+@dataclass(frozen=True)
+class Spar:
+    """What a SPAR states. Zero, empty and None mean that it does not."""
+
+    header: Header
+    grid: Grid | None
+    shape: Shape  # x, y, slices
+    frequency_hz: float
+    dwell_s: float
+    nucleus: str
+    samples: int
+    rows: int
+    is_csi: bool
+
+
+class _Fields(dict[str, str]):
+    def number(self, key: str) -> float:
+        return number(self[key], f"The SPAR's {key}") if key in self else 0.0
+
+    def count(self, key: str, limit: int, default: int = 0) -> int:
+        value = self.number(key) or default
+        if not 1 <= value <= limit or value != int(value):
+            raise InputError(f"The SPAR's {key} must be a whole number from 1 to {limit}. Export it again.")
+        return int(value)
+
+    def vector(self, pattern: str) -> np.ndarray | None:
+        keys = [pattern.format(axis) for axis in AXES]
+        return np.array([self.number(key) for key in keys]) if all(key in self for key in keys) else None
+
+    def word(self, key: str) -> str:
+        return self.get(key, "").lower()
+
+
+def read_spar(path: Path) -> Spar:
+    fields = _Fields()
+    for line in read_text(path).split("\n"):
+        key, _, value = line.partition(":")
+        value = value.strip().strip('"').strip()
+        if value and not value.startswith("System.Collections."):
+            fields[key.strip().lower()] = value
+    samples, rows = fields.count("samples", MAX_READOUT_BYTES // 8), fields.count("rows", 1 << 24)
+    is_csi = fields.word("phase_encoding_enable") == "yes"
+    shape, notes, box = (1, 1, 1), [], _box(fields)
+    grid = box
+    if is_csi:
+        shape = (
+            fields.count("dim2_pnts", MAX_MATRIX),
+            fields.count("dim3_pnts", MAX_MATRIX),
+            fields.count("nr_of_slices_for_multislice" if fields.number("dim4_pnts") < 2 else "dim4_pnts", MAX_SLICES, 1),
+        )
+        grid = _csi_grid(fields, shape)
+        if fields.word("phase_encoding_direction") not in ("", "trans"):
+            grid = None
+            notes.append("The axis order of non-transverse Philips CSI is unknown, so the grid is not placed.")
+    nucleus = normalise_nucleus(fields["nucleus"]) if "nucleus" in fields else ""
+    width_hz = fields.number("sample_frequency")
+    header = Header(
+        fields.number("synthesizer_frequency"),
+        echo_time_ms=fields.number("echo_time") or None,
+        repetition_time_ms=fields.number("repetition_time") or None,
+        exam=_exam(fields),
+        parameters=excited_volume_parameters(box) if box else {},
+        notes=tuple(notes),
+    )
+    if nucleus:
+        header = replace(header, nucleus=nucleus)
+    dwell_s = 1 / width_hz if width_hz >= 1 else 0.0
+    return Spar(header, grid, shape, header.frequency_hz, dwell_s, nucleus, samples, rows, is_csi)
+
+
+def _axes(angles_deg: np.ndarray) -> np.ndarray:
+    """The columns of Rx(lr) Ry(ap) Rz(cc), as rows."""
+    rotation = np.eye(3)
+    for axis, angle in enumerate(map(math.radians, angles_deg)):
+        turn, i, j = np.eye(3), (axis + 1) % 3, (axis + 2) % 3
+        turn[i, i] = turn[j, j] = math.cos(angle)
+        turn[j, i], turn[i, j] = math.sin(angle), -math.sin(angle)
+        rotation = rotation @ turn
+    return rotation.T
+
+
+def _box(fields: _Fields) -> Grid | None:
+    if fields.word("volume_selection_enable") == "no":
+        return None
+    size, centre, angles = (fields.vector(key) for key in ("{}_size", "{}_off_center", "{}_angulation"))
+    if size is None or centre is None or angles is None or size.min() <= 0:
+        return None
+    return Grid((1, 1, 1), size, centre, _axes(angles))
+
+
+def _csi_grid(fields: _Fields, shape: Shape) -> Grid | None:
+    centre, angles = fields.vector("si_{}_off_center"), fields.vector("si_{}_off_angulation")
+    pitch, thickness = fields.number("phase_encoding_fov") / shape[0], fields.number("slice_thickness")
+    distance = fields.number("slice_distance") if shape[2] > 1 else thickness
+    if centre is None or angles is None or min(pitch, distance) <= 0:
+        return None
+    # A thickness above the spacing is that of the whole stack.
+    slab = (min(thickness, distance) if thickness > 0 else distance) if shape[2] > 1 else None
+    return Grid(shape, np.array([pitch, pitch, distance]) * shape, centre, _axes(angles), slab)
+
+
+def _exam(fields: _Fields) -> Exam:
+    scanned, born = (re.sub(r"[^0-9]", "", fields.get(key, "")) for key in ("scan_date", "patient_birth_date"))
+    first = {"head_first": "HF", "feet_first": "FF"}.get(fields.word("patient_position"))
+    lying = LYING.get(fields.word("patient_orientation"))
+    return Exam(
+        patient_name=fields.get("patient_name", ""),
+        birth_date=born if len(born) == 8 else "",
+        study_date=scanned[:8] if len(scanned) in (8, 14) else "",
+        study_time=scanned[8:] if len(scanned) == 14 else "",
+        study_description=fields.get("examination_name", ""),
+        patient_position=first + lying if first and lying else "",
+        protocol_name=fields.get("scan_id", ""),
+        manufacturer="Philips",
+        software=fields.get("equipment_sw_verions", "").split(";")[0].strip(),
+    )
