@@ -16,6 +16,7 @@ from recon_core.model.geometry import Grid, as_shape
 from recon_core.model.header import normalise_nucleus
 
 MAX_ROWS = 65536
+SPREADSHEET_ERROR = re.compile(r"#(?:n/a\b|nv\b|div/0!|[^\W\d]{3,10}[!?]|#{3,}(?=[\t;,]))(?=[\s;,\"]|$)")
 STATED = ("format_version", "matrix", "nucleus", "fov_mm")
 
 
@@ -47,6 +48,8 @@ def _from_text(text: str) -> dict[str, Any]:
     content: dict[str, Any] = {}
     rows = []
     for line in text.lower().splitlines():
+        if cell := SPREADSHEET_ERROR.search(line):  # it would pass for a comment, and lose the row
+            raise InputError(f"A cell holds the spreadsheet error {cell[0].upper()}. Correct it.")
         data, _, comment = line.partition("#")
         if (words := _fields(comment))[0] in STATED and len(words) > 1:
             content[words[0]] = words[1:] if words[0] in ("matrix", "fov_mm") else words[1]

@@ -171,9 +171,17 @@ def _sidecar_names(path: Path) -> dict[int, str]:
         return {}
     try:
         content = json.loads(read_text(path))
-        named = content.get("labels", {}) if isinstance(content, dict) else {}
-        return {int(label): str(name) for label, name in named.items()}
-    except (ValueError, AttributeError):
+        named = (
+            {k.strip().lower(): v for k, v in content.items()}.get("labels", {})
+            if isinstance(content, dict)
+            else {}
+        )
+        return {
+            int(label): text
+            for label, name in named.items()
+            if name is not None and (text := str(name).strip())
+        }
+    except (ValueError, AttributeError, RecursionError):
         raise InputError(
             f'{path.name} must look like {{"labels": {{"1": "heart"}}}}. Correct or remove it.'
         ) from None

@@ -189,7 +189,7 @@ def build_header(
     x, y, z = box.fov_mm.tolist() if box else (0.0, 0.0, 0.0)
     repetition_us = protocol.number("alTR[0]")
     nucleus = protocol.text(
-        "sTXSPEC.asNucleusInfo[0].tNucleus", "sRXSPEC.asNucleusInfo[0].tNucleus", "ResonantNucleus"
+        "sTXSPEC.asNucleusInfo[0].tNucleus", "sRXSPEC.asNucleusInfo[0].tNucleus", "ResonantNucleus", "Nucleus"
     )
     if not nucleus:
         notes.append(NO_NUCLEUS)

@@ -81,6 +81,8 @@ class Protocol:
         normal, position = self.vector(f"{prefix}.sNormal.d"), self.vector(f"{prefix}.sPosition.d")
         rotation = self.number(f"{prefix}.dInPlaneRot") or 0.0
         if prefix == "sSpecPara.sVoI":  # some releases keep the voxel only in the XProtocol sections
+            stated = [self.number(f"VoI_{name}") or 0.0 for name in ("RoFOV", "PeFOV", "SliceThickness")]
+            size = np.where(size > 0, size, stated)
             position = np.where(position != 0, position, self.vector("VoI_Position_"))
             if not normal.any():
                 normal, rotation = (

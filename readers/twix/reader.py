@@ -23,7 +23,7 @@ FLAG_OF_BIT = {
     24: Flag.REVERSE, 25: Flag.NOISE, 28: Flag.FIRST_IN_SLICE, 29: Flag.LAST_IN_SLICE, 51: Flag.DUMMY,
 }  # fmt: skip
 NOT_SIGNAL = Flag.NOISE | Flag.WATER | Flag.AUXILIARY
-DWELL_KEY = "sRXSPEC.alDwellTime[0]"
+DWELL_KEYS = ("sRXSPEC.alDwellTime[0]", "DwellTimeSig", "DwellTime")  # all in ns
 
 
 @cache
@@ -74,7 +74,7 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
     dwell_s = (
         options.dwell_us * 1e-6
         if options.dwell_us
-        else protocol.require("dwell time", "--dwell-us", DWELL_KEY) * 1e-9
+        else protocol.require("dwell time", "--dwell-us", *DWELL_KEYS) * 1e-9
     )
     placements = {
         counter: placement(box.centre_mm, box.axes) if box else (0.0,) * 12 for counter, box in boxes.items()
@@ -182,7 +182,7 @@ def _earlier_noise(
     mismatched = False
     for measurement in reversed(earlier):
         noise = []
-        dwell_s = (Protocol(measurement.protocol_text()).number(DWELL_KEY) or 0.0) * 1e-9
+        dwell_s = (Protocol(measurement.protocol_text()).number(DWELL_KEYS[0]) or 0.0) * 1e-9
         for head in measurement.walk()[0]:
             if not mrd_flags(head.mask) & Flag.NOISE:
                 continue
