@@ -6,13 +6,25 @@ from pathlib import Path
 
 import numpy as np
 
-from readers.source import Source
+from readers.source import ReadOptions, Source
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import GridEncoding, central_encodes
 from recon_core.limits import MAX_CHANNELS, MAX_FRAMES, MAX_MATRIX, MAX_SLICES, require_memory
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout, counters, placement
+
+CLASSIC_3D = (
+    "The slice order and position of Siemens 3D CSI exports are unconfirmed. Check them on a phantom."
+)
+
+
+def dwell_time(stated_s: float, options: ReadOptions) -> float:
+    """The user's dwell time in seconds, or else the file's."""
+    dwell_s = options.dwell_us * 1e-6 if options.dwell_us else stated_s
+    if not 0 < dwell_s < 1:
+        raise InputError("The file states no plausible dwell time. Give it with --dwell-us.")
+    return dwell_s
 
 
 def image_source(

@@ -1,0 +1,1 @@
+"""DICOM in: spectra, and image series as anatomy."""

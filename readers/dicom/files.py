@@ -1,0 +1,97 @@
+"""Finding DICOM objects, and reading their attributes without trusting their lengths."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pydicom
+from pydicom import Dataset
+
+from readers.source import first_line
+from recon_core.errors import InputError
+from recon_core.model.header import Exam
+
+MAX_FILES = 50_000
+EXAM_KEYWORDS = {
+    "patient_name": "PatientName", "patient_id": "PatientID", "birth_date": "PatientBirthDate",
+    "sex": "PatientSex", "study_uid": "StudyInstanceUID", "study_id": "StudyID", "study_date": "StudyDate",
+    "study_time": "StudyTime", "study_description": "StudyDescription", "accession_number": "AccessionNumber",
+    "referring_physician": "ReferringPhysicianName", "frame_of_reference_uid": "FrameOfReferenceUID",
+    "patient_position": "PatientPosition", "body_part": "BodyPartExamined", "protocol_name": "ProtocolName",
+    "sequence_name": "PulseSequenceName", "institution": "InstitutionName", "manufacturer": "Manufacturer",
+    "model": "ManufacturerModelName", "serial_number": "DeviceSerialNumber", "software": "SoftwareVersions",
+}  # fmt: skip
+
+
+class _Bounded(io.BufferedReader):
+    """A corrupt length cannot make this allocate more than the file's size."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(min(size, os.fstat(self.fileno()).st_size) if size and size > 4096 else size)
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """pydicom parses lazily and raises errors of many kinds; each becomes a refusal."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            yield
+        except (InputError, FileNotFoundError, PermissionError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{path.name} is damaged or incomplete DICOM ({first_line(error)}). Export it again."
+            ) from None
+
+
+def load(path: Path, *, pixels: bool = True) -> Dataset:
+    with parsing(path), _Bounded(io.FileIO(path)) as file:
+        dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
+        if not dataset.get("SOPClassUID") and "DirectoryRecordSequence" not in dataset:
+            raise ValueError("no storage class")
+        return dataset
+
+
+def find(folder: Path, *, recursive: bool = True) -> tuple[list[Path], int]:
+    """The DICOM files in a folder, whatever their names, and the number of other files."""
+    found, others = [], 0
+    for count, path in enumerate(folder.rglob("*") if recursive else folder.iterdir()):
+        if count >= MAX_FILES:
+            raise InputError(f"The folder holds over {MAX_FILES} files. Give the folder of one series.")
+        if path.is_file() and not path.name.startswith("."):
+            with path.open("rb") as file:
+                if file.read(132)[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima"):
+                    found.append(path)
+                else:
+                    others += 1
+    return sorted(found), others
+
+
+def attribute(dataset: Dataset, frame: int, group: str, keyword: str) -> Any:
+    """From the frame's functional group, the shared one or the top level; None when absent."""
+    for name, index in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
+        items = dataset.get(name)
+        if items and (inner := items[index].get(f"{group}Sequence")) and inner[0].get(keyword) is not None:
+            return inner[0].get(keyword)
+    return dataset.get(keyword)
+
+
+def series_name(dataset: Dataset) -> str:
+    return f"series {dataset.get('SeriesNumber')} {str(dataset.get('SeriesDescription', ''))[:40]!r}"
+
+
+def read_exam(dataset: Dataset) -> Exam:
+    """Without the stand-ins that our own writer lists."""
+    listed = placeholders(dataset)
+    text = {k: "" if v in listed else str(dataset.get(v) or "") for k, v in EXAM_KEYWORDS.items()}
+    return Exam(**text | {"study_time": text["study_time"][:6]})
+
+
+def placeholders(dataset: Dataset) -> list[str]:
+    comments = str(dataset.get("ImageComments", ""))
+    return comments.partition("Placeholders, not from the scan: ")[2].rstrip(". ").split(", ")

@@ -1,0 +1,82 @@
+"""A DICOM image series, classic or enhanced, as one volume."""
+
+from pathlib import Path
+
+import numpy as np
+from pydicom import Dataset
+
+from readers.dicom.files import attribute, find, load, parsing, read_exam, series_name
+from readers.dicom.planes import frame_plane, stack
+from readers.scans import blaming
+from recon_core.errors import InputError
+from recon_core.limits import require_memory
+from recon_core.model.header import Exam
+from recon_core.model.volume import Volume
+
+
+def read_series(path: Path) -> tuple[Volume, Exam]:
+    """`path` is a folder with one series, or a file, which picks its series, orientation and echo."""
+    with blaming(path), parsing(path):
+        members = _members(path)
+        planes, images, exam = [], [], Exam()
+        for member in members:
+            dataset = load(member)
+            pixels, exam = _pixels(dataset, member, len(members)), read_exam(dataset)
+            for frame, image in enumerate(pixels):
+                slope = attribute(dataset, frame, "PixelValueTransformation", "RescaleSlope") or 1
+                offset = attribute(dataset, frame, "PixelValueTransformation", "RescaleIntercept") or 0
+                planes.append(frame_plane(dataset, frame))
+                images.append(image.T.astype(np.float32) * float(slope) + float(offset))
+        grid, order = stack(planes)
+        if order.shape[1] > 1:
+            raise InputError(
+                f"There are {order.shape[1]} images of each slice. Put one volume in a folder of its own."
+            )
+        return Volume(np.stack([images[i] for i in order[:, 0]], -1), grid.affine, path.name), exam
+
+
+def _is_image(dataset: Dataset) -> bool:
+    oriented = attribute(dataset, 0, "PlaneOrientation", "ImageOrientationPatient")
+    return "BitsAllocated" in dataset and oriented is not None
+
+
+def _alike(a: Dataset, b: Dataset) -> bool:
+    keys = ("SeriesInstanceUID", "EchoNumbers", "ImageType", "TemporalPositionIdentifier")
+    first, second = (
+        np.array(attribute(d, 0, "PlaneOrientation", "ImageOrientationPatient"), float) for d in (a, b)
+    )
+    return all(a.get(key) == b.get(key) for key in keys) and np.allclose(first, second, atol=1e-3)
+
+
+def _members(path: Path) -> list[Path]:
+    named = None if path.is_dir() else load(path, pixels=False)
+    if named is not None and not _is_image(named):
+        raise InputError("This is not an image with a position in the patient. Give an MR image.")
+    paths = find(path)[0] if named is None else sorted({path, *find(path.parent, recursive=False)[0]})
+    images = {p: d for p in paths if _is_image(d := load(p, pixels=False))}
+    if not images:
+        raise InputError("The folder holds no DICOM images. Give the folder of an image series.")
+    model = next(iter(images.values())) if named is None else named
+    members = [p for p, dataset in images.items() if _alike(dataset, model)]
+    if named is None and len(members) < len(images):
+        names = ", ".join(sorted({series_name(d) for d in images.values()})[:6])
+        raise InputError(
+            f"The folder holds several series, orientations or echoes ({names}). "
+            "Name one file of the right one."
+        )
+    return members
+
+
+def _pixels(dataset: Dataset, path: Path, files: int) -> np.ndarray:
+    """(frames, rows, columns)."""
+    if dataset.get("SamplesPerPixel", 1) != 1 or "MOSAIC" in dataset.get("ImageType", ""):
+        raise InputError("Colour and mosaic images are not read. Convert the series to NIfTI.")
+    shape = (int(dataset.get("NumberOfFrames") or 1), int(dataset.Rows), int(dataset.Columns))
+    size, syntax = shape[0] * shape[1] * shape[2], dataset.file_meta.TransferSyntaxUID
+    if size > len(dataset.PixelData) * (1000 if syntax.is_compressed else 1):
+        raise InputError(f"{path.name} holds fewer pixels than it states. Copy it again.")
+    require_memory(10 * size * files, "This series", "Give a smaller one")
+    try:
+        return dataset.pixel_array.reshape(shape)
+    except (RuntimeError, NotImplementedError):
+        raise InputError(f"{syntax.name} cannot be decoded. Export the series uncompressed.") from None

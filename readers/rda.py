@@ -1,0 +1,134 @@
+"""Siemens RDA: a text header, then complex doubles ordered slice, row, column, time."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from readers.dicom.planes import plane, shifted
+from readers.image_space import CLASSIC_3D, dwell_time, image_source
+from readers.source import NO_NUCLEUS, ReadOptions, Source
+from readers.text import decode, number
+from recon_core.errors import InputError
+from recon_core.limits import require_memory
+from recon_core.model.geometry import Grid, as_shape
+from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
+
+MAX_HEADER_BYTES = 1 << 20
+END = ">>> end of header <<<"
+EXAM_KEYS = {
+    "patient_name": "PatientName", "patient_id": "PatientID", "birth_date": "PatientBirthDate",
+    "sex": "PatientSex", "study_date": "StudyDate", "study_description": "StudyDescription",
+    "patient_position": "PatientPosition", "protocol_name": "ProtocolName", "sequence_name": "SequenceName",
+    "institution": "InstitutionName", "model": "ModelName", "serial_number": "DeviceSerialNumber",
+    "software": "SoftwareVersion[0]", "transmit_coil": "TransmitCoil",
+}  # fmt: skip
+
+
+class _Fields:
+    """The header's `key: value` lines, in any letter case."""
+
+    def __init__(self, text: str) -> None:
+        pairs = (line.partition(":") for line in text.split("\n"))
+        self.values = {key.strip().lower(): value.strip() for key, _, value in pairs}
+
+    def text(self, key: str) -> str:
+        return self.values.get(key.lower(), "")
+
+    def optional(self, key: str) -> float | None:
+        return number(self.text(key), key) if self.text(key) else None
+
+    def required(self, *keys: str) -> np.ndarray:
+        for key in keys:
+            if not self.text(key):
+                raise InputError(f"The header has no {key}. Export the file again.")
+        return np.array([number(self.text(key), key) for key in keys])
+
+    def vector(self, key: str) -> np.ndarray:
+        return self.required(*(f"{key}[{i}]" for i in range(3)))
+
+
+def open_rda(path: Path, options: ReadOptions) -> Source:
+    require_memory(2 * path.stat().st_size, "Reading this file", "Export fewer voxels")
+    raw = path.read_bytes()
+    fields, end, encoding = _split(raw)
+    sizes = [*fields.vector("CSIMatrixSize"), *fields.required("VectorSize")]
+    columns, rows, slices, points = (int(size) for size in sizes)
+    start = len(raw) - 16 * columns * rows * slices * points
+    line_ends = [ending.encode(encoding) for ending in ("\r\n", "\n", "\r", "\r\r\n")]
+    if min(sizes) < 1 or start < end or raw[end:start].lstrip(b" \t") not in line_ends:
+        raise InputError(
+            f"The data are not {columns} × {rows} × {slices} voxels of {points} points: the file was cut "
+            "short or saved by a text editor. Export it again."
+        )
+    with np.errstate(all="ignore"):
+        data = np.frombuffer(raw, "<c16", offset=start).astype(np.complex64).conj()
+    data = data.reshape(slices, rows, columns, 1, 1, points).swapaxes(0, 2)
+    notes: list[str] = []
+    grid = _grid(fields, (columns, rows, slices), notes)
+    dwell_us = fields.optional("DwellTime") or 0.0
+    dwell_s = dwell_time(dwell_us * 1e-6, options)
+    if not options.dwell_us and dwell_us.is_integer() and dwell_us % 5:
+        notes.append(f"RDA rounds the dwell time ({dwell_us:g} µs). Give the exact one with --dwell-us.")
+    return image_source("Siemens RDA", [path], _header(fields, grid, options, notes), grid, data, dwell_s)
+
+
+def _split(raw: bytes) -> tuple[_Fields, int, str]:
+    """The header, the offset just past its closing mark, and that mark's encoding."""
+    wide = ("utf-16-be", "utf-16-le") if raw.startswith((b"\xfe\xff", b"\0")) else ("utf-16-le",)
+    for encoding in ("ascii", *wide):
+        if mark := re.search(re.escape(END.encode(encoding)), raw[:MAX_HEADER_BYTES], re.IGNORECASE):
+            return _Fields(decode(raw[: mark.start()])), mark.end(), encoding
+    raise InputError("The RDA header has no end mark. Export the file again.")
+
+
+def _grid(fields: _Fields, shape: tuple[int, int, int], notes: list[str]) -> Grid:
+    thickness = float(fields.required("SliceThickness")[0])
+    if shape[2] > 1:
+        notes.append(CLASSIC_3D)
+        if abs((step := fields.optional("PixelSpacing3D") or thickness) - thickness) > 0.01:
+            notes.append(
+                f"Slices are PixelSpacing3D apart ({step:g} mm), not SliceThickness ({thickness:g})."
+            )
+        thickness = step
+    orientation = [fields.vector("RowVector"), fields.vector("ColumnVector")]
+    spacing = fields.required("PixelSpacingRow", "PixelSpacingCol")
+    first = plane(shape[:2], fields.vector("PositionVector"), orientation, spacing, thickness, corner=True)
+    if shape == (1, 1, 1):
+        centre = _voi_centre(fields)
+        if centre is None:
+            notes.append("There is no VOI position, so PositionVector was taken as the voxel's corner.")
+        return first if centre is None else replace(first, centre_mm=centre)
+    middle = shifted(first, thickness * (shape[2] - 1) / 2)
+    if "XA" in fields.text("SoftwareVersion[0]"):
+        notes.append(
+            "The position of CSI in RDA files from XA software is unconfirmed. Check it on a phantom."
+        )
+    return replace(middle, shape=as_shape(shape), fov_mm=first.fov_mm * [1, 1, shape[2]])
+
+
+def _voi_centre(fields: _Fields) -> np.ndarray | None:
+    keys = [f"VOIPosition{axis}" for axis in ("Sag", "Cor", "Tra")]
+    return fields.required(*keys) if all(map(fields.text, keys)) else None
+
+
+def _header(fields: _Fields, grid: Grid, options: ReadOptions, notes: list[str]) -> Header:
+    if not (nucleus := options.nucleus or fields.text("Nucleus")):
+        notes.append(NO_NUCLEUS)
+    size = np.array([fields.optional(f"VOI{key}") or 0 for key in ("ReadoutFOV", "PhaseFOV", "Thickness")])
+    box = grid if grid.size == 1 else None
+    if box is None and size.min() > 0 and (centre := _voi_centre(fields)) is not None:
+        box = Grid((1, 1, 1), size, centre, grid.axes)
+    text = {name: fields.text(key) for name, key in EXAM_KEYS.items()}
+    return Header(
+        1e6 * (fields.optional("MRFrequency") or 0),
+        nucleus=normalise_nucleus(nucleus or "1H"),
+        echo_time_ms=fields.optional("TE"),
+        repetition_time_ms=fields.optional("TR"),
+        flip_angle_deg=fields.optional("FlipAngle"),
+        field_t=fields.optional("MagneticFieldStrength"),
+        exam=Exam(**text, study_time=fields.text("StudyTime")[:6], manufacturer="SIEMENS"),
+        parameters=excited_volume_parameters(box) if box else {},
+        notes=tuple(notes),
+    )
