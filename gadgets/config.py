@@ -57,7 +57,7 @@ class Config:
     @classmethod
     def parse(cls, text: str) -> "Config":
         content = {key.lower(): value for key, value in parse_toml(text).items()}
-        if (version := content.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        if (version := content.pop("version", FORMAT_VERSION)) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
             raise InputError(
                 f"The config has version {version!r}; this mrsinode reads {FORMAT_VERSION}. Upgrade it."
             )

@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 
+from gadgets.config import Config
 from readers.encode_table import read_encode_table
 from readers.scans import open_scan
 from readers.twix.protocol import Protocol
@@ -91,4 +92,8 @@ def test_blank_names_in_a_sidecar_are_no_names(tmp_path):
         nibabel.Nifti1Image(np.arange(4, dtype="u1").reshape(2, 2, 1), np.eye(4)), tmp_path / "m.nii"
     )
     (tmp_path / "m.json").write_text('{"Labels": {"1": null, "2": "", "3": " heart "}}')
-    assert read_mask([tmp_path / "m.nii"]).names == {3: "heart"}
+    assert read_mask([tmp_path / "m.nii"]).label_names == {3: "heart"}
+
+
+def test_a_quoted_version():
+    assert Config.parse('version = "1"\nmethod = "CSI"').method == "csi"
