@@ -2,16 +2,19 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from readers.source import ReadOptions, Source
 from readers.text import number, read_text
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX, MAX_READOUT_BYTES, MAX_SLICES
 from recon_core.model.geometry import Grid, Shape
 from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
+from recon_core.model.readout import Readout
 
 AXES = ("lr", "ap", "cc")
 LYING = {"supine": "S", "prone": "P", "left": "DL", "right": "DR"}
@@ -65,12 +68,18 @@ def read_spar(path: Path) -> Spar:
         shape = (
             fields.count("dim2_pnts", MAX_MATRIX),
             fields.count("dim3_pnts", MAX_MATRIX),
-            fields.count("nr_of_slices_for_multislice" if fields.number("dim4_pnts") < 2 else "dim4_pnts", MAX_SLICES, 1),
+            fields.count(
+                "nr_of_slices_for_multislice" if fields.number("dim4_pnts") < 2 else "dim4_pnts",
+                MAX_SLICES,
+                1,
+            ),
         )
         grid = _csi_grid(fields, shape)
         if fields.word("phase_encoding_direction") not in ("", "trans"):
             grid = None
-            notes.append("The axis order of non-transverse Philips CSI is unknown, so the grid is not placed.")
+            notes.append(
+                "The axis order of non-transverse Philips CSI is unknown, so the grid is not placed."
+            )
     nucleus = normalise_nucleus(fields["nucleus"]) if "nucleus" in fields else ""
     width_hz = fields.number("sample_frequency")
     header = Header(
@@ -119,7 +128,9 @@ def _csi_grid(fields: _Fields, shape: Shape) -> Grid | None:
 
 
 def _exam(fields: _Fields) -> Exam:
-    scanned, born = (re.sub(r"[^0-9]", "", fields.get(key, "")) for key in ("scan_date", "patient_birth_date"))
+    scanned, born = (
+        re.sub(r"[^0-9]", "", fields.get(key, "")) for key in ("scan_date", "patient_birth_date")
+    )
     first = {"head_first": "HF", "feet_first": "FF"}.get(fields.word("patient_position"))
     lying = LYING.get(fields.word("patient_orientation"))
     return Exam(
@@ -133,3 +144,30 @@ def _exam(fields: _Fields) -> Exam:
         manufacturer="Philips",
         software=fields.get("equipment_sw_verions", "").split(";")[0].strip(),
     )
+
+
+def requiring(source: Source, spar: Spar | None, options: ReadOptions) -> Source:
+    """Without frequency, dwell and nucleus a scan can be described, but using its samples is refused."""
+    known = {
+        "--frequency-mhz": options.frequency_mhz or (spar and spar.frequency_hz),
+        "--dwell-us": options.dwell_us or (spar and spar.dwell_s),
+        "--nucleus": options.nucleus or (spar and spar.nucleus),
+    }
+    flags = ", ".join(flag for flag, value in known.items() if not value)
+    if not flags:
+        return source
+    message = (
+        f"The files do not state every constant of the scan. Give {flags}, or put its full SPAR beside them."
+    )
+
+    def refuse() -> np.ndarray:
+        raise InputError(message)
+
+    def readouts() -> Iterator[Readout]:
+        for readout in source.readouts():
+            readout.samples = refuse
+            yield readout
+
+    parameters = {**source.header.parameters, "Unstated": flags}
+    header = replace(source.header, parameters=parameters, notes=(*source.header.notes, message))
+    return replace(source, header=header, readouts=readouts)
