@@ -177,8 +177,9 @@ def _classic(dataset: Dataset, options: ReadOptions) -> Export:
     box = None
     size = np.array([csa.get(f"Voi{key}", 0) for key in ("ReadoutFoV", "PhaseFoV", "Thickness")], float)
     if size.min() > 0 and len(tags.get("VoiPosition", ())) == 3:
-        size[:2] = size[1::-1] if csa.get("PhaseEncodingDirection") == "ROW" else size[:2].copy()
         box = Grid((1, 1, 1), size, tags["VoiPosition"], first.axes)
+    if box and data.shape[:3] == (1, 1, 1):
+        first = box
     if len(data) > 1:
         notes.append(CLASSIC_3D)
     header = Header(

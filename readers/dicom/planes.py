@@ -67,7 +67,7 @@ def stack(planes: Sequence[Grid]) -> tuple[Grid, np.ndarray]:
         ):
             raise InputError(
                 "The slices are not one parallel, evenly spaced stack; some may be missing. "
-                "Give a whole stack, or one slice's file."
+                "Give a whole stack, or one slice in a folder of its own."
             )
     if count > 1:
         first = replace(

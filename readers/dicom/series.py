@@ -52,6 +52,8 @@ def _members(path: Path) -> list[Path]:
     named = None if path.is_dir() else load(path, pixels=False)
     if named is not None and not _is_image(named):
         raise InputError("This is not an image with a position in the patient. Give an MR image.")
+    if named is not None and int(named.get("NumberOfFrames") or 1) > 1:
+        return [path]
     paths = find(path)[0] if named is None else sorted({path, *find(path.parent, recursive=False)[0]})
     images = {p: d for p in paths if _is_image(d := load(p, pixels=False))}
     if not images:

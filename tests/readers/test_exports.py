@@ -3,13 +3,18 @@
 import shutil
 
 import numpy as np
+import pydicom
 import pytest
 
+from protocols.dicom.common import Study, item, to_bytes
+from protocols.dicom.spectroscopy import spectroscopy_objects
 from readers.dicom.series import read_series
 from readers.scans import open_scan
 from readers.source import ReadOptions
 from recon_core.errors import InputError
 from recon_core.model.geometry import LPS_TO_RAS, Grid, voxel_positions
+from recon_core.model.header import Header
+from recon_core.model.spectra import Spectra
 from tests.support.data import real
 from tests.support.exports import AXES, POSITION, write_ima, write_images, write_rda
 
@@ -23,9 +28,9 @@ REAL = [
 
 
 def image(path):
-    """The inverse DFT, written plainly, and the grid."""
+    """The inverse DFT, written plainly, and the grid; of a stack, the last slice."""
     source = open_scan(path)
-    readouts, shape = list(source.readouts()), source.header.matrix
+    readouts, shape = list(source.readouts())[-source.count // source.header.slices :], source.header.matrix
     k, place = np.array([r.k[0] for r in readouts]), np.array(readouts[0].placement)
     data = np.exp(2j * np.pi * voxel_positions(shape) @ k.T) @ np.array([r.data[0] for r in readouts])
     return data.reshape(*shape, -1), Grid(shape, source.header.fov_mm, place[:3], place[3:].reshape(3, 3))
@@ -105,3 +110,42 @@ def test_damage_is_refused_or_harmless(tmp_path, name):
         except InputError:
             refused += 1
     assert refused
+
+
+def test_enhanced_image(tmp_path):
+    data = np.arange(60).reshape(3, 4, 5)
+    write_images(tmp_path, data, [10, 0, 5])
+    expected = read_series(tmp_path)[0]
+    slices = [pydicom.dcmread(tmp_path / f"a{i}") for i in range(3)]
+    frames = [item(PlanePositionSequence=item(ImagePositionPatient=s.ImagePositionPatient)) for s in slices]
+    slices[0].update(
+        item(
+            NumberOfFrames=3, PerFrameFunctionalGroupsSequence=frames, PixelData=data.astype("<u2").tobytes()
+        )
+    )
+    slices[0].save_as(tmp_path / "whole")
+    volume = read_series(tmp_path / "whole")[0]
+    np.testing.assert_array_equal(volume.data, expected.data)
+    np.testing.assert_allclose(volume.affine, expected.affine)
+
+
+@pytest.mark.parametrize("domain", ["TIME", "FREQUENCY"])
+@pytest.mark.parametrize("thickness_mm", [None, 7.0])
+def test_our_own_objects(tmp_path, thickness_mm, domain):
+    grid = Grid((5, 4, 3), [100, 60, 30], POSITION, AXES, thickness_mm)
+    data = np.random.default_rng(2).normal(size=(1, 5, 4, 3, 32)).view(complex)
+    spectra = Spectra(
+        data=data, grid=grid, dwell_s=5e-4, frequency_hz=123e6, nucleus="1H", centre_ppm=4.65, method="csi"
+    )
+    ((_, dataset),) = spectroscopy_objects(Study(Header(123e6, fov_mm=(100, 60, 30))), spectra)
+    if domain == "FREQUENCY":
+        fids = np.frombuffer(dataset.SpectroscopyData, "<c8").reshape(-1, 16)
+        falling = fids @ np.exp(-2j * np.pi * np.outer(np.arange(16), np.arange(8, -8, -1)) / 16)
+        dataset.update(item(SignalDomainColumns=domain, SpectroscopyData=falling.astype("<c8").tobytes()))
+    (tmp_path / "a").write_bytes(to_bytes(dataset))
+    got, last = image(tmp_path / "a")
+    expected = data[0, :, :, 2:] if thickness_mm else data[0]
+    np.testing.assert_allclose(got / np.abs(got).max(), expected / np.abs(expected).max(), atol=1e-5)
+    assert last.same_box(grid.box(np.array([0, 0, 2 if thickness_mm else 0]), np.array([4, 3, 2])), 1e-3)
+    header = open_scan(tmp_path / "a").header
+    assert (header.echo_time_ms, header.exam.manufacturer) == (None, "")

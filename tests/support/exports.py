@@ -5,7 +5,6 @@ import struct
 
 import numpy as np
 import pydicom
-from nibabel.nicom import csareader
 from pydicom.uid import MRImageStorage, generate_uid
 from scipy.spatial.transform import Rotation
 
@@ -30,6 +29,8 @@ def write_rda(path, data):
 
 
 def write_ima(path, data):
+    from nibabel.nicom import csareader  # warns on import
+
     dataset = pydicom.dcmread(real("siemens/press-vd13.IMA"))
     tags = csareader.get_csa_header(dataset)["tags"]
     for key, size in zip(("NumberOfFrames", "Rows", "Columns", "DataPointColumns"), data.shape, strict=True):
@@ -44,6 +45,7 @@ def write_ima(path, data):
             raw += struct.pack("<4i", len(value), len(value), 77, len(value)) + value + bytes(-len(value) % 4)
     dataset[0x00291110].value = raw
     dataset[0x7FE11010].value = data.astype("<c8").tobytes()
+    dataset.ProtocolName = "csi_se"
     dataset.save_as(path)
     return path
 
