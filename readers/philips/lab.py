@@ -1,0 +1,38 @@
+"""The .lab file: one 64-byte label for each block of the .raw file."""
+
+from pathlib import Path
+
+import numpy as np
+
+LABEL = np.dtype([
+    ("data_size", "<u4"), ("coded_size", "<u4"), ("normalisation", "<f4"), ("sequence", "<u2"),
+    ("type", "<u2"),
+    *((name, "u1") for name in ("control", "monitoring", "quadrant", "sign", "gain", "format")),
+    *((name, "<u2") for name in (
+        "spare", "progress", "mix", "dynamic", "cardiac", "echo", "location", "row", "extra", "average",
+        "e1", "e2", "e3", "rf_echo", "gradient_echo", "encoding_time",
+    )),
+    ("random_phase", "<i2"), ("rr", "<u2"), ("r_top", "<u2"), ("channels", "<u4"),
+])  # fmt: skip
+STANDARD = 0x7F01
+SIGNAL, END, NOISE = 0, 8, 16
+LEFT_OUT = {3: "echo-phase", 15: "frequency-response", 17: "reference", 19: "navigator", 25: "rejected"}
+PLAIN, PACKED, IMAGINARY_FIRST = 0, (4, 6), 6
+FIRST_BLOCK = 512
+
+
+def read_labels(path: Path) -> tuple[np.ndarray, bool]:
+    """The labels before the first end label, and whether there is one. Stale labels may follow it."""
+    labels = np.fromfile(path, LABEL, path.stat().st_size // LABEL.itemsize)
+    ends = np.flatnonzero((labels["type"] == STANDARD) & (labels["control"] == END))
+    return (labels[: ends[0]], True) if len(ends) else (labels, False)
+
+
+def is_packed(labels: np.ndarray, old: bool) -> np.ndarray:
+    return np.isin(labels["format"], PACKED) & (not old)
+
+
+def extents(labels: np.ndarray, old: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's offset and stored length in bytes."""
+    lengths = np.where(is_packed(labels, old), labels["coded_size"], labels["data_size"]).astype(np.int64)
+    return FIRST_BLOCK + np.cumsum(lengths) - lengths, lengths
