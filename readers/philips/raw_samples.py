@@ -67,7 +67,7 @@ class Samples:
         noise = np.flatnonzero(self.labels["control"] == lab.NOISE)
         if not len(noise) or np.ptp(self.channels):
             return None
-        total = sum(self._stored(index).sum(1, complex, keepdims=True) for index in noise)
+        total = sum(self._stored(n).sum(1, complex, keepdims=True) for n in noise.tolist())
         return np.asarray(total / self.points[noise].sum())
 
     def _unpacked(self, index: int) -> np.ndarray:

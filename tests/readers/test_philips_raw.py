@@ -119,6 +119,6 @@ def test_recon_puts_a_peak_on_its_side_and_in_its_voxel(tmp_path):
         for x in range(4)
         for y in range(3)
     ]
-    mrsinode.recon(write_set(tmp_path, given), tmp_path / "out", frequency_mhz=127.7)
+    mrsinode.recon(write_set(tmp_path, given), frequency_mhz=127.7).save(tmp_path / "out")
     spectra = np.abs(np.fft.fft(np.asarray(nibabel.load(tmp_path / "out/spectra.nii").dataobj).conj()))
     assert np.unravel_index(spectra.argmax(), spectra.shape) == (3, 0, 0, 35)
