@@ -72,7 +72,7 @@ def stack(planes: Sequence[Grid]) -> tuple[Grid, np.ndarray]:
     if count > 1:
         first = replace(
             shifted(first, spacing * (count - 1) / 2),
-            shape=(*first.shape[:2], count),
+            shape=(first.shape[0], first.shape[1], count),
             fov_mm=np.array([*first.fov_mm[:2], spacing * count]),
         )
     return first, np.sort(groups, axis=1)

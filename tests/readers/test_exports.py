@@ -123,6 +123,7 @@ def test_enhanced_image(tmp_path):
             NumberOfFrames=3, PerFrameFunctionalGroupsSequence=frames, PixelData=data.astype("<u2").tobytes()
         )
     )
+    slices[0]["PixelData"].VR = "OW"
     slices[0].save_as(tmp_path / "whole")
     volume = read_series(tmp_path / "whole")[0]
     np.testing.assert_array_equal(volume.data, expected.data)
