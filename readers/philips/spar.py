@@ -63,7 +63,8 @@ def read_spar(path: Path) -> Spar:
     samples, rows = fields.count("samples", MAX_READOUT_BYTES // 8), fields.count("rows", 1 << 24)
     is_csi = fields.word("phase_encoding_enable") == "yes"
     shape, notes, box = (1, 1, 1), [], _box(fields)
-    grid = box
+    # A single voxel's first two axes point right and forwards, as spec2nii has them. The box is the same.
+    grid = replace(box, axes=box.axes * [[-1], [-1], [1]]) if box else None
     if is_csi:
         shape = (
             fields.count("dim2_pnts", MAX_MATRIX),

@@ -11,7 +11,7 @@ from recon_core.errors import InputError
 from tests.support.data import real, tool
 from tests.support.philips_list import write_list, write_sdat, write_spar
 
-FLAGS = dict(frequency_mhz=127.7, nucleus="1H", dwell_us=500)
+FLAGS = {"frequency_mhz": 127.7, "nucleus": "1H", "dwell_us": 500}
 
 
 def noise(*shape):
