@@ -141,3 +141,13 @@ def test_damage_is_read_or_refused(tmp_path, suffix):
             assert sum(r.data.size for r in source.readouts()) <= image.size
             read += 1
     assert 0 < read < 150
+
+
+def test_second_mix_corrects_eddy_currents_across_gapped_channels(tmp_path):
+    t = np.arange(256) / 2000
+    fid, eddy = np.exp((-2j * np.pi * 340 - 20) * t), np.exp(2j * np.exp(-30 * t))
+    vectors = [("NOI", {"chan": c}, row) for c, row in zip((0, 2, 7), noise(3, 256), strict=True)]
+    for mix, signal in ((1, 1e5 * np.exp(-20 * t)), (0, 1e3 * fid)):
+        vectors += [("STD", {"mix": mix, "chan": c}, g * signal * eddy) for c, g in ((7, 1j), (2, 0.5))]
+    found = spectra(write_list(tmp_path / "a.list", vectors), tmp_path, **FLAGS)[0].ravel()
+    assert abs(np.vdot(found, fid)) > 0.999 * np.linalg.norm(found) * np.linalg.norm(fid)

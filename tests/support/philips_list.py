@@ -21,11 +21,20 @@ def write_list(path, vectors, info=None):
 def write_spar(path, shape, samples, rows=None):
     """A double-oblique scan with 10 mm voxels in plane and slices 12 mm apart."""
     fields = {
-        "samples": samples, "rows": rows or shape[0] * shape[1], "synthesizer_frequency": 127.7e6, "nucleus": "1H",
-        "sample_frequency": 2000.0, "phase_encoding_enable": '"yes"' if shape[0] > 1 else '"no"',
-        "dim2_pnts": shape[0], "dim3_pnts": shape[1], "nr_of_slices_for_multislice": shape[2], "patient_name": "Müller",
-        "phase_encoding_fov": 10.0 * shape[0], "slice_thickness": 12.0, "slice_distance": 12.0,
-    }  # fmt: skip
+        "samples": samples,
+        "rows": rows or shape[0] * shape[1],
+        "synthesizer_frequency": 127.7e6,
+        "nucleus": "1H",
+        "sample_frequency": 2000.0,
+        "phase_encoding_enable": '"yes"' if shape[0] > 1 else '"no"',
+        "dim2_pnts": shape[0],
+        "dim3_pnts": shape[1],
+        "nr_of_slices_for_multislice": shape[2],
+        "patient_name": "Müller",
+        "phase_encoding_fov": 10.0 * shape[0],
+        "slice_thickness": 12.0,
+        "slice_distance": 12.0,
+    }
     for axis, centre, angle in zip(("lr", "ap", "cc"), (3.5, -7.0, 11.0), (10, 20, 30), strict=True):
         fields |= {f"{axis}_size": 20, f"{axis}_off_center": centre, f"{axis}_angulation": angle}
         fields |= {f"si_{axis}_off_center": centre, f"si_{axis}_off_angulation": angle}
