@@ -6,6 +6,7 @@ groups of a 5-bit width w, a 5-bit shift s and up to 16 signed values v, each me
 
 import struct
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from recon_core.errors import InputError
 CHUNK = struct.Struct("<HHI")  # decoded bytes, payload bytes, destination
 GROUP = 16
 MAX_EXPANSION = 52  # 64 decoded bytes from the 10 bits of an empty group
+MAX_CANDIDATES = 256
 TILE = 1024  # groups at a time, to stay in the processor's cache
 
 
@@ -85,3 +87,15 @@ def unpack(blocks: Sequence[tuple[bytes, int]]) -> np.ndarray:
     used = np.ones(values.shape, bool)
     used[last] = np.arange(GROUP) < tail[:, None]
     return values[used]
+
+
+def find_block(data: bytes, length: int, size: int) -> int | None:
+    """The first multiple of four in `data` at which a whole block of these stored and decoded sizes begins."""
+    words = np.frombuffer(data, "<u4", len(data) // 4).astype(np.int64)
+    decoded, payload = words[:-1] & 0xFFFF, words[:-1] >> 16
+    likely = (decoded > 0) & (decoded % 4 == 0) & (payload > 0) & (payload < length)
+    for at in (4 * np.flatnonzero(likely & (words[1:] + decoded <= size))[:MAX_CANDIDATES]).tolist():
+        with suppress(InputError):
+            _chunks(data[at : at + length], size)
+            return at
+    return None

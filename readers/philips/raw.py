@@ -65,6 +65,8 @@ def open_raw(path: Path, options: ReadOptions) -> Source:
     with ExitStack() as stack:
         file = BinaryFile(files[0])
         stack.callback(file.close)
+        if not old:
+            offsets = lab.realigned(file, labels)
         present = wanted & (offsets + lengths <= file.size)
         labels = labels[present]
         signal = labels[labels["control"] == lab.SIGNAL]

@@ -33,9 +33,12 @@ def steps(sin: Sin, labels: np.ndarray) -> np.ndarray:
 
 def placements(sin: Sin) -> dict[int, tuple[float, ...]]:
     """The centre and axes in LPS of each location that states them."""
-    names = ("offcentres", "row_image_oris", "col_image_oris")
+    centres = sin.rows("loc_ap_rl_fh_offcentres")
+    rows, columns = (sin.rows(f"loc_ap_rl_fh_{name}_image_oris") for name in ("row", "col"))
+    if len(rows) == len(columns) == 1:  # one orientation for the whole stack
+        rows, columns = rows * len(centres), columns * len(centres)
     result = {}
-    for index, vectors in enumerate(zip(*(sin.rows(f"loc_ap_rl_fh_{name}") for name in names), strict=False)):
+    for index, vectors in enumerate(zip(centres, rows, columns, strict=False)):
         if all(len(vector) == 3 and np.abs(vector).max() < 1e6 for vector in vectors):
             centre, read, phase = np.array(vectors)[:, [1, 0, 2]]
             result[index] = placement(centre, np.array([read, phase, np.cross(read, phase)]))

@@ -122,3 +122,12 @@ def test_recon_puts_a_peak_on_its_side_and_in_its_voxel(tmp_path):
     mrsinode.recon(write_set(tmp_path, given), frequency_mhz=127.7).save(tmp_path / "out")
     spectra = np.abs(np.fft.fft(np.asarray(nibabel.load(tmp_path / "out/spectra.nii").dataobj).conj()))
     assert np.unravel_index(spectra.argmax(), spectra.shape) == (3, 0, 0, 35)
+
+
+def test_fixed_dc_block_longer_than_its_label(tmp_path):
+    path = write_set(tmp_path, rows())
+    expected = [data for _, data in read(path)[1]]
+    labels, raw = tmp_path / "scan.LAB", path.read_bytes()
+    labels.write_bytes(struct.pack("<II6xHB4xB42x", 16, 24, 0x7F01, 18, 2) + labels.read_bytes())
+    path.write_bytes(raw[:512] + bytes(56) + raw[512:])
+    assert np.array_equal([data for _, data in read(path)[1]], expected)
