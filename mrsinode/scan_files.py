@@ -53,7 +53,7 @@ def info(
         "protocol": header.exam.protocol_name,
         "sequence": header.exam.sequence_name,
         "software": header.exam.software,
-        "nucleus": header.nucleus,
+        "nucleus": None if "--nucleus" in str(header.parameters.get("Unstated")) else header.nucleus,
         "frequency_hz": header.frequency_hz or None,
         "echo_time_ms": header.echo_time_ms,
         "repetition_time_ms": header.repetition_time_ms,
@@ -99,6 +99,7 @@ def convert(
         if output.exists() and any(output.samefile(path) for path in source.files):
             raise InputError(f"{output} is the scan itself. Choose another name with -o.")
         with staged_file(output, overwrite) as stage, blaming(Path(scan)):
+            source.header.require_constants()
             if not source.header.frequency_hz:
                 raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
             write = write_stream if output.suffix.lower() in STREAM_SUFFIXES else write_hdf5

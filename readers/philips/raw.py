@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from readers.philips import lab
-from readers.philips.raw_header import header_of, steps
+from readers.philips.raw_header import header_of, steps, with_oversampling
 from readers.philips.raw_samples import Samples
 from readers.philips.sets import companion_spar, required
 from readers.philips.sin import Sin
@@ -80,8 +80,15 @@ def open_raw(path: Path, options: ReadOptions) -> Source:
         if len(labels) < wanted.sum() or not ended:
             expected = f"{wanted.sum()}" if ended else f"at least {wanted.sum()} (the end label is missing)"
             header = mark_partial(header, f"The scan is incomplete: {len(labels)} readouts of {expected}.")
+        if spectroscopy:
+            header = with_oversampling(header, sin, int(samples.points[labels["control"] == lab.SIGNAL][-1]))
         k = steps(sin, labels) if spectroscopy else None
         stack.pop_all()
+
+    # Beside a trajectory, `segment` would count as an encode, and rows would be averaged.
+    names = {
+        "user_0" if spectroscopy and ours == "segment" else ours: theirs for ours, theirs in COUNTERS.items()
+    }
 
     def readouts() -> Iterator[Readout]:
         for index, row in enumerate(labels):
@@ -94,7 +101,7 @@ def open_raw(path: Path, options: ReadOptions) -> Source:
                 shape=(int(samples.channels[index]), int(samples.points[index])),
                 k=None if k is None or noise else k[index : index + 1],
                 flags=flags | Flag.LAST_IN_MEASUREMENT * (index == len(labels) - 1),
-                counters=counters(**{ours: label[theirs] for ours, theirs in COUNTERS.items()}),
+                counters=counters(**{ours: label[theirs] for ours, theirs in names.items()}),
                 placement=places.get(label["location"], (0.0,) * 12),
                 user_int=tuple(label[name] for name in USER_INTS),
             )

@@ -1,5 +1,7 @@
 """The header, k and geometry of a .raw set, from its .sin and a companion SPAR."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from readers.philips.sin import Sin
@@ -92,3 +94,14 @@ def header_of(sin: Sin, spar: Spar | None, signal: np.ndarray) -> tuple[Header, 
         notes=tuple(notes),
     )
     return header, places
+
+
+def with_oversampling(header: Header, sin: Sin, samples: int) -> Header:
+    """Declare the oversampling, where the raw samples are a whole multiple of the final spectral points."""
+    points = int(sin.first("output_resolutions"))
+    if points < 2 or samples <= points or samples % points:
+        return header
+    return replace(
+        header,
+        parameters=header.parameters | {"SpecVectorSize": points, "ReadoutOSFactor": samples // points},
+    )

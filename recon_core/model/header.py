@@ -123,12 +123,20 @@ class Header:
             return None
         return Grid((1, 1, 1), size, placement[:3], placement[3:].reshape(3, 3))
 
+    def require_constants(self) -> None:
+        if flags := self.parameters.get("Unstated"):
+            raise InputError(
+                f"The files do not state every constant of the scan. Give {flags}, "
+                "or put its SPAR beside them."
+            )
+
     def require_spectroscopy(self) -> None:
         """Refuse a scan that cannot give trustworthy spectra."""
         if self.parameters.get("ScanKind") == "imaging":
             raise InputError(
                 "This is an imaging scan, not spectroscopy. `mrsinode convert` can still write it as MRD."
             )
+        self.require_constants()
         if not 1e5 < self.frequency_hz < 2e9:
             raise InputError(
                 "The transmitter frequency is missing or implausible. Give it with --frequency-mhz."

@@ -131,3 +131,16 @@ def test_fixed_dc_block_longer_than_its_label(tmp_path):
     labels.write_bytes(struct.pack("<II6xHB4xB42x", 16, 24, 0x7F01, 18, 2) + labels.read_bytes())
     path.write_bytes(raw[:512] + bytes(56) + raw[512:])
     assert np.array_equal([data for _, data in read(path)[1]], expected)
+
+
+def test_oversampling_goes_and_rows_stay_apart(tmp_path):
+    fid = np.round(np.exp(-2j * np.pi * 3 * np.arange(40) / 40) * [[9000], [4000j]])
+    path = write_set(tmp_path, [{"data": fid}, {"data": fid}])
+    lab, sin = (next(tmp_path.glob(pattern)) for pattern in ("*.[lL][aA][bB]", "*.[sS][iI][nN]"))
+    labels = np.fromfile(lab, "<u2").reshape(-1, 32)
+    labels[np.flatnonzero((labels[:, 7] == 0x7F01) & (labels[:, 8] & 255 == 0))[1], 18] = 1
+    labels.tofile(lab)
+    lines = [line for line in sin.read_text().splitlines() if "_encoding_numbers" not in line]
+    sin.write_text("\n".join([*lines, " 01 00 00: output_resolutions : 10 1 1"]))
+    spectra = mrsinode.recon(path, frequency_mhz=127.7, nucleus="1H").spectra
+    assert spectra.data.shape == (2, 1, 1, 1, 10) and np.abs(np.fft.fft(spectra.fids[0, 0])).argmax() == 7
