@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from gadgets.base import Gadget, GadgetSettings
-from gadgets.registry import find_gadget
+from gadgets.registry import OPTIONAL, find_gadget
 from recon_core.errors import InputError
 
 FORMAT_VERSION = 1
@@ -102,7 +102,9 @@ class Config:
     def stages(self, has_mask: bool) -> tuple[list[Stage], list[str]]:
         """The gadgets with their checked settings, and the sections that belong to none of them."""
         preset = Config.parse((PRESETS / f"{self.chosen_method(has_mask)}.toml").read_text("utf-8"))
-        gadgets = [find_gadget(name) for name in self.gadgets or preset.gadgets]
+        names = self.gadgets or preset.gadgets
+        names += tuple(name for name in OPTIONAL if name in self.sections and name not in names)
+        gadgets = [find_gadget(name) for name in names]
         stages, used = [], set()
         for gadget in gadgets:
             values: dict[str, Any] = {}

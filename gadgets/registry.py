@@ -18,7 +18,15 @@ BUILT_IN = {
     "slam": "gadgets.slam:Slam",
     "slam-star": "gadgets.slam:SlamStar",
     "slim": "gadgets.slam:Slim",
+    "hsvd": "gadgets.hsvd:WaterRemoval",
+    "frequency": "gadgets.corrections:FrequencyReference",
+    "phase": "gadgets.corrections:Phasing",
+    "apodise": "gadgets.corrections:Apodisation",
+    "integrals": "gadgets.integrals:Integrals",
+    "fit": "gadgets.fit:Fit",
 }
+# A chain gains these, in this order, when it has a setting for them.
+OPTIONAL = ("hsvd", "frequency", "phase", "apodise", "integrals", "fit")
 
 
 def find_gadget(name: str, *, modules: bool = True) -> type[Gadget]:

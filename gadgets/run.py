@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from gadgets.fit_outcome import FitOutcome
 from gadgets.panels import Panel, Picture
 from protocols.encode_table import EncodeTable
 from recon_core.coils.whitening import Whitener
@@ -56,6 +57,7 @@ class Run:
     whitener: Whitener | None = None
     whitened: bool = False  # whether the readouts were whitened on their way to `collect`
     spectra: Spectra | None = None
+    fit: FitOutcome | None = None
 
     def warn(self, message: str) -> None:
         """Put a warning in the summary and the report, once."""
