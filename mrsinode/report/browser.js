@@ -1,7 +1,7 @@
 (() => {
   const root = document.getElementById("browser");
   const find = (selector) => root.querySelector(selector);
-  const data = JSON.parse(document.getElementById("voxel-data").textContent);
+  const data = JSON.parse(document.getElementById("voxel-data").textContent), fit = data.fit;
   const unpack = (text, Type) => {
     const raw = atob(text), bytes = new Uint8Array(raw.length);
     for (let i = 0; i < raw.length; i++) bytes[i] = raw.charCodeAt(i);
@@ -9,68 +9,114 @@
   };
   const samples = unpack(data.samples, data.size === 2 ? Int16Array : Int8Array);
   const units = unpack(data.units, Float32Array), voxels = unpack(data.voxels, Int32Array);
-  const [left, right, top, bottom] = data.box;
-  const clamp = (i, list) => Math.max(0, Math.min(list.length - 1, i));
-  const nearest = (list, at) => list.reduce((best, v, i) => (Math.abs(v - at) < Math.abs(list[best] - at) ? i : best), 0);
-  const label = (v) => (v && (Math.abs(v) < 1e-3 || Math.abs(v) >= 1e6) ? Number(v.toPrecision(3)).toExponential() : Number(v.toPrecision(6)));
-  let row = data.rows.indexOf(data.start[1]), column = data.columns.indexOf(data.start[2]);
+  const numbers = fit && unpack(fit.values, Float32Array), flags = fit && unpack(fit.flags, Int32Array);
+  const missing = -(2 ** (8 * data.size - 1)), channels = fit ? 3 : 2;
+  const [left, right, top, bottom] = data.box, [rows, columns] = data.screen;
+  const clamp = (i, count) => Math.max(0, Math.min(count - 1, Math.floor(i)));
+  const label = (v, digits) => {
+    const rounded = Number(v.toPrecision(digits));
+    return v && (Math.abs(v) < 1e-3 || Math.abs(v) >= 1e6) ? rounded.toExponential() : rounded;
+  };
+  const least = (list) => list.reduce((a, b) => (b < a ? b : a), 0), most = (list) => list.reduce((a, b) => (b > a ? b : a), 0);
+  const paths = [find(".curve")];
+  if (fit) {
+    paths.push(paths[0].cloneNode(), paths[0].cloneNode());
+    paths[0].after(paths[1], paths[2]);
+    paths.forEach((path, i) => path.setAttribute("stroke", fit.colours[i]));
+    root.querySelectorAll(".key i").forEach((swatch, i) => (swatch.style.background = fit.colours[i]));
+  }
+  let [, row, column] = data.start;
   find("[name=plane]").value = data.planes.indexOf(data.start[0]);
 
-  function drawSpectrum(index, real) {
-    const values = Array.from({ length: data.points }, (_, i) => {
-      const at = 2 * (index * data.points + i);
-      return units[index] * (real ? samples[at] : Math.hypot(samples[at], samples[at + 1]));
-    });
-    let low = values.reduce((a, b) => Math.min(a, b), 0), high = values.reduce((a, b) => Math.max(a, b), 0);
-    const pad = 0.05 * (high - low) || 1;
-    low -= pad;
-    high += pad;
-    const x = (i) => (right - (i / Math.max(data.points - 1, 1)) * (right - left)).toFixed(1);
+  function curves(index, part) {
+    const [real, imaginary, model] = Array.from({ length: channels }, (_, channel) =>
+      Array.from({ length: data.points }, (_, i) => {
+        const sample = samples[channels * (index * data.points + i) + channel];
+        return sample === missing ? NaN : units[index] * sample;
+      }));
+    if (part === "magnitude") return [real.map((v, i) => Math.hypot(v, imaginary[i]))];
+    if (part === "real" || model.some(Number.isNaN)) return [real];
+    const residual = real.map((v, i) => v - model[i]);
+    const below = least([...real, ...model]) - most(residual) - 0.03 * (most(real) - least(real));
+    return [real, model, residual.map((v) => v + below)];
+  }
+
+  function drawCurves(lines) {
+    const all = lines.flat(), pad = 0.05 * (most(all) - least(all)) || 1;
+    const low = least(all) - pad, high = most(all) + pad;
+    const x = (i) => (right - Math.min(1, data.offset + i * data.step) * (right - left)).toFixed(1);
     const y = (v) => (bottom - ((v - low) / (high - low)) * (bottom - top)).toFixed(1);
-    find(".curve").setAttribute("d", "M" + values.map((v, i) => `${x(i)} ${y(v)}`).join("L"));
+    paths.forEach((path, n) => {
+      const points = (lines[n] || []).flatMap((v, i) => (Number.isNaN(v) ? [] : [`${x(i)} ${y(v)}`]));
+      path.setAttribute("d", points.length ? "M" + points.join("L") : "");
+    });
     const power = 10 ** Math.floor(Math.log10((high - low) / 6));
     const step = power * [1, 2, 5, 10, 20].find((m) => 6 * m * power >= high - low);
     let levels = "";
-    for (let n = Math.ceil(low / step); n * step <= high; n++) {
+    for (let n = Math.ceil(low / step); lines.length && n * step <= high; n++) {
       levels += `<path class="rule" d="M${left - 4} ${y(n * step)}H${right}"/>`;
-      levels += `<text class="y" x="${left - 7}" y="${y(n * step)}">${label(n * step)}</text>`;
+      levels += `<text class="y" x="${left - 7}" y="${y(n * step)}">${label(n * step, 6)}</text>`;
     }
     find(".levels").innerHTML = levels;
+    if (fit) find(".key").style.visibility = lines.length > 1 ? "visible" : "hidden";
+  }
+
+  function drawNumbers(index) {
+    const body = find(".values tbody");
+    body.replaceChildren();
+    if (index < 0) return;
+    fit.names.forEach((name, n) => {
+      const at = index * fit.names.length + n, line = body.insertRow(), reason = fit.reasons[flags[at]];
+      if (reason) line.className = "flagged";
+      line.appendChild(document.createElement("th")).textContent = name;
+      for (const value of numbers.subarray(at * fit.columns, (at + 1) * fit.columns)) {
+        const cell = line.insertCell();
+        if (!Number.isFinite(value)) cell.textContent = "–";
+        else (reason ? cell.appendChild(document.createElement("s")) : cell).textContent = label(value, 4);
+      }
+      line.insertCell().textContent = reason;
+    });
   }
 
   function draw() {
     const plane = Number(find("[name=plane]").value), part = find("[name=part]").value;
-    const place = (plane * data.rows.length + row) * data.columns.length + column;
-    drawSpectrum(find("[name=frame]").selectedIndex * voxels.length + place, part === "real");
-    find(".voxels").setAttribute("href", data.maps[plane]);
-    if (find(".under")) {
-      find(".under").setAttribute("href", data.unders[plane]);
-      find(".voxels").style.opacity = find("[name=opacity]").value;
-    }
-    find(".cursor").setAttribute("x", data.columns[column]);
-    find(".cursor").setAttribute("y", data.rows[row]);
+    const map = find("[name=map]").selectedIndex;
+    const flat = [data.planes[plane], row, column].reduce((sum, v, i) => sum + v * data.strides[i], data.origin);
+    const place = voxels.indexOf(flat);
+    const index = place < 0 ? -1 : find("[name=frame]").selectedIndex * voxels.length + place;
+    const lines = index < 0 ? [] : curves(index, part);
+    drawCurves(lines);
+    if (fit) drawNumbers(index);
+    find(".voxels").setAttribute("href", data.maps[map][plane]);
+    find(".map figcaption").textContent = find("[name=map]").selectedOptions[0].textContent;
+    root.querySelectorAll(".scale").forEach((scale, i) => (scale.hidden = i !== map));
+    if (data.unders[plane]) find(".under").setAttribute("href", data.unders[plane]);
+    if (find(".under")) find(".under").style.display = data.unders[plane] ? "" : "none";
+    find(".cursor").setAttribute("x", column);
+    find(".cursor").setAttribute("y", row);
     find("output").textContent = data.planes[plane];
-    const [, ny, nz] = data.shape, flat = voxels[place];
+    const [, ny, nz] = data.shape;
     const voxel = [Math.floor(flat / (ny * nz)), Math.floor(flat / nz) % ny, flat % nz];
     const position = data.affine.map((line, axis) => {
       const mm = voxel.reduce((sum, v, i) => sum + v * line[i], line[3]);
       return `${(mm < 0 ? "RAI" : "LPS")[axis]} ${Math.abs(mm).toFixed(1)}`;
     });
-    find(".spectrum figcaption").textContent = `Voxel (${voxel.join(", ")}) at ${position.join(", ")} mm, ${part}`;
+    const shown = index < 0 ? "not held in this page" : part === "fit" && lines.length < 3 ? "real, not fitted" : part;
+    find(".spectrum figcaption").textContent = `Voxel (${voxel.join(", ")}) at ${position.join(", ")} mm, ${shown}`;
   }
 
   find(".section").addEventListener("click", (event) => {
-    const box = find(".ground").getBoundingClientRect(), size = find(".ground").getBBox();
-    column = nearest(data.columns, ((event.clientX - box.left) / box.width) * size.width - 0.5);
-    row = nearest(data.rows, ((event.clientY - box.top) / box.height) * size.height - 0.5);
+    const box = find(".ground").getBoundingClientRect();
+    column = clamp(((event.clientX - box.left) / box.width) * columns, columns);
+    row = clamp(((event.clientY - box.top) / box.height) * rows, rows);
     draw();
   });
   find(".map").addEventListener("keydown", (event) => {
     const move = { ArrowLeft: [0, -1], ArrowRight: [0, 1], ArrowUp: [-1, 0], ArrowDown: [1, 0] }[event.key];
     if (!move) return;
     event.preventDefault();
-    row = clamp(row + move[0], data.rows);
-    column = clamp(column + move[1], data.columns);
+    row = clamp(row + move[0], rows);
+    column = clamp(column + move[1], columns);
     draw();
   });
   root.addEventListener("input", draw);

@@ -1,23 +1,28 @@
-"""The map on which a click shows a voxel's spectrum. `browser.js` reads what is packed here."""
+"""The maps on which a click shows a voxel's spectrum. `browser.js` reads what is packed here."""
 
 import base64
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from gadgets.fit_outcome import FitOutcome
 from gadgets.panels import Picture, Plot
 from gadgets.preview import band, spectrum, strongest
-from mrsinode.report import plots
+from mrsinode.report import fits, plots
 from mrsinode.report.pictures import Scale, backdrop, section
 from mrsinode.report.sections import views
 from recon_core.model.geometry import AXIS_NAMES
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
 
-MAX_BYTES = 2_400_000  # of spectra, before base64
+USUAL_BYTES = 2_400_000  # of spectra and numbers, before base64
+MAX_BYTES = 12_000_000  # to which that may grow, to keep one plane whole
+WHOLE_PLANE = 80 * 80
 MAX_FRAMES = 16
-MAX_MAP_VOXELS = 400_000
-MAX_ANATOMY_PIXELS = 150_000
+MAX_MAP_VOXELS = 1_000_000
+MAX_ANATOMY_PIXELS = 300_000
+BLOCK = 256  # voxels transformed at once
 
 
 def spread(size: int, count: int) -> np.ndarray:
@@ -25,77 +30,130 @@ def spread(size: int, count: int) -> np.ndarray:
     return np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(int))
 
 
-def _lattice(shape: tuple[int, ...], start: tuple[int, ...], most: int) -> list[np.ndarray]:
-    """Planes, rows and columns at regular steps through `start`, with at most `most` voxels in all."""
-    steps = [1, 1, 1]
-    while True:
-        kept = [np.arange(at % step, n, step) for n, at, step in zip(shape, start, steps, strict=True)]
-        sizes = [len(axis) for axis in kept]
-        too_deep = sizes[0] > 1 and sizes[0] * shape[1] * shape[2] > MAX_MAP_VOXELS
-        if np.prod(sizes) <= max(most, 1) and not too_deep:
-            return kept
-        steps[0 if too_deep else 2 - int(np.argmax(sizes[::-1]))] += 1
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The flat indices of the `count` largest values, in ascending order."""
+    return np.sort(np.argsort(-values.ravel(), kind="stable")[: max(count, 1)])
 
 
 def _text(values: np.ndarray, dtype: str) -> str:
     return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
-def browser(spectra: Spectra, signal: Picture, anatomy: Volume | None) -> dict[str, Any]:
-    """The first view, and spectra as scaled integers: (frames, planes, rows, columns, points, 2)."""
-    grid, part = spectra.grid, band(spectra)
-    view, scale, ppm = views(grid)[0], Scale.of(signal), spectra.ppm()[part]
-    voxels, values = view.stack(np.arange(grid.size)), view.stack(signal.values)
-    start = tuple(int(i) for i in np.unravel_index(strongest(values), values.shape))
-    frames = spread(len(spectra.data), MAX_FRAMES)
-    most = MAX_BYTES // (len(frames) * (2 * len(ppm) + 8))
-    planes, rows, columns = _lattice(voxels.shape, start, most)
-    kept = voxels[np.ix_(planes, rows, columns)].ravel()
-    size = 2 if 2 * len(kept) <= most else 1
-    lines = spectrum(spectra.fids[np.ix_(frames, kept)], part)
-    pairs = np.nan_to_num(np.stack([lines.real, lines.imag], axis=-1), posinf=0, neginf=0)
-    units = np.abs(pairs).max(axis=(2, 3)) / (2 ** (8 * size - 1) - 1)
-    pixels = min(200, int((MAX_ANATOMY_PIXELS / len(planes)) ** 0.5))
-    maps = [scale.paint(values[plane]) for plane in planes]
+def _curves(spectra: Spectra, fit: FitOutcome | None, index: Any, run: int) -> np.ndarray:
+    """(frames, voxels, points, real | imaginary | fit), with the highest of each `run` points."""
+    if fit is None:
+        data, more = spectrum(spectra.fids[index], band(spectra)), []
+    else:
+        data, model = fits.phased(spectra, fit, index)
+        more = [model.real]
+    curves = np.stack([data.real, data.imag, *more], axis=-1)
+    if run > 1:
+        runs = np.pad(np.abs(data), ((0, 0), (0, 0), (0, -data.shape[2] % run)))
+        picks = runs.reshape(*data.shape[:2], -1, run).argmax(axis=-1) + np.arange(0, data.shape[2], run)
+        curves = np.take_along_axis(curves, picks[..., None], axis=2)
+    return curves
+
+
+def _packed(
+    spectra: Spectra, fit: FitOutcome | None, frames: np.ndarray, kept: np.ndarray, run: int, size: int
+) -> dict[str, Any]:
+    """Curves as integers of `size` bytes with a unit each. The lowest integer marks a missing value."""
+    top, units, samples = 2 ** (8 * size - 1) - 1, [], []
+    for i in range(0, len(kept), BLOCK):
+        curves = _curves(spectra, fit, np.ix_(frames, kept[i : i + BLOCK]), run)
+        finite = np.isfinite(curves)
+        unit = np.abs(curves).max(axis=(2, 3), where=finite, initial=0) / top
+        scaled = np.rint(curves / np.where(unit > 0, unit, 1)[..., None, None])
+        units.append(unit)
+        samples.append(np.where(finite, scaled, -top - 1).astype(f"<i{size}"))
+    packed = {
+        "size": size,
+        "points": samples[0].shape[2],
+        "voxels": _text(kept, "<i4"),
+        "units": _text(np.concatenate(units, axis=1), "<f4"),
+        "samples": _text(np.concatenate(samples, axis=1), f"<i{size}"),
+        "fit": None,
+    }
+    if fit is not None:
+        values, flags = fits.numbers(fit, np.ix_(frames, kept))
+        reasons, which = np.unique(flags, return_inverse=True)
+        packed["fit"] = {
+            "names": fit.names,
+            "colours": fits.COLOURS,
+            "columns": values.shape[-1],
+            "values": _text(values, "<f4"),
+            "reasons": reasons.tolist(),
+            "flags": _text(which, "<i4"),
+        }
+    return packed
+
+
+def browser(
+    spectra: Spectra, maps: Sequence[Picture], anatomy: Volume | None, fit: FitOutcome | None
+) -> dict[str, Any]:
+    """The first view and all that the script needs. `maps` lie on the grid; the first is the signal map.
+
+    Voxels are kept in this order: the plane shown first, those with a good fit, those with most signal.
+    """
+    grid, view, ppm = spectra.grid, views(spectra.grid)[0], spectra.ppm()[band(spectra)]
+    voxels = view.stack(np.arange(grid.size))
+    rank = np.nan_to_num(view.stack(maps[0].values), posinf=0).astype(float)
+    rank /= rank.max() or 1
+    if fit is not None:
+        rank += view.stack((fit.flags[0] == "").mean(axis=-1)) * len(fit.names)
+    start = tuple(int(i) for i in np.unravel_index(strongest(rank), rank.shape))
+    whole = min(voxels[0].size, WHOLE_PLANE)
+    rank[start[0]] += (rank.max() + 1) * (whole == voxels[0].size)
+    planes = _largest(rank.max(axis=(1, 2)), MAX_MAP_VOXELS // (voxels[0].size * len(maps)))
+
+    channels = 2 if fit is None else 3
+    fixed = 8 + (0 if fit is None else 4 * len(fit.names) * (len(fit.columns) + 3))
+    run = -(-len(ppm) // max((MAX_BYTES // whole - fixed) // channels, 128))
+    curve = channels * -(-len(ppm) // run)
+    frames = spread(len(spectra.data), int(np.clip(MAX_BYTES // (whole * (curve + fixed)), 1, MAX_FRAMES)))
+    most = max(USUAL_BYTES // (len(frames) * (curve + fixed)), whole)
+    kept = voxels[planes].ravel()[_largest(rank[planes], most)]
+    size = 2 if len(frames) * len(kept) * (2 * curve + fixed) <= USUAL_BYTES else 1
+
+    scales, names = [Scale.of(picture) for picture in maps], spectra.frame_names()
+    images = [[s.paint(view.stack(p.values)[i]) for i in planes] for s, p in zip(scales, maps, strict=True)]
+    pixels = min(256, int((MAX_ANATOMY_PIXELS / len(planes)) ** 0.5))
     unders = [backdrop(view, anatomy, plane, pixels) for plane in planes]
-    first, names = planes.tolist().index(start[0]), spectra.frame_names()
+    first = planes.tolist().index(start[0])
     cursor = f'<rect class="cursor" x="{start[2]}" y="{start[1]}" width="1" height="1"/>'
-    line = np.abs(lines[0, kept.tolist().index(voxels[start])])
-    plot = Plot("Strongest voxel, magnitude", {"": (ppm, line)}, "Chemical shift, ppm", "Signal, a.u.")
-    notes = []
-    if len(kept) < grid.size:
-        notes.append(
-            f"To stay small, this page holds {len(kept)} of {grid.size} voxels, at regular steps; "
-            "a click picks the nearest. The result files hold them all."
-        )
-    if len(frames) < len(names):
-        notes.append(f"{len(frames)} of {len(names)} frames are here.")
-    if size == 1:
-        notes.append("Each spectrum is rounded to 1/127 of its peak.")
+    line = np.abs(spectrum(spectra.fids[0, voxels[start]], band(spectra)))
+    title = f"Voxel {tuple(int(i) for i in np.unravel_index(voxels[start], grid.shape))}, magnitude"
+    notes = {
+        f"To stay small, this page holds the spectra of {len(kept)} of {grid.size} voxels, chosen by "
+        "their signal. The result files hold them all.": len(kept) < grid.size,
+        f"{len(planes)} of {len(voxels)} planes are here.": len(planes) < len(voxels),
+        f"{len(frames)} of {len(names)} frames are here.": len(frames) < len(names),
+        f"The highest of every {run} points is drawn.": run > 1,
+        "Each curve is rounded to 1/127 of the peak.": size == 1,
+    }
+    under = unders[first] or next(filter(None, unders), "")
     return {
-        "title": signal.title,
-        "map": section(view, maps[first], unders[first] or next(filter(None, unders), ""), extra=cursor),
-        "bar": scale.bar(),
-        "plot": plots.plot_figure(plot),
+        "maps": [(picture.title, scale.bar()) for picture, scale in zip(maps, scales, strict=True)],
+        "map": section(view, images[0][first], under, extra=cursor),
+        "through": tuple(int(i) for i in np.unravel_index(voxels[start], grid.shape)),
+        "plot": plots.plot_figure(Plot(title, {"": (ppm, line)}, "Chemical shift, ppm", "Signal, a.u.")),
+        "headings": fits.headings(fit) if fit is not None else [],
         "axis": AXIS_NAMES[view.normal],
         "frames": [names[frame] for frame in frames],
-        "note": " ".join(notes),
-        "anatomy": any(unders),
+        "note": " ".join(note for note, applies in notes.items() if applies),
         "data": {
             "shape": [int(n) for n in grid.shape],
             "affine": grid.affine[:3].tolist(),
             "box": [plots.LEFT, plots.RIGHT, plots.TOP, plots.BOTTOM],
             "planes": planes.tolist(),
-            "rows": rows.tolist(),
-            "columns": columns.tolist(),
+            "screen": voxels.shape[1:],
+            "origin": int(voxels[0, 0, 0]),
+            "strides": [stride // voxels.itemsize for stride in voxels.strides],
             "start": start,
-            "points": len(ppm),
-            "ppm": [float(ppm[0]), float(ppm[-1])],
-            "size": size,
-            "maps": maps,
+            "step": run / max(len(ppm) - 1, 1),
+            "offset": (run - 1) / 2 / max(len(ppm) - 1, 1),
+            "maps": images,
             "unders": unders,
-            "voxels": _text(kept, "<i4"),
-            "units": _text(units, "<f4"),
-            "samples": _text(np.rint(pairs / np.where(units > 0, units, 1)[..., None, None]), f"<i{size}"),
+            **_packed(spectra, fit, frames, kept, run, size),
         },
     }

@@ -1,6 +1,6 @@
 """What goes on a page, and in what order."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -12,42 +12,18 @@ from gadgets.panels import Panel, Picture, Plot, Table
 from gadgets.preview import WHOLE_BAND, Range, band, signal_map, signal_title, spectrum, strongest
 from gadgets.run import Run
 from mrsinode.report.browser import browser, spread
+from mrsinode.report.fits import fits
 from mrsinode.report.pictures import mask_figure, picture_figure
 from mrsinode.report.plots import plot_figure
+from mrsinode.report.records import record, text
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.spectra import Spectra
 
 MAX_OVERLAID_FRAMES = 6
 MAX_COMPARTMENTS = 64
 MAX_TABLE_ROWS = 2000
-MAX_LISTED = 64
+MAX_LARGE_MAPS = 2
 WATER_PPM = (3.65, 5.65)
-
-
-def _text(value: Any) -> str:
-    """Any value of a summary, for a table cell."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if value is None:
-        return "–"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        items = [f"({_text(v)})" if isinstance(v, list | tuple) else _text(v) for v in value[:MAX_LISTED]]
-        return (", ".join(items) or "–") + (f", … ({len(value)} in all)" if len(value) > MAX_LISTED else "")
-    return str(value)
-
-
-def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        if isinstance(value, Mapping) and value:
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", None if isinstance(value, Mapping) else value
 
 
 @cache
@@ -59,8 +35,8 @@ def _template() -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["text"] = _text
-    environment.filters["figure"] = lambda p: plot_figure(p) if isinstance(p, Plot) else picture_figure(p)
+    environment.filters.update(text=text, plot=plot_figure, picture=picture_figure)
+    environment.tests["plot"] = lambda part: isinstance(part, Plot)
     environment.tests["table"] = lambda part: isinstance(part, Table)
     return environment.get_template("page.html")
 
@@ -148,17 +124,32 @@ def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = No
     return {"tabs": tabs, "note": " ".join(notes)}
 
 
+def _same(a: Picture, b: Picture) -> bool:
+    return a.title == b.title and np.array_equal(a.values, b.values, equal_nan=True)
+
+
 def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
-    """The spectra, maps and mask. A signal map among `run.maps` is used, not computed again."""
-    title = signal_title(spectra)
-    maps: list[Picture] = [picture for picture in run.maps.values() if picture.title != title]
+    """The spectra, fits, maps and mask. A signal map among `run.maps` is used, not computed again."""
+    title, grid, anatomy = signal_title(spectra), spectra.grid, run.inputs.anatomy
     signal = next((p for p in run.maps.values() if p.title == title), None) or signal_map(spectra)
-    result: dict[str, Any] = {"spectra": _spectra(spectra, signal.values), "maps": maps}
+    maps: list[Picture] = []
+    for picture in run.maps.values():
+        if picture.title != title and not any(_same(picture, other) for other in maps):
+            maps.append(picture)
+    result: dict[str, Any] = {"spectra": _spectra(spectra, signal.values)}
     if spectra.compartments is not None:
-        result["mask"] = mask_figure(spectra.compartments, run.inputs.anatomy)
+        result["mask"] = mask_figure(spectra.compartments, anatomy)
         maps.insert(0, signal)
-    elif spectra.grid.size > 1:
-        result["browser"] = browser(spectra, signal, run.inputs.anatomy)
+    elif grid.size > 1:
+        own = [p for p in maps if p.grid.shape == grid.shape and np.allclose(p.grid.affine, grid.affine)]
+        result["browser"] = browser(spectra, [signal, *own], anatomy, run.fit)
+        through = result["browser"]["through"]
+        maps = [replace(p, through=p.through or through) if p in own else p for p in maps]
+    if run.fit is not None and "browser" not in result:
+        result["fits"] = fits(spectra, run.fit)
+    in_panels = [part for panel in run.panels for part in panel.parts if isinstance(part, Picture)]
+    result["maps"] = [p for p in maps if not any(_same(p, other) for other in in_panels)]
+    result["small"] = len(result["maps"]) > MAX_LARGE_MAPS
     if (water := spectra.water) is not None:
         strength = np.abs(water.fids[0]).sum(axis=-1)
         result["water"] = _spectra(water, strength, WATER_PPM if water.nucleus == "1H" else None)
@@ -180,7 +171,7 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         "Quality": run.quality,
         "Constants": run.constants,
         "Settings": run.settings,
-        "Timings, s": {name: round(seconds, 3) for name, seconds in run.timings_s.items()},
+        "Timings in seconds": {name: round(seconds, 3) for name, seconds in run.timings_s.items()},
     }
     return _render(
         title=f"{spectra.nucleus} spectra, {spectra.method}" if spectra is not None else "Reconstruction",
@@ -189,8 +180,9 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         warnings=run.warnings,
         facts=_facts(run),
         result=_result(run, spectra) if spectra is not None else {"maps": list(run.maps.values())},
+        anatomy=run.inputs.anatomy,
         panels=run.panels,
-        records={name: list(_flat(values)) for name, values in records.items() if values},
+        records={name: record(values, name == "Constants") for name, values in records.items() if values},
         inputs=inputs,
         placeholders=summary.get("placeholders", []),
     )
@@ -198,4 +190,4 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
 
 def panels_page(title: str, panels: Sequence[Panel], warnings: Sequence[str] = ()) -> str:
     """A page of panels alone."""
-    return _render(title=title, panels=panels, warnings=warnings, result={})
+    return _render(title=title, panels=panels, warnings=warnings, result={}, anatomy=None)

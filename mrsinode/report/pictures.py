@@ -18,6 +18,7 @@ from recon_core.model.volume import Volume
 SEQUENTIAL = ("#0a0c24", "#3b1a6e", "#8a2b7c", "#d6495f", "#f9964a", "#fdf3b0")
 DIVERGING = ("#17498f", "#6ba7d1", "#f6f6f4", "#e98a68", "#9c1428")
 LABEL_COLOURS = ("#38b6ff", "#ff8a3d", "#35d39b", "#ff6fb5", "#f5d63d", "#a98bff", "#ff5a5a", "#a6e35a")
+LEVELS = 127
 SIDE, MARGIN = 300, 26  # the longer side of a section and the room for its letters, in SVG units
 
 
@@ -25,40 +26,49 @@ def _rgb(colours: tuple[str, ...]) -> np.ndarray:
     return np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
 
 
-def png(pixels: np.ndarray) -> str:
-    """A data address for grey, RGB or RGBA pixels from 0 to 255."""
-    buffer = io.BytesIO()
-    Image.fromarray(np.ascontiguousarray(pixels, np.uint8)).save(buffer, "PNG", compress_level=3)
+def png(pixels: np.ndarray, palette: np.ndarray | None = None) -> str:
+    """A data address for grey, RGB or RGBA pixels from 0 to 255, or for indices into an RGBA palette."""
+    buffer, image = io.BytesIO(), Image.fromarray(np.ascontiguousarray(pixels, np.uint8))
+    if palette is not None:
+        image.putpalette(palette.astype(np.uint8).tobytes(), "RGBA")
+    image.save(buffer, "PNG", compress_level=3)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The colours of a map. Values that are not finite are left clear."""
+    """The colours of a map. Values that are not finite are left clear, for the hatching to show."""
 
     low: float
     high: float
     colours: tuple[str, ...]
     unit: str
+    gaps: bool
+    empty: bool
 
     @classmethod
     def of(cls, picture: Picture) -> "Scale":
         finite = picture.values[np.isfinite(picture.values)].astype(float)
         low, high = float(finite.min(initial=0)), float(finite.max(initial=0))
+        rest = picture.unit, finite.size < picture.values.size, not finite.size
         if picture.signed:
             high = max(-low, high) or 1.0
-            return cls(-high, high, DIVERGING, picture.unit)
-        return cls(low, high if high > low else 1.0, SEQUENTIAL, picture.unit)
+            return cls(-high, high, DIVERGING, *rest)
+        return cls(low, high if high > low else 1.0, SEQUENTIAL, *rest)
 
     def paint(self, values: np.ndarray) -> str:
-        stops, finite = np.linspace(self.low, self.high, len(self.colours)), np.isfinite(values)
-        channels = [np.interp(np.where(finite, values, 0), stops, c) for c in _rgb(self.colours).T]
-        return png(np.stack([*channels, 255 * finite], axis=-1))
+        stops = np.linspace(1, LEVELS, len(self.colours))
+        palette = [np.interp(np.arange(LEVELS + 1), stops, c) for c in _rgb(self.colours).T]
+        levels = np.rint(np.interp(values, (self.low, self.high), (1, LEVELS)))
+        alpha = 255 * (np.arange(LEVELS + 1) > 0)
+        return png(np.where(np.isfinite(values), levels, 0), np.stack([*palette, alpha], axis=-1))
 
     def bar(self) -> Markup:
-        return Markup(
-            '<div class="bar">{:.3g}<i style="background:linear-gradient(90deg,{})"></i>{:.3g} {}</div>'
-        ).format(self.low, ",".join(self.colours), self.high, self.unit)
+        colours = Markup('<span>{:.3g}<i style="background:linear-gradient(90deg,{})"></i>{:.3g} {}</span>')
+        return Markup('<div class="bar">{}{}</div>').format(
+            "" if self.empty else colours.format(self.low, ",".join(self.colours), self.high, self.unit),
+            Markup('<span><i class="gap"></i>flagged or missing</span>') if self.gaps else "",
+        )
 
 
 def backdrop(view: View, anatomy: Volume | None, plane: int, pixels: int = 200) -> str:
@@ -78,16 +88,29 @@ def _outline(labels: np.ndarray) -> str:
 
 
 def section(
-    view: View, image: str, under: str = "", labels: np.ndarray | None = None, extra: str = ""
+    view: View,
+    image: str,
+    under: str = "",
+    labels: np.ndarray | None = None,
+    extra: str = "",
+    hatch: bool = True,
 ) -> Markup:
-    """One plane. `extra` is SVG in voxel units, with the origin at the top left."""
+    """One plane. `extra` is SVG in voxel units, with the origin at the top left.
+
+    With `hatch`, the image is a map: it fades over the anatomy, and hatching shows where it is clear.
+    """
     width, height = (SIDE * mm / max(view.size_mm) for mm in view.size_mm)
     columns, rows = view.grid.shape[view.across], view.grid.shape[view.down]
     box = f'width="{columns}" height="{rows}" preserveAspectRatio="none"'
     layers = f'<rect class="ground" width="{columns}" height="{rows}"/>'
     if under:
         layers += f'<image class="under" {box} href="{under}"/>'
-    layers += f'<image class="voxels" {box} href="{image}"/>'
+    voxels = f'<image class="voxels" {box} href="{image}"/>'
+    if hatch:
+        gaps = f'<rect width="{width:.1f}" height="{height:.1f}" fill="url(#hatch)"/>'
+        gaps = f'<svg {box} viewBox="0 0 {width:.1f} {height:.1f}">{gaps}</svg>'
+        voxels = f'<g class="layer">{gaps}{voxels}</g>'
+    layers += voxels
     if labels is not None:
         path = _outline(labels)
         layers += f'<path class="halo" d="{path}"/><path class="edge" d="{path}"/>'
@@ -117,15 +140,19 @@ def _figure(title: str, sections: list[Markup], key: Markup) -> Markup:
     ).format("wide" if len(sections) > 1 else "", title, Markup().join(sections), key)
 
 
-def picture_figure(picture: Picture) -> Markup:
-    """Sections of a map through one voxel, with its colour scale."""
+def picture_figure(picture: Picture, anatomy: Volume | None = None, small: bool = False) -> Markup:
+    """Sections of a map through one voxel, over the anatomy, with its scale.
+
+    A `small` one has one section.
+    """
     scale, sections = Scale.of(picture), []
     through = picture.through or np.unravel_index(strongest(picture.values), picture.grid.shape)
-    for view in views(picture.grid):
+    for view in views(picture.grid)[: 1 if small else None]:
         plane = int(through[view.normal])
         labels = None if picture.outline is None else view.stack(picture.outline)[plane]
         image = scale.paint(view.stack(picture.values)[plane])
-        sections.append(_placed(view, plane, section(view, image, labels=labels)))
+        under = backdrop(view, anatomy, plane, 160)
+        sections.append(_placed(view, plane, section(view, image, under, labels)))
     return _figure(picture.title, sections, scale.bar())
 
 
@@ -143,7 +170,7 @@ def mask_figure(parts: Compartments, anatomy: Volume | None) -> Markup:
         pixels = np.zeros((*labels.shape, 4))
         for label, colour in colours.items():
             pixels[labels == label] = (*_rgb((colour,))[0], 80 if under else 255)
-        sections.append(_placed(view, plane, section(view, png(pixels), under, labels)))
+        sections.append(_placed(view, plane, section(view, png(pixels), under, labels, hatch=False)))
         covered |= bool(under)
     key = "".join(
         f'<span><i style="background:{colours.get(label, "#20262d")}"></i>{escape(name)} '

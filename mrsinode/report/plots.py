@@ -39,7 +39,7 @@ def _path(xs: np.ndarray, ys: np.ndarray, markers: bool) -> str:
     return "".join(f"L{x:.1f} {y:.1f}" if join else f"M{x:.1f} {y:.1f}h0" for x, y, join in points)
 
 
-def plot_figure(plot: Plot) -> Markup:
+def plot_figure(plot: Plot, colours: tuple[str, ...] = COLOURS) -> Markup:
     """A figure with a title, axes and, for several curves, a legend."""
     curves = []
     for x, y in plot.curves.values():
@@ -72,7 +72,7 @@ def plot_figure(plot: Plot) -> Markup:
     legend = []
     for i, (name, (x, y)) in enumerate(zip(plot.curves, curves, strict=True)):
         keep = np.arange(len(y)) if plot.markers else _thinned(y)
-        colour, path = COLOURS[i % len(COLOURS)], _path(across(x[keep]), up(y[keep]), plot.markers)
+        colour, path = colours[i % len(colours)], _path(across(x[keep]), up(y[keep]), plot.markers)
         svg.append(f'<path class="{"dots" if plot.markers else "curve"}" stroke="{colour}" d="{path}"/>')
         legend.append(f'<span><i style="background:{colour}"></i>{escape(name)}</span>')
     svg.append(f'<text class="x" x="{(LEFT + RIGHT) / 2}" y="{HEIGHT - 6}">{escape(plot.x_label)}</text>')

@@ -52,7 +52,7 @@ def test_single_voxel_and_water_have_their_own_right_to_left_axes():
     water = Spectra(line(4.8).reshape(1, 1, 1, 1, -1), 1 / 1200, 123.2e6, "1H", 4.65, one, "csi")
     page = page_of(line(2.01).reshape(1, 1, 1, 1, -1), one, water=water)
     assert peak_ppm(page) == pytest.approx(2.01, abs=0.02)
-    assert peak_ppm(page.split("Water reference")[1]) == pytest.approx(4.8, abs=0.02)
+    assert peak_ppm(page.split("Water reference")[-1]) == pytest.approx(4.8, abs=0.02)
     assert DISCLAIMER in page
     assert "Partial" not in page and "Modelled" not in page
 
@@ -81,7 +81,8 @@ def test_everything_is_shown_and_text_stays_text():
     shown = "Partial scan|Modelled|Mask on the anatomy|Late|31.25|5.75|hamming|0.125|1234567|EchoTime|abab"
     assert [text for text in shown.split("|") if text not in page] == []
     assert b"&lt;img" in page.encode()
-    assert not re.search("<img|</script>|Private|https?:", page)
+    assert not re.search("<img|Private|https?:", page)
+    assert page.count("</script>") == page.count("<script")
 
 
 def test_every_orientation_is_shown_radiologically_with_the_anatomy_in_register():
@@ -106,7 +107,8 @@ def test_a_picture_has_true_aspect_and_its_hot_voxel_in_place():
     values = np.zeros(grid.shape)
     values[0, 2] = 1  # left and posterior
     page = panels_page("Maps", [Panel("One", parts=[Picture("Hot", values, grid)])], ["Take care."])
-    pixels = np.array(Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]+)', page)[1]))))
+    image = Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]+)', page)[1])))
+    pixels = np.array(image.convert("RGBA"))
     assert np.unravel_index(pixels[..., 0].argmax(), pixels.shape[:2]) == (2, 3)
     width, height = map(float, re.search(r"scale\((\S+) (\S+)\)", page).groups())
     assert height / width == pytest.approx(80 / 20)
