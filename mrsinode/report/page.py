@@ -17,6 +17,7 @@ from mrsinode.report.pictures import mask_figure, picture_figure
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import record, text
 from recon_core import DISCLAIMER, VERSION
+from recon_core.model.geometry import Grid
 from recon_core.model.spectra import Spectra
 
 MAX_OVERLAID_FRAMES = 6
@@ -128,6 +129,10 @@ def _same(a: Picture, b: Picture) -> bool:
     return a.title == b.title and np.array_equal(a.values, b.values, equal_nan=True)
 
 
+def _on(picture: Picture, grid: Grid) -> bool:
+    return picture.grid.shape == grid.shape and np.allclose(picture.grid.affine, grid.affine)
+
+
 def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
     """The spectra, fits, maps and mask. A signal map among `run.maps` is used, not computed again."""
     title, grid, anatomy = signal_title(spectra), spectra.grid, run.inputs.anatomy
@@ -139,9 +144,14 @@ def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
     result: dict[str, Any] = {"spectra": _spectra(spectra, signal.values)}
     if spectra.compartments is not None:
         result["mask"] = mask_figure(spectra.compartments, anatomy)
-        maps.insert(0, signal)
+        maps = [
+            replace(p, through=p.through or signal.through, outline=signal.outline)
+            if p.outline is None and _on(p, signal.grid)
+            else p
+            for p in (signal, *maps)
+        ]
     elif grid.size > 1:
-        own = [p for p in maps if p.grid.shape == grid.shape and np.allclose(p.grid.affine, grid.affine)]
+        own = [p for p in maps if _on(p, grid)]
         result["browser"] = browser(spectra, [signal, *own], anatomy, run.fit)
         through = result["browser"]["through"]
         maps = [replace(p, through=p.through or through) if p in own else p for p in maps]
