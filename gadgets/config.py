@@ -1,7 +1,6 @@
 """Which gadgets a chain has, and their settings: from a preset, a TOML file and single overrides."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from importlib.resources import files
@@ -11,13 +10,11 @@ from pydantic import ValidationError
 
 from gadgets.base import Gadget, GadgetSettings
 from gadgets.registry import OPTIONAL, find_gadget
+from readers.text import parse_toml
 from recon_core.errors import InputError
 
 FORMAT_VERSION = 1
 PRESETS = files("gadgets") / "presets"
-DECIMAL_COMMA = re.compile(
-    r"^([ \t]*[\w.-]+[ \t]*=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*(?:#.*)?)$", re.M
-)
 Stage = tuple[type[Gadget], GadgetSettings]
 
 
@@ -32,14 +29,6 @@ def method_name(text: str) -> str:
     if name not in methods():
         raise InputError(f"There is no method {text[:40]!r}. Choose from {', '.join(methods())}.")
     return name
-
-
-def parse_toml(text: str) -> dict[str, Any]:
-    """TOML, in which a number may have a decimal comma."""
-    try:
-        return tomllib.loads(DECIMAL_COMMA.sub(r"\1.\2", text))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"This is not valid TOML ({str(error)[:120]}). Correct it.") from None
 
 
 def _key(text: str) -> str:

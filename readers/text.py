@@ -2,10 +2,17 @@
 
 import codecs
 import math
+import re
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from recon_core.errors import InputError
 from recon_core.limits import MAX_TEXT_BYTES
+
+DECIMAL_COMMA = re.compile(
+    r"^([ \t]*[\w.-]+[ \t]*=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*(?:#.*)?)$", re.M
+)
 
 
 def decode(raw: bytes) -> str:
@@ -45,3 +52,11 @@ def number(text: str, what: str) -> float:
     except ValueError:
         pass
     raise InputError(f"{what} must be a number, not {text.strip()[:40]!r}.")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """TOML, in which a number may have a decimal comma."""
+    try:
+        return tomllib.loads(DECIMAL_COMMA.sub(r"\1.\2", text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This is not valid TOML ({str(error)[:120]}). Correct it.") from None

@@ -1,0 +1,1 @@
+"""Metabolite levels from spectra."""

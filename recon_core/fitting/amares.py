@@ -1,0 +1,147 @@
+"""AMARES (Vanhamme et al., J Magn Reson 129:35, 1997): least squares on the FID, with prior knowledge."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from recon_core.errors import InputError
+from recon_core.fitting.descent import Descent
+from recon_core.fitting.model import DELAY, GAUSS, PHASE, Model
+from recon_core.fitting.prior import Prior
+from recon_core.fitting.start import Starter, find_offsets
+from recon_core.parallel import cores, in_threads
+
+BATCH_SAMPLES = 1 << 14
+MIN_POINTS = 16
+NOISE_FLOOR = 1e-4  # of the fitted signal's RMS, for data without noise
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """n FIDs and M reported peaks. An empty or non-finite FID has zero amplitudes and has not converged."""
+
+    names: tuple[str, ...]
+    amplitude: np.ndarray  # (n, M) at t = 0, summed over the multiplet; never negative
+    covariance: np.ndarray  # (n, M, M) the Cramér–Rao bound of the amplitudes
+    shift_ppm: np.ndarray  # (n, M)
+    linewidth_hz: np.ndarray  # (n, M) full width at half height of one line
+    snr: np.ndarray  # (n, M) height in the unfiltered spectrum over the SD of its real part
+    protons: np.ndarray  # (M,)
+    phase: np.ndarray  # (n,) radians, at the first anchor
+    dead_time_s: np.ndarray  # (n,) beyond `start_s`
+    noise_sd: np.ndarray  # (n,) of one complex sample
+    converged: np.ndarray  # (n,)
+    misfit: np.ndarray  # (n,) RMS residual over noise, in the fitted range
+    model: np.ndarray  # (n, t) with water and baseline; outside the fitted range it equals the data
+
+
+def fit(
+    fids: np.ndarray,
+    dwell_s: float,
+    frequency_hz: float,
+    centre_ppm: float,
+    prior: Prior,
+    *,
+    start_s: float = 0.0,
+    dead_time_s: float | None = None,
+    noise_sd: np.ndarray | float | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Fits:
+    """Fit FIDs (n, t) whose sample j was taken at `start_s` + `dead_time_s` + j·`dwell_s`.
+
+    Without `dead_time_s` it is fitted within the prior's bounds. Without `noise_sd` it comes from each FID's end.
+    `progress` is called in the caller's thread with the FIDs done and their number.
+    """
+    fids = np.atleast_2d(fids)
+    count, length = fids.shape
+    usable = np.isfinite(fids).all(axis=1) & fids.any(axis=1)
+    filled = np.flatnonzero(fids[usable].any(axis=0))
+    points = max(int(filled[-1]) + 1, MIN_POINTS) if len(filled) else length  # zero filling is not data
+    if length < MIN_POINTS:
+        raise InputError(f"A FID of {length} points is too short to fit. At least {MIN_POINTS} are needed.")
+    low, high = np.array(prior.dead_time_ms) * 1e-3 if dead_time_s is None else (dead_time_s, dead_time_s)
+    model = Model(prior, points, dwell_s, frequency_hz * 1e-6, (start_s + low, start_s + high))
+    if 2 * model.band.size <= len(model.low):
+        raise InputError(
+            f"The range to fit holds {model.band.size} points, too few for {len(model.low)} parameters. "
+            "Use prior knowledge with fewer peaks, or a longer FID."
+        )
+    starter = Starter(model)
+    shown = [k for k, peak in enumerate(prior.peaks) if peak.report]
+    table, column = (count, len(shown)), (count,)
+    fits = Fits(
+        names=prior.names,
+        amplitude=np.zeros(table),
+        covariance=np.zeros((*table, len(shown))),
+        shift_ppm=np.tile([prior.peaks[k].centre_ppm for k in shown], (count, 1)),
+        linewidth_hz=np.zeros(table),
+        snr=np.zeros(table),
+        protons=np.array([prior.peaks[k].protons for k in shown]),
+        phase=np.zeros(column),
+        dead_time_s=np.zeros(column),
+        noise_sd=np.zeros(column),
+        converged=np.zeros(column, bool),
+        misfit=np.zeros(column),
+        model=np.zeros(fids.shape, np.result_type(fids, np.complex64)),
+    )
+    stated = np.broadcast_to(np.nan if noise_sd is None else noise_sd, column)
+    turns = 2j * np.pi * np.arange(points) * dwell_s
+
+    def work(rows: np.ndarray) -> None:
+        signal = fids[rows, :points].astype(complex)
+        size = np.abs(signal).max(axis=1)
+        signal *= np.exp(-turns * (model.pivot_ppm - centre_ppm) * model.hz_per_ppm) / size[:, None]
+        offset_hz = find_offsets(model, signal)
+        data = model.band(signal * np.exp(-turns * offset_hz[:, None]))
+        noise = np.where(
+            np.isfinite(stated[rows]) & (stated[rows] > 0), stated[rows] / size, _tail_noise(signal)
+        )
+        noise = np.maximum(noise, NOISE_FLOOR * np.sqrt(np.mean(np.abs(data) ** 2, axis=1)) + 1e-12)
+        data *= np.sqrt(2) / noise[:, None]
+        unit = (size * noise / np.sqrt(2))[:, None]
+
+        descent = Descent(model, data, starter(data))
+        descent.run()
+        x = descent.x
+        amplitude = x @ model.amplitudes[shown].T
+        slopes = (np.exp(-1j * np.angle(amplitude))[..., None] * model.amplitudes[shown]).real
+        absent = (amplitude == 0)[..., None]
+        slopes = np.where(absent, np.abs(model.amplitudes[shown]), slopes) * unit[..., None]
+        fits.amplitude[rows] = np.abs(amplitude) * unit
+        fits.covariance[rows] = slopes @ descent.covariance() @ slopes.swapaxes(1, 2)
+        fits.shift_ppm[rows] += (x @ model.shifts[shown].T + offset_hz[:, None]) / model.hz_per_ppm
+        lorentz = x @ model.widths[shown].T + model.extra_hz[shown]
+        # Olivero and Longbothum, J Quant Spectrosc Radiat Transf 17:233 (1977)
+        fits.linewidth_hz[rows] = 0.5346 * lorentz + np.sqrt(0.2166 * lorentz**2 + x[:, GAUSS, None])
+        heights = np.abs(fft.fft(model.shapes(x)[0][:, shown], 4 * points)).max(axis=-1)
+        fits.snr[rows] = np.abs(amplitude) * heights / np.sqrt(points)
+        fits.phase[rows] = np.angle(np.exp(1j * x[:, PHASE]))
+        fits.dead_time_s[rows] = x[:, DELAY] - start_s
+        fits.noise_sd[rows] = noise * size
+        fits.converged[rows] = descent.converged
+        fits.misfit[rows] = np.linalg.norm(descent.residual, axis=1) / np.sqrt(
+            2 * model.band.size - x.shape[1]
+        )
+        back = np.exp(turns * (offset_hz[:, None] + (model.pivot_ppm - centre_ppm) * model.hz_per_ppm))
+        fits.model[rows, :points] = fids[rows, :points] - model.band.adjoint(descent.residual) * back * unit
+
+    todo = np.flatnonzero(usable)
+    batch = max(BATCH_SAMPLES // points, 1)
+    batches = [todo[n : n + batch] for n in range(0, len(todo), batch)]
+    stride = 8 * cores()
+    for n in range(0, len(batches), stride):
+        in_threads(work, batches[n : n + stride])
+        if progress:
+            progress(min((n + stride) * batch, len(todo)), len(todo))
+    return fits
+
+
+def _tail_noise(fids: np.ndarray) -> np.ndarray:
+    """From the spectrum of the later half, less the bins in which lines still ring."""
+    tail = fids[:, fids.shape[1] // 2 :]
+    window = np.sin(np.pi * (np.arange(tail.shape[1]) + 0.5) / tail.shape[1])
+    power = np.abs(fft.fft(tail * window)) ** 2 / (window**2).sum()
+    quiet = power <= 10 * np.median(power, axis=1, keepdims=True)
+    return np.sqrt((power * quiet).sum(axis=1) / quiet.sum(axis=1))

@@ -1,0 +1,129 @@
+"""Levenberg–Marquardt with bounds and soft constraints, on a batch of FIDs."""
+
+import numpy as np
+
+from recon_core.fitting.model import GAUSS, Model
+
+MAX_STEPS = 60
+TOLERANCE = 0.02  # of χ²: a step of 0.14 SD
+RELATIVE_TOLERANCE = 2e-5
+GAUSS_EVIDENCE = 6.0  # the fall in χ² for which a Voigt line gets its Gaussian part
+
+
+class Descent:
+    """Minimises χ² plus the soft constraints. The data have noise of unit SD in each of their two parts."""
+
+    def __init__(self, model: Model, data: np.ndarray, x: np.ndarray) -> None:
+        self.model, self.data, self.x = model, data, x
+        self.held = np.tile(model.low == model.high, (len(x), 1))
+        self.held[:, GAUSS] = True
+        self.converged = np.zeros(len(x), bool)
+        self.precision = np.zeros_like(x)
+        rows = np.arange(len(x))
+        _, _, gradient, curvature = self._evaluate(rows, x)
+        held = np.tile(~model.linear, (len(x), 1))
+        rough = _solve(curvature, gradient, held | (model.amplitude_precision > 0), 1e-4)
+        self.precision = (
+            model.amplitude_precision / np.maximum(np.abs(rough).max(axis=1, keepdims=True), 1e-3) ** 2
+        )
+        curvature += self.precision[..., None] * np.eye(x.shape[1])
+        self.x = self._step(x, gradient, curvature, held, 1e-4)
+        self.cost, self.residual, self.gradient, self.curvature = self._evaluate(rows, self.x)
+
+    def run(self) -> None:
+        self._descend(np.arange(len(self.x)))
+        if self.model.high[GAUSS]:
+            held = self.held | (self.x <= self.model.low) | (self.x >= self.model.high)
+            without = (_solve(self.curvature, self.gradient, held, 1e-9) * self.gradient).sum(axis=1)
+            held[:, GAUSS] = False
+            step = _solve(self.curvature, self.gradient, held, 1e-9)
+            rows = np.flatnonzero(
+                (step[:, GAUSS] > 0) & ((step * self.gradient).sum(axis=1) - without > GAUSS_EVIDENCE)
+            )
+            self.held[rows, GAUSS] = False
+            self._descend(rows)
+
+    def covariance(self) -> np.ndarray:
+        """The inverse Fisher matrix. Parameters at a bound count as unknown, which errs on the wide side."""
+        matrix, scale = _scaled(self.curvature, self.held, 1e-11)
+        return np.linalg.inv(matrix) * scale[:, None] * scale[..., None]
+
+    def _evaluate(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        residual, gradient, curvature = self.model.normal_equations(x, self.data[rows])
+        soft, precision = self.model.soft_rows, self.precision[rows]
+        strain = x @ soft.T - self.model.soft_means
+        cost = (
+            (residual.view(float) ** 2).sum(axis=1) + (strain**2).sum(axis=1) + (precision * x**2).sum(axis=1)
+        )
+        curvature = curvature + soft.T @ soft + precision[..., None] * np.eye(x.shape[1])
+        return cost, residual, gradient - strain @ soft - precision * x, curvature
+
+    def _step(
+        self,
+        x: np.ndarray,
+        gradient: np.ndarray,
+        curvature: np.ndarray,
+        held: np.ndarray,
+        damping: np.ndarray | float,
+    ) -> np.ndarray:
+        """Parameters that would cross a bound stop there, and the rest are solved for again."""
+        low, high = self.model.low, self.model.high
+        held = held | ((x <= low) & (gradient <= 0)) | ((x >= high) & (gradient >= 0))
+        forced = np.zeros_like(x)
+        for _ in range(3):
+            free = (
+                x
+                + forced
+                + _solve(curvature, gradient - (curvature @ forced[..., None])[..., 0], held, damping)
+            )
+            trial = np.clip(free, low, high)
+            crossed = np.abs(trial - free) > 1e-12
+            if not crossed.any():
+                break
+            forced, held = np.where(crossed, trial - x, forced), held | crossed
+        return trial
+
+    def _descend(self, rows: np.ndarray) -> None:
+        damping = np.full(len(self.x), 1e-3)
+        self.converged[rows] = False
+        for _ in range(MAX_STEPS):
+            if not len(rows):
+                break
+            x, gradient, curvature = self.x[rows], self.gradient[rows], self.curvature[rows]
+            trial = self._step(x, gradient, curvature, self.held[rows], damping[rows, None])
+            step = trial - x
+            expected = (step * (2 * gradient - (curvature @ step[..., None])[..., 0])).sum(axis=1)
+            state = self._evaluate(rows, trial)
+            gain = self.cost[rows] - state[0]
+            better = gain > 0
+            for kept, new in zip(
+                (self.x, self.cost, self.residual, self.gradient, self.curvature),
+                (trial, *state),
+                strict=True,
+            ):
+                kept[rows[better]] = new[better]
+            quality = np.clip(gain / np.maximum(expected, 1e-30), 0, 1)
+            damping[rows] *= np.where(better, np.maximum(1 - (2 * quality - 1) ** 3, 0.1), 8)
+            damping = np.maximum(damping, 1e-9)
+            small = np.maximum(TOLERANCE, RELATIVE_TOLERANCE * self.cost[rows])
+            done = (expected >= 0) & (expected < small) & (np.abs(gain) < small)
+            self.converged[rows[done]] = True
+            rows = rows[~done]
+
+
+def _scaled(
+    curvature: np.ndarray, held: np.ndarray, damping: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The damped matrix with a unit diagonal, and the scales, which are zero for held parameters."""
+    at = np.arange(held.shape[1])
+    scale = ~held / np.sqrt(np.maximum(curvature[:, at, at], 1e-12))
+    matrix = curvature * scale[:, None] * scale[..., None]
+    matrix[:, at, at] = 1 + damping
+    return matrix, scale
+
+
+def _solve(
+    curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray, damping: np.ndarray | float
+) -> np.ndarray:
+    matrix, scale = _scaled(curvature, held, damping)
+    return np.linalg.solve(matrix, (gradient * scale)[..., None])[..., 0] * scale
