@@ -28,7 +28,7 @@ class DicomExport:
         """Every map of the result, by its file stem."""
         self.run.settle()
         maps = {"map": signal_map(self.result)} if self.result.grid.size > 1 else {}
-        if compartments := self.result.compartments:
+        if (compartments := self.result.compartments) and compartments.image.min() >= 0:
             maps["mask"] = Picture("Compartments", compartments.image, compartments.grid)
         return maps | self.run.maps
 

@@ -11,6 +11,7 @@ from recon_core.errors import InputError
 
 if TYPE_CHECKING:
     from gadgets.base import Gadget, GadgetSettings
+    from mrsinode.fitting import fit
     from mrsinode.planning import fslam
     from mrsinode.reconstruction import recon
     from mrsinode.replaying import replay
@@ -23,6 +24,7 @@ _HOMES = {
     "GadgetSettings": "gadgets.base",
     "Result": "mrsinode.result",
     "convert": "mrsinode.scan_files",
+    "fit": "mrsinode.fitting",
     "fslam": "mrsinode.planning",
     "info": "mrsinode.scan_files",
     "recon": "mrsinode.reconstruction",
@@ -36,6 +38,7 @@ __all__ = [
     "Result",
     "__version__",
     "convert",
+    "fit",
     "fslam",
     "info",
     "recon",

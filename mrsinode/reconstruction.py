@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any
 
 from gadgets.chain import Chain
+from gadgets.fit_settings import FitSettings, prior_file
 from gadgets.run import Progress, Run, no_progress
 from gadgets.side_files import readouts_for
 from mrsinode.identity import Anonymizer, with_series
@@ -33,6 +34,7 @@ def recon(
     profile: File | None = None,
     encodes: File | None = None,
     ecc: bool = True,
+    fit: File | None = None,
     anonymize: bool = False,
     config: File | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -53,6 +55,7 @@ def recon(
         "sens.from_water": from_water or None,
         "select.central": central,
         "ecc.enabled": None if ecc else False,
+        "fit.preset": None if fit is None else str(fit),
     }
     companions = {
         "mask": mask,
@@ -71,7 +74,11 @@ def recon(
     with hider.errors() if hider else nullcontext():
         chosen = read_config(config).choosing(method).setting(settings or {})
         chosen = chosen.setting({key: value for key, value in flags.items() if value is not None})
-        chosen.stages(has_mask=mask is not None)
+        stages, _ = chosen.stages(has_mask=mask is not None)
+        priors = [prior_file(own.preset) for _, own in stages if isinstance(own, FitSettings)]
+        files += [("prior", path) for path in priors if path]
+        if hider:
+            hider.add_files(files)
         with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
             inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes)
             header = with_series(source.header, inputs.anatomy_exam) if inputs.anatomy_exam else source.header
@@ -92,6 +99,8 @@ def recon(
     if hider:
         hider.add_files(files)
         run.warnings[:] = map(hider.text, run.warnings)
+        if any(priors):
+            run.settings["fit"]["preset"] = "prior"
         records = [record | {"name": record["role"]} for record in records]
     run.timings_s["total"] = perf_counter() - started
     return Result(run, spectra, records, (path for _, path in files))

@@ -64,6 +64,7 @@ def replay(
     noise: File | None = None,
     water: File | None = None,
     ecc: bool = True,
+    fit: str | None = None,
     settings: Mapping[str, Any] | None = None,
     timeout_s: float = 300.0,
     overwrite: bool = False,
@@ -83,7 +84,7 @@ def replay(
     if not config.isprintable() or len(config.encode()) > 1023:
         raise InputError("--method must be a config name of at most 1023 bytes of plain text.")
     require_free(output, overwrite, (SUMMARY, IMAGES, TEXT, OTHER, "dicom"))
-    flags = {"select.central": central, "ecc.enabled": None if ecc else False}
+    flags = {"select.central": central, "ecc.enabled": None if ecc else False, "fit.preset": fit}
     parameters = {
         "dicom": "+carrier" not in config.lower(),
         **(settings or {}),

@@ -11,8 +11,11 @@ from gadgets.run import Run
 from mrsinode.report import recon_page
 from mrsinode.staging import SUMMARY, files_under, require_free, staged_folder
 from mrsinode.summary import summarise, write_json
+from mrsinode.tables import fit_rows, write_csv
 from protocols.nifti import write_spectra, write_volume
 from recon_core.model.spectra import Spectra
+
+LABELS = "compartments.nii"
 
 
 class Result:
@@ -40,6 +43,12 @@ class Result:
         self._run.settle()
         return summarise(self._run, self.spectra, self._inputs)
 
+    @property
+    def table(self) -> list[dict[str, Any]]:
+        """The rows of `results.csv`; none without a fit."""
+        self._run.settle()
+        return list(fit_rows(self._run.fit, self.spectra)) if self._run.fit else []
+
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write DICOM, NIfTI-MRS, the summary and the report. Returns the report's path."""
         folder = Path(folder)
@@ -59,6 +68,10 @@ class Result:
         write_spectra(stage / "spectra.nii", spectra, run.header)
         if spectra.water:
             write_spectra(stage / "water.nii", spectra.water, run.header)
+        if (parts := spectra.compartments) and parts.image.min() >= 0:
+            write_volume(stage / LABELS, parts.image.astype("i4"), parts.grid.affine)
+        if run.fit:
+            write_csv(stage / "results.csv", fit_rows(run.fit, spectra))
         for stem, picture in run.maps.items():
             (stage / "maps").mkdir(exist_ok=True)
             write_volume(stage / "maps" / f"{stem}.nii", picture.values, picture.grid.affine)

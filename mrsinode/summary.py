@@ -94,7 +94,9 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
             {
                 "label": label,
                 "name": name,
-                "volume_ml": round(np.count_nonzero(compartments.image == label) * voxel_ml, 2),
+                "volume_ml": round(np.count_nonzero(compartments.image == label) * voxel_ml, 2)
+                if compartments.image.min() >= 0
+                else None,
             }
             for label, name in zip(compartments.labels, compartments.names, strict=True)
         ]

@@ -15,7 +15,9 @@ from readers.volumes import load_nifti, lps_affine
 from recon_core.errors import InputError
 from recon_core.model.geometry import LPS_TO_RAS, Grid
 from recon_core.model.header import Exam, Header, Parameter, excited_volume_parameters, normalise_nucleus
+from recon_core.model.kspace import Dimension
 from recon_core.model.readout import COUNTERS
+from recon_core.model.spectra import Compartments, Spectra
 
 SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by the time bits of xyzt_units
 DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")  # the standard's, for dimensions 5 to 7
@@ -37,6 +39,62 @@ def open_nifti_mrs(path: Path, options: ReadOptions) -> Source:
     header = _header(meta, options, notes)
     start_s = _number(meta, "AcquisitionStartTime") or 0.0
     return image_source("NIfTI-MRS", [path], header, grid, data, dwell_s, loops=loops, start_s=start_s)
+
+
+def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra] | None:
+    """A `spectra.nii` or `water.nii` of ours as it was saved, or None for any other file.
+
+    The file does not say where compartments lie, so their image is −1 throughout.
+    """
+    if not path.name.lower().endswith((".nii", ".nii.gz")):
+        return None
+    image, values = load_nifti(path)
+    meta = _metadata(image, values)
+    tags = [meta.get(f"dim_{axis + 1}") for axis in range(4, values.ndim)]
+    if not str(meta.get("ConversionMethod")).startswith("mrsinode") or "DIM_COIL" in tags:
+        return None
+    notes: list[str] = []
+    grid = _grid(image, meta, notes)
+    dwell_s = options.dwell_us * 1e-6 if options.dwell_us else _dwell_s(image, meta, notes)
+    header = _header(meta, options, notes)
+    header = replace(
+        header,
+        frequency_hz=options.frequency_mhz * 1e6 if options.frequency_mhz else header.frequency_hz,
+        matrix=values.shape[:3],
+        fov_mm=tuple(grid.fov_mm.tolist()) if grid else header.fov_mm,
+        parameters=header.parameters | ({} if grid else {"GeometryKnown": 0}),
+    )
+    grid = grid or Grid(values.shape[:3], np.array(values.shape[:3]))
+    try:
+        parts, dimensions = _own_loops(meta, values.shape, grid)
+        steps = tuple(str(step["Method"]) for step in meta.get("ProcessingApplied", ()))
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            "The header does not describe the data's dimensions. Reconstruct the scan again."
+        ) from None
+    data = values.reshape(*values.shape[:4], len(parts.labels) if parts else 1, -1)
+    data = data[0, 0, 0].T if parts else np.moveaxis(data[..., 0, :], -1, 0)
+    return header, Spectra(
+        np.conjugate(data, dtype=np.complex64, order="C"), dwell_s, header.frequency_hz, header.nucleus,
+        header.centre_ppm, grid, "fit", dimensions, parts, start_s=_number(meta, "AcquisitionStartTime") or 0.0,
+        modelled=bool(_value(meta, "Modelled")), steps=steps,
+    )  # fmt: skip
+
+
+def _own_loops(
+    meta: Meta, shape: tuple[int, ...], grid: Grid
+) -> tuple[Compartments | None, tuple[Dimension, ...]]:
+    parts, dimensions = None, []
+    for number, size in enumerate(shape[4:], start=5):
+        name, described = str(meta[f"dim_{number}_info"]), meta[f"dim_{number}_header"]
+        if any(len(entry["Value"]) != size for entry in described.values()):
+            raise ValueError(name)
+        if (number, name, grid.size) == (5, "compartment", 1):
+            labels, names = map(int, described["Label"]["Value"]), map(str, described["Name"]["Value"])
+            parts = Compartments(tuple(labels), tuple(names), np.full(grid.shape, -1), grid)
+        else:
+            dimensions.append(Dimension(name, tuple(map(int, described["Counter"]["Value"]))))
+    return parts, tuple(dimensions)
 
 
 def _metadata(image: Any, values: np.ndarray) -> Meta:

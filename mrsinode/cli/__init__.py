@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mrsinode.cli import offline, plan, replaying, serving, simulated
+from mrsinode.cli import fitting, offline, plan, replaying, serving, simulated
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
@@ -24,6 +24,8 @@ for command in (
     offline.info,
     offline.convert,
     offline.recon,
+    fitting.fit,
+    fitting.prior,
     plan.fslam,
     serving.serve,
     replaying.replay,

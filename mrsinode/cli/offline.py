@@ -102,6 +102,7 @@ def recon(
         Path | None, Option(metavar="F", help="The encodes.json that the sequence played.")
     ] = None,
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
+    fit: o.Fit = None,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
     anonymize: o.Anonymize = False,
@@ -128,6 +129,7 @@ def recon(
             profile=profile,
             encodes=encodes,
             ecc=not no_ecc,
+            fit=fit,
             anonymize=anonymize,
             config=config,
             settings=o.as_settings(settings),

@@ -33,6 +33,10 @@ Sens = Annotated[
 ]
 B0 = Annotated[Path | None, Option(metavar="F", help="A field map in Hz as NIfTI.")]
 Anatomy = Annotated[Path | None, Option(metavar="F", help="An anatomical image: NIfTI or a DICOM series.")]
+Fit = Annotated[
+    str | None,
+    Option(metavar="PRESET", help="Fit with a preset, such as brain-1h or cardiac-31p, or FILE.toml."),
+]
 ConfigFile = Annotated[Path | None, Option(metavar="CHAIN.toml", help="A chain config.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="GADGET.KEY=VALUE", help="One setting. Repeatable.")

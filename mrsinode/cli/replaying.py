@@ -26,6 +26,9 @@ def replay(
     noise: Annotated[Path | None, Option(metavar="F", help="A noise scan in a file of its own.")] = None,
     water: Annotated[Path | None, Option(metavar="F", help="A water reference in a file of its own.")] = None,
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
+    fit: Annotated[
+        str | None, Option(metavar="PRESET", help="Ask the server to fit with this preset.")
+    ] = None,
     settings: o.Settings = None,
     timeout: Annotated[str, Option(metavar="S", help="Give up after this many silent seconds.")] = "300",
     overwrite: o.Overwrite = False,
@@ -49,6 +52,7 @@ def replay(
             noise=noise,
             water=water,
             ecc=not no_ecc,
+            fit=fit,
             settings=o.as_settings(settings),
             timeout_s=number(timeout, "--timeout"),
             overwrite=overwrite,

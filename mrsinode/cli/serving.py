@@ -29,6 +29,7 @@ def serve(
     any_exam: Annotated[
         bool, Option("--any-exam", help="Use the mask and maps for every examination, as for a phantom.")
     ] = False,
+    fit: o.Fit = None,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
     dicom_to: Annotated[
@@ -64,7 +65,7 @@ def serve(
         any_exam=any_exam,
         config=config,
         method=method,
-        settings=o.as_settings(settings),
+        settings=o.as_settings(settings) | ({"fit.preset": fit} if fit else {}),
         dicom_to=dicom_to,
         calling_ae=calling_ae,
         allow=[entry for text in allow or () for entry in text.split(",")],

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gadgets.config import Config, methods
+from gadgets.fit import load_prior
+from gadgets.fit_settings import FitSettings
 from mrsinode.inline.masks import ServerFile
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.session import Session
@@ -77,7 +79,9 @@ class Node:
         given = {role: as_paths(getattr(settings, role)) for role in ("mask", "sens", "b0", "anatomy")}
         if str(settings.sens).lower() == "water" and not given["sens"][0].is_file():
             self.config, given["sens"] = self.config.setting({"sens.from_water": True}), []
-        self.config.stages(has_mask=True)
+        for _, own in self.config.stages(has_mask=True)[0]:
+            if isinstance(own, FitSettings) and own.preset:
+                load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
         self.files = {
             role: ServerFile(role, paths, settings.any_exam) for role, paths in given.items() if paths
         }

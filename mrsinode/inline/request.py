@@ -8,6 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from gadgets.config import Config, method_name
+from gadgets.fit_settings import preset_name, presets
 from protocols.mrd.header import parse_xml
 from recon_core.errors import InputError
 
@@ -138,6 +139,10 @@ class Request:
     def _set(self, key: str, value: Any) -> None:
         if FILE_KEY.search(key) or _names_a_file(value):
             raise InputError(NO_PATHS)
+        if [part.strip().lower() for part in key.split(".")] == ["fit", "preset"] and not (
+            str(value).strip().lower() == "auto" or preset_name(str(value))
+        ):
+            raise InputError(f"A client can fit only with a preset. Choose from {', '.join(presets())}.")
         self.config = self.config.setting({key: value})
 
 
