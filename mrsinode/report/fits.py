@@ -22,14 +22,13 @@ HEADINGS = {
 
 
 def phased(spectra: Spectra, fit: FitOutcome, index: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Data and model at a (frames, locations) index, times exp(−i·phase − 2πi·f·start), in the shown band.
+    """Data and model at a (frames, locations) index, times exp(−i·phase), in the shown band.
 
     Data that were not fitted stay as they are, and their model is NaN.
     """
     part, phase = band(spectra), np.asarray(fit.phase[index])[..., None]
     fitted = np.isfinite(phase) & np.isfinite(fit.amplitude[index]).any(axis=-1)[..., None]
-    hz = (spectra.ppm()[part] - spectra.centre_ppm) * spectra.frequency_hz * 1e-6
-    turn = np.exp(-1j * np.where(fitted, phase + 2 * np.pi * hz * spectra.start_s, 0).astype(np.float32))
+    turn = np.exp(-1j * np.where(fitted, phase, 0).astype(np.float32))
     model = np.where(fitted, spectrum(fit.model[index], part) * turn, np.nan)
     return spectrum(spectra.fids[index], part) * turn, model
 

@@ -24,9 +24,9 @@ from recon_core.model.volume import Volume
 MARKUP = '<img src=x onerror="a()"></script><!--{0}'
 
 
-def fitted_run(shape, points=256, start_s=0.0):
+def fitted_run(shape, points=256):
     """Voxel i holds a line of amplitude i + 1 and phase 2. The second metabolite is always flagged."""
-    grid, times = Grid(shape, [120, 150, 60]), start_s + np.arange(points) / 1200
+    grid, times = Grid(shape, [120, 150, 60]), np.arange(points) / 1200
     amplitude = np.arange(1.0, grid.size + 1)[None, :, None] * [1, 0.125]
     line = np.exp(2j + 2j * np.pi * -300 * times - 20 * times).astype(np.complex64)
     model = amplitude[..., :1].astype(np.float32) * line
@@ -35,7 +35,7 @@ def fitted_run(shape, points=256, start_s=0.0):
     columns = {"shift_ppm": np.full(amplitude.shape, 2.215)}
     phase = np.full((1, grid.size), 2.0)
     fit = FitOutcome(("NAA", MARKUP), amplitude, 0 * amplitude + [3, 45], flags, columns, model.copy(), phase)
-    return Run(Header(123.2e6), spectra=replace(spectra, start_s=start_s), fit=fit)
+    return Run(Header(123.2e6), spectra=spectra, fit=fit)
 
 
 def held(page):
@@ -43,9 +43,8 @@ def held(page):
     return set(np.frombuffer(base64.b64decode(packed["voxels"]), "<i4").tolist())
 
 
-@pytest.mark.parametrize("start_s", [0, 1.3e-3])
-def test_data_and_fit_are_shown_in_absorption(start_s):
-    run = fitted_run((1, 1, 1), start_s=start_s)
+def test_data_and_fit_are_shown_in_absorption():
+    run = fitted_run((1, 1, 1))
     for curve in phased(run.spectra, run.fit, (0, 0)):
         assert np.angle(curve[np.abs(curve).argmax()]) == pytest.approx(0, abs=1e-3)
 
