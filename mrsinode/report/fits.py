@@ -18,6 +18,7 @@ HEADINGS = {
     "linewidth_hz": "Width, Hz",
     "concentration_mm": "Concentration, mM",
     "snr": "SNR",
+    "dead_time_ms": "Dead time, ms",
 }
 
 
