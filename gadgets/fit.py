@@ -23,6 +23,8 @@ from recon_core.model.spectra import Spectra
 
 SEARCH_WIDTHS_HZ = (5.0, 25.0)
 BATCH = 1024
+PREFIX = "Fit: "  # tells these warnings from those of the reconstruction
+FAILURE = "The fit failed, so there is no results.csv."
 EMPTY, FAILED, MISFIT = "no signal", "fit failed", "misfit"
 
 
@@ -43,7 +45,7 @@ class Fit(Gadget):
         except InputError as error:
             if not run.live:  # a file can be run again, but a scanner is waiting for its spectra
                 raise
-            run.warn(f"The spectra were not fitted. {error}")
+            run.warn(f"{PREFIX}The spectra were not fitted. {error}")
 
     def _prior(self) -> Prior:
         nucleus, field = self.run.header.nucleus, field_t(self.run)
@@ -68,12 +70,13 @@ class Fit(Gadget):
         return spectra
 
     def _attempt(self, spectra: Spectra, prior: Prior) -> None:
-        started = perf_counter()
+        started, said = perf_counter(), len(self.run.warnings)
         try:
             self._fit(spectra, prior)
         except Exception as error:  # whatever it is, the spectra are still worth having
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            self.run.warn(f"The fit failed, so there is no results.csv. {cause}")
+            self.run.warn(f"{FAILURE} {cause}")
+        self.run.warnings[said:] = [PREFIX + text for text in self.run.warnings[said:]]
         self.run.timings_s[self.name] = perf_counter() - started
 
     def _occupied(self, spectra: Spectra, fids: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gadgets.config import Config
+from gadgets.fit import FAILURE, PREFIX
 from gadgets.fit_settings import prior_file
 from gadgets.registry import OPTIONAL
 from gadgets.run import Inputs, Progress, Run, no_progress
@@ -28,6 +29,7 @@ from recon_core.model.geometry import Grid
 from recon_core.model.header import Header
 from recon_core.model.spectra import Spectra
 
+EARLIER = "From the reconstruction: "
 Files = list[tuple[str, Path]]
 
 
@@ -80,11 +82,12 @@ def fit(
             if not source.header.number("ImageSpace"):
                 raise InputError(f"{path}: These are raw data. Use `mrsinode recon --fit`.")
         result = recon(
-            path, method="csi", fit=preset, water=water, anatomy=anatomy, ecc=ecc, config=config, settings=settings,
-            frequency_mhz=frequency_mhz, nucleus=nucleus, dwell_us=dwell_us, progress=progress,
+            path, method="csi", fit=preset, water=water, anatomy=anatomy, ecc=ecc, config=config,
+            settings=settings, frequency_mhz=frequency_mhz, nucleus=nucleus, dwell_us=dwell_us,
+            progress=progress,
         )  # fmt: skip
-    if failure := next((text for text in result.warnings if text.startswith("The fit failed")), None):
-        raise InputError(f"{path}: {failure}")
+    if failure := next((text for text in result.warnings if text.startswith(PREFIX + FAILURE)), None):
+        raise InputError(f"{path}: {failure.removeprefix(PREFIX)}")
     return result
 
 
@@ -144,9 +147,9 @@ def _with_folder(
     try:
         summary = json.loads(read_text(folder / SUMMARY))
         said = [
-            f"From the reconstruction: {text}"
+            EARLIER + text.removeprefix(EARLIER)
             for text in summary["warnings"]
-            if "fit" not in summary["settings"] or not _of_a_fit(text)
+            if not text.startswith(PREFIX)
         ]
         header, spectra = (
             replace(header, notes=(*header.notes, *said)),
@@ -161,8 +164,3 @@ def _with_folder(
             f"{folder / SUMMARY} is damaged. Remove it, or reconstruct the scan again."
         ) from None
     return header, spectra
-
-
-def _of_a_fit(warning: str) -> bool:
-    """Whether an earlier fit gave this warning, which then says nothing of the new one."""
-    return any(word in warning for word in (" fit.", "fits failed", "The fit", "fit's", "fitted value"))

@@ -76,8 +76,8 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
     data = data[0, 0, 0].T if parts else np.moveaxis(data[..., 0, :], -1, 0)
     return header, Spectra(
         np.conjugate(data, dtype=np.complex64, order="C"), dwell_s, header.frequency_hz, header.nucleus,
-        header.centre_ppm, grid, "fit", dimensions, parts, start_s=_number(meta, "AcquisitionStartTime") or 0.0,
-        modelled=bool(_value(meta, "Modelled")), steps=steps,
+        header.centre_ppm, grid, "fit", dimensions, parts, steps=steps,
+        start_s=_number(meta, "AcquisitionStartTime") or 0.0, modelled=bool(_value(meta, "Modelled")),
     )  # fmt: skip
 
 

@@ -29,10 +29,15 @@ def main() -> None:
         table = {row["metabolite"]: row for row in result.table if row.get("label", 0) == index}
         spectra, fit = result.spectra, result._run.fit
         assert fit
+        anchor = fit.names.index("PCr" if spectra.nucleus == "31P" else "NAA")
         ppm, (high, low) = spectra.ppm(), SHOWN_PPM[spectra.nucleus]
         shown = (ppm > low) & (ppm < high)
         fids = np.array([spectra.fids[0, index], fit.model[0, index]]) * np.exp(-1j * fit.phase[0, index])
-        data, model = np.fft.fftshift(np.fft.fft(fids, len(ppm)), axes=-1).real[:, shown]
+        delay_s = spectra.start_s + fit.columns["dead_time_ms"][0, index, 0] / 1e3
+        turns = (ppm - fit.columns["shift_ppm"][0, index, anchor]) * spectra.frequency_hz * 1e-6 * delay_s
+        data, model = (np.fft.fftshift(np.fft.fft(fids), axes=-1) * np.exp(-2j * np.pi * turns)).real[
+            :, shown
+        ]
         axes.plot(ppm[shown], data, "0.3", lw=0.7, label="data")
         axes.plot(ppm[shown], model, "C3", lw=1, label="fit")
         axes.plot(ppm[shown], data - model + data.min() - 0.2 * np.ptp(data), "C0", lw=0.7, label="residual")
