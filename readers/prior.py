@@ -12,7 +12,7 @@ FORMAT_VERSION = 1
 MAX_PEAKS, MAX_CENTRES = 64, 16
 FIELD = re.compile(r"(\d{1,2}(?:[.,_]\d+)?) ?t", re.I)
 CHOICES = {"phase": ("common", "signed", "free"), "lineshape": ("lorentzian", "voigt")}
-LINKS = ("shift_with", "width_with", "amplitude_with")
+LINKS = ("shift_with", "width_with", "amplitude_with", "part_of")
 PAIRS = ("width_hz", "dead_time_ms", "range_ppm", "water_ppm")
 LIMITS = {
     "ppm": (-1000, 1000),
@@ -61,7 +61,7 @@ def parse_prior(text: str, field_t: float) -> Prior:
         raise InputError(
             "No peak is an anchor. Give anchor = 1 to the prominent ones, which locate the spectrum."
         )
-    if not any(peak.report for peak in peaks.values()):
+    if not any(peak.report and not peak.part_of for peak in peaks.values()):
         raise InputError("No peak is reported. Remove report = false from at least one.")
     prior = Prior(
         nucleus.upper(), tuple(peaks.values()), **{k: _value(k, v, k, field_t) for k, v in content.items()}
@@ -94,6 +94,7 @@ def _peak(name: str, table: Any, earlier: dict[str, Peak], field_t: float) -> Pe
     given = values.keys()
     for broken, remedy in (
         ("ppm" not in given, "needs ppm"),
+        ("part_of" in given and earlier[values["part_of"].lower()].part_of, "cannot be part_of a part"),
         (not given & {"width_hz", "width_with"}, "needs width_hz or width_with"),
         (
             ("width_sd_hz" in given) != (given >= {"width_hz", "width_with"}),

@@ -51,7 +51,7 @@ def fit(
 ) -> Fits:
     """Fit FIDs (n, t) whose sample j was taken at `start_s` + `dead_time_s` + j·`dwell_s`.
 
-    Without `dead_time_s` it is fitted within the prior's bounds. Without `noise_sd` it comes from each FID's end.
+    An unknown `dead_time_s` is fitted, and an unknown `noise_sd` comes from the FID's end.
     `progress` is called in the caller's thread with the FIDs done and their number.
     """
     fids = np.atleast_2d(fids)
@@ -69,7 +69,11 @@ def fit(
             "Use prior knowledge with fewer peaks, or a longer FID."
         )
     starter = Starter(model)
-    shown = [k for k, peak in enumerate(prior.peaks) if peak.report]
+    shown = [model.index[name] for name in prior.names]
+    axes = np.exp(1j * np.radians([prior.peaks[k].phase_deg for k in shown]))
+    positive = np.array(
+        [prior.peaks[k].phase == "common" and not prior.peaks[k].amplitude_with for k in shown]
+    )
     table, column = (count, len(shown)), (count,)
     fits = Fits(
         names=prior.names,
@@ -102,20 +106,20 @@ def fit(
         data *= np.sqrt(2) / noise[:, None]
         unit = (size * noise / np.sqrt(2))[:, None]
 
-        descent = Descent(model, data, starter(data))
+        descent = Descent(model, data, *starter(data))
         descent.run()
         x = descent.x
-        amplitude = x @ model.amplitudes[shown].T
-        slopes = (np.exp(-1j * np.angle(amplitude))[..., None] * model.amplitudes[shown]).real
-        absent = (amplitude == 0)[..., None]
-        slopes = np.where(absent, np.abs(model.amplitudes[shown]), slopes) * unit[..., None]
+        amplitude = x @ model.totals[shown].T
+        amplitude[positive & ((amplitude / axes).real < 0)] = 0
+        direction = np.exp(-1j * np.angle(np.where(amplitude == 0, axes, amplitude)))
+        slopes = (direction[..., None] * model.totals[shown]).real * unit[..., None]
         fits.amplitude[rows] = np.abs(amplitude) * unit
         fits.covariance[rows] = slopes @ descent.covariance() @ slopes.swapaxes(1, 2)
         fits.shift_ppm[rows] += (x @ model.shifts[shown].T + offset_hz[:, None]) / model.hz_per_ppm
         lorentz = x @ model.widths[shown].T + model.extra_hz[shown]
         # Olivero and Longbothum, J Quant Spectrosc Radiat Transf 17:233 (1977)
         fits.linewidth_hz[rows] = 0.5346 * lorentz + np.sqrt(0.2166 * lorentz**2 + x[:, GAUSS, None])
-        heights = np.abs(fft.fft(model.shapes(x)[0][:, shown], 4 * points)).max(axis=-1)
+        heights = np.abs(fft.fft(model.shapes(x)[:, shown], 4 * points)).max(axis=-1)
         fits.snr[rows] = np.abs(amplitude) * heights / np.sqrt(points)
         fits.phase[rows] = np.angle(np.exp(1j * x[:, PHASE]))
         fits.dead_time_s[rows] = x[:, DELAY] - start_s

@@ -15,7 +15,7 @@ def decays(rates: np.ndarray, points: int, dwell_s: float) -> np.ndarray:
     side = int(np.ceil(np.sqrt(points)))
     steps = np.asarray(rates)[..., None] * (np.arange(side) * dwell_s)
     coarse, fine = (
-        np.exp(np.maximum(x.real, -20) + 1j * x.imag).astype(np.complex64) for x in (steps * side, steps)
+        np.exp(np.maximum(x.real, -15) + 1j * x.imag).astype(np.complex64) for x in (steps * side, steps)
     )
     return (coarse[..., None] * fine[..., None, :]).reshape(*steps.shape[:-1], -1)[..., :points]
 
@@ -23,8 +23,8 @@ def decays(rates: np.ndarray, points: int, dwell_s: float) -> np.ndarray:
 class Band:
     """An orthogonal projection, so white noise stays white and the bounds allow for what is taken out.
 
-    Frequencies count from `pivot_ppm`. Water is the span of all lines within `water_ppm`; the baseline is the span of
-    all signals that end within `baseline_ms`.
+    Frequencies count from `pivot_ppm`. Water is the span of all lines within `water_ppm`; the baseline is
+    the span of all signals that end within `baseline_ms`.
     """
 
     def __init__(

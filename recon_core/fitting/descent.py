@@ -5,33 +5,52 @@ import numpy as np
 from recon_core.fitting.model import GAUSS, Model
 
 MAX_STEPS = 60
-TOLERANCE = 0.02  # of χ²: a step of 0.14 SD
-RELATIVE_TOLERANCE = 2e-5
+TOLERANCE = 0.1  # of χ²: a step of 0.3 SD
+RELATIVE_TOLERANCE = 1e-4
+MISFIT = 1.3
 GAUSS_EVIDENCE = 6.0  # the fall in χ² for which a Voigt line gets its Gaussian part
 
 
 class Descent:
     """Minimises χ² plus the soft constraints. The data have noise of unit SD in each of their two parts."""
 
-    def __init__(self, model: Model, data: np.ndarray, x: np.ndarray) -> None:
-        self.model, self.data, self.x = model, data, x
+    def __init__(self, model: Model, data: np.ndarray, owners: np.ndarray, x: np.ndarray) -> None:
+        """Start `x[i]` is for `data[owners[i]]`."""
+        self.model, self.data, self.owners, self.x = model, data[owners], owners, x
         self.held = np.tile(model.low == model.high, (len(x), 1))
         self.held[:, GAUSS] = True
         self.converged = np.zeros(len(x), bool)
-        self.precision = np.zeros_like(x)
+        self.precision, self.firmness = np.zeros_like(x), np.ones(len(x))
         rows = np.arange(len(x))
         _, _, gradient, curvature = self._evaluate(rows, x)
         held = np.tile(~model.linear, (len(x), 1))
         rough = _solve(curvature, gradient, held | (model.amplitude_precision > 0), 1e-4)
+        sizes = np.abs(rough @ model.amplitudes.T) + 1e-3
+        anchors = sizes[:, [peak.anchor > 0 for peak in model.prior.peaks]].max(axis=1, keepdims=True)
+        loose = [peak.phase == "free" for peak in model.prior.peaks]
+        free = (model.amplitudes[loose] != 0).any(axis=0)
         self.precision = (
-            model.amplitude_precision / np.maximum(np.abs(rough).max(axis=1, keepdims=True), 1e-3) ** 2
+            model.amplitude_precision
+            / np.where(free, sizes[:, loose].max(axis=1, keepdims=True, initial=1e-3), anchors) ** 2
         )
         curvature += self.precision[..., None] * np.eye(x.shape[1])
         self.x = self._step(x, gradient, curvature, held, 1e-4)
         self.cost, self.residual, self.gradient, self.curvature = self._evaluate(rows, self.x)
 
     def run(self) -> None:
+        """Leaves one result for each row of the data: that of its best start."""
         self._descend(np.arange(len(self.x)))
+        order = np.lexsort((self.cost, self.owners))
+        best = order[np.unique(self.owners[order], return_index=True)[1]]
+        for name, values in list(vars(self).items()):
+            if isinstance(values, np.ndarray):
+                setattr(self, name, values[best])
+        # Where the model cannot reach the noise, the constraints are weighed against the residual instead.
+        variance = (self.residual.view(float) ** 2).mean(axis=1)
+        if len(rows := np.flatnonzero(variance > MISFIT**2)):
+            self.firmness[rows] = variance[rows]
+            self.cost[rows], _, self.gradient[rows], self.curvature[rows] = self._evaluate(rows, self.x[rows])
+            self._descend(rows)
         if self.model.high[GAUSS]:
             held = self.held | (self.x <= self.model.low) | (self.x >= self.model.high)
             without = (_solve(self.curvature, self.gradient, held, 1e-9) * self.gradient).sum(axis=1)
@@ -46,17 +65,19 @@ class Descent:
     def covariance(self) -> np.ndarray:
         """The inverse Fisher matrix. Parameters at a bound count as unknown, which errs on the wide side."""
         matrix, scale = _scaled(self.curvature, self.held, 1e-11)
-        return np.linalg.inv(matrix) * scale[:, None] * scale[..., None]
+        return self.firmness[:, None, None] * np.linalg.inv(matrix) * scale[:, None] * scale[..., None]
 
     def _evaluate(self, rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
         residual, gradient, curvature = self.model.normal_equations(x, self.data[rows])
-        soft, precision = self.model.soft_rows, self.precision[rows]
+        soft, precision, firmness = self.model.soft_rows, self.precision[rows], self.firmness[rows]
         strain = x @ soft.T - self.model.soft_means
-        cost = (
-            (residual.view(float) ** 2).sum(axis=1) + (strain**2).sum(axis=1) + (precision * x**2).sum(axis=1)
+        penalty = (strain**2).sum(axis=1) + (precision * x**2).sum(axis=1)
+        return (
+            (residual.view(float) ** 2).sum(axis=1) + firmness * penalty,
+            residual,
+            gradient - firmness[:, None] * (strain @ soft + precision * x),
+            curvature + firmness[:, None, None] * (soft.T @ soft + precision[..., None] * np.eye(x.shape[1])),
         )
-        curvature = curvature + soft.T @ soft + precision[..., None] * np.eye(x.shape[1])
-        return cost, residual, gradient - strain @ soft - precision * x, curvature
 
     def _step(
         self,
@@ -108,7 +129,10 @@ class Descent:
             small = np.maximum(TOLERANCE, RELATIVE_TOLERANCE * self.cost[rows])
             done = (expected >= 0) & (expected < small) & (np.abs(gain) < small)
             self.converged[rows[done]] = True
-            rows = rows[~done]
+            lowest = np.full(len(self.x), np.inf)
+            np.minimum.at(lowest, self.owners, self.cost)
+            beaten = self.cost[rows] - lowest[self.owners[rows]] > 30 * np.abs(expected) + 10
+            rows = rows[~(done | (beaten & better))]
 
 
 def _scaled(

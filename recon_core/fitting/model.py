@@ -2,8 +2,11 @@
 
 s(t) = exp(iφ − g·T²) Σ_k a_k Σ_l share_l · exp((2πi(f_k + Δ_l) − π·w_k)·T), where T = t + τ
 
-Frequencies count from the first anchor. Amplitudes a, frequencies f and widths w are linear in the parameters.
+Frequencies count from the first anchor. Amplitudes a, frequencies f and widths w are linear in the
+parameters.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +31,6 @@ class Model:
         self.times = (np.arange(points) * dwell_s).astype(np.float32)
         self.centres_hz = np.array([peak.centre_ppm - self.pivot_ppm for peak in peaks]) * hz_per_ppm
         self.lines = [peak.lines(hz_per_ppm) for peak in peaks]
-        self.beats = [decays(2j * np.pi * hz, points, dwell_s) for hz, _ in self.lines]
 
         reach = prior.search_ppm * hz_per_ppm
         gauss = (MAX_GAUSS_PPM * hz_per_ppm) ** 2 if prior.lineshape == "voigt" else 0.0
@@ -84,52 +86,84 @@ class Model:
                 if peak.amplitude_sd:
                     self.amplitude_precision[self.amplitudes[k] != 0] = peak.amplitude_sd**-2
             self.amplitudes[k] *= np.exp(1j * np.radians(peak.phase_deg))
+        self.totals = self.amplitudes.copy()  # what is reported: a peak and its parts
+        for k, peak in enumerate(peaks):
+            if peak.part_of:
+                whole = self.index[peak.part_of]
+                self.totals[whole] += self.amplitudes[k] * np.exp(
+                    1j * np.radians(peaks[whole].phase_deg - peak.phase_deg)
+                )
+        # Peaks that move and broaden together share their derivatives and their envelope.
+        self.group_rates, group = np.unique(
+            np.pi * (2j * self.shifts - self.widths), axis=0, return_inverse=True
+        )
+        self.group = group.ravel()
+        self.members = self.group == np.arange(len(self.group_rates))[:, None]
+        self.own_rates = [
+            2j * np.pi * (centre + hz) - np.pi * extra
+            for centre, extra, (hz, _) in zip(self.centres_hz, self.extra_hz, self.lines, strict=True)
+        ]
+        self.beats = [decays(rates, points, dwell_s) for rates in self.own_rates]
         self.linear = (self.amplitudes != 0).any(axis=0)
         self.soft_rows = np.array([row / sd for row, _, sd in soft])
         self.soft_means = np.array([mean / sd for _, mean, sd in soft])
 
-    def shapes(self, x: np.ndarray, *, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Each peak at unit amplitude (n, peaks, time), and the sum's derivative by τ (n, time)."""
-        delay, gauss = x[:, DELAY, None], GAUSS_RATE * x[:, GAUSS, None]
-        rates = 2j * np.pi * (self.centres_hz + x @ self.shifts.T) - np.pi * (
-            x @ self.widths.T + self.extra_hz
+    def shapes(self, x: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:
+        """Each peak at unit amplitude, (n, peaks, time). `out` has room for the derivatives as well."""
+        delay, rates = x[:, DELAY, None], x @ self.group_rates.T
+        envelopes = decays(rates, self.points, self.dwell_s)
+        if x[:, GAUSS].any():
+            exponent = GAUSS_RATE * x[:, GAUSS, None] * (self.times + delay) ** 2
+            envelopes *= np.exp(-np.minimum(exponent, 15)).astype(np.complex64)[:, None]
+        shapes = np.empty((len(x), len(self.lines), self.points), np.complex64) if out is None else out
+        starts = rates * delay + 1j * x[:, PHASE, None]
+        for k, group in enumerate(self.group):
+            weights = (self.lines[k][1] * np.exp(self.own_rates[k] * delay + starts[:, group, None])).astype(
+                np.complex64
+            )
+            pattern = weights @ self.beats[k] if weights.shape[1] > 1 else weights * self.beats[k]
+            np.multiply(pattern, envelopes[:, group], out=shapes[:, k])
+        if out is not None:
+            self._add_derivatives(x, rates, starts, envelopes, out)
+        return shapes
+
+    def _add_derivatives(
+        self, x: np.ndarray, rates: np.ndarray, starts: np.ndarray, envelopes: np.ndarray, signals: np.ndarray
+    ) -> None:
+        """After the peaks come each group's sum times T, the whole times T², and its derivative by τ."""
+        count, delay, amplitudes = len(self.lines), x[:, DELAY, None], x @ self.amplitudes.T
+        late = (self.times + delay).astype(np.complex64)
+        sums = (self.members * amplitudes[:, None]).astype(np.complex64) @ signals[:, :count]
+        np.multiply(sums, late[:, None], out=signals[:, count:-2])
+        whole = signals[:, count:-2].sum(axis=1)
+        signals[:, -2], signals[:, -1] = whole * late, -2 * GAUSS_RATE * x[:, GAUSS, None] * whole
+        for group, (peaks, own, shares, beats) in enumerate(self.group_lines):
+            weights = amplitudes[:, peaks] * shares * np.exp(own * delay + starts[:, group, None])
+            signals[:, -1] += (
+                (weights * (own + rates[:, group, None])).astype(np.complex64) @ beats
+            ) * envelopes[:, group]
+
+    @cached_property
+    def group_lines(self) -> list[tuple[np.ndarray, ...]]:
+        """For the lines of each group: their peaks, rates, shares and signals."""
+        peaks = np.repeat(np.arange(len(self.lines)), [len(hz) for hz, _ in self.lines])
+        columns = (
+            peaks,
+            *map(np.concatenate, (self.own_rates, [shares for _, shares in self.lines], self.beats)),
         )
-        first = np.exp(rates * delay + 1j * x[:, PHASE, None]).astype(np.complex64)
-        shapes = np.multiply(decays(rates, self.points, self.dwell_s), first[..., None], out=out)
-        late = self.times + delay.astype(np.float32)
-        if gauss.any():
-            shapes *= np.exp(-np.minimum(gauss.astype(np.float32) * late**2, 20))[:, None]
-        amplitudes = x @ self.amplitudes.T
-        slope = np.zeros((len(x), self.points), np.complex64)
-        for k, ((hz, shares), beats) in enumerate(zip(self.lines, self.beats, strict=True)):
-            if len(hz) > 1:
-                weights = shares * np.exp(2j * np.pi * hz * delay)
-                slope += shapes[:, k] * (
-                    (weights * 2j * np.pi * hz * amplitudes[:, k, None]).astype(np.complex64) @ beats
-                )
-                shapes[:, k] *= weights.astype(np.complex64) @ beats
-        sums = np.stack([amplitudes * rates, amplitudes * -2 * gauss], axis=1).astype(np.complex64) @ shapes
-        return shapes, slope + sums[:, 0] + late * sums[:, 1]
+        return [tuple(column[member[peaks]] for column in columns) for member in self.members]
 
     def normal_equations(self, x: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residual r in the band, Re(Jᴴr) and Re(JᴴJ).
-
-        Every column of J is a combination of the peaks, the peaks times T, and two more signals.
-        """
+        """The residual r in the band, Re(Jᴴr) and Re(JᴴJ). J's columns are combinations of a few signals."""
         count = len(self.lines)
-        signals = np.empty((len(x), 2 * count + 2, self.points), np.complex64)
-        shapes, signals[:, -1] = self.shapes(x, out=signals[:, :count])
-        late = (self.times + x[:, DELAY, None]).astype(np.complex64)
-        np.multiply(shapes, late[:, None], out=signals[:, count:-2])
-        amplitudes = (x @ self.amplitudes.T)[:, None]
-        signals[:, -2] = (amplitudes.astype(np.complex64) @ signals[:, count:-2])[:, 0] * late
-        basis = self.band(signals)
+        signals = np.empty((len(x), count + len(self.members) + 2, self.points), np.complex64)
+        self.shapes(x, out=signals)
+        basis, amplitudes = self.band(signals), (x @ self.amplitudes.T)[:, None]
         residual = data - (amplitudes @ basis[:, :count])[:, 0]
 
-        mix = np.zeros((*x.shape, 2 * count + 2), complex)
-        mix[..., :count] = self.amplitudes.T
+        mix = np.zeros((*x.shape, basis.shape[1]), complex)
+        mix[..., :count], mix[..., count:-2] = self.amplitudes.T, self.group_rates.T
         mix[:, PHASE, :count] = 1j * amplitudes[:, 0]
-        mix[..., count:-2] = np.pi * (2j * self.shifts - self.widths).T * amplitudes
         mix[:, GAUSS, -2], mix[:, DELAY, -1] = -GAUSS_RATE, 1
         left, conjugate = mix.conj(), basis.conj()
         curvature = left @ (conjugate @ basis.swapaxes(1, 2)) @ mix.swapaxes(1, 2)

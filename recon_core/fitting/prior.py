@@ -17,6 +17,7 @@ class Peak:
     j_hz: float = 0.0
     protons: float = 1.0
     report: bool = True
+    part_of: str | None = None
     anchor: float = 0.0
     phase: Literal["common", "signed", "free"] = "common"
     phase_deg: float = 0.0
@@ -58,7 +59,7 @@ class Prior:
     @property
     def names(self) -> tuple[str, ...]:
         """The peaks that are reported."""
-        return tuple(peak.name for peak in self.peaks if peak.report)
+        return tuple(peak.name for peak in self.peaks if peak.report and not peak.part_of)
 
     def constants(self) -> dict[str, Any]:
         """Everything that the fit assumes, fit for JSON. A peak's defaults are left out."""

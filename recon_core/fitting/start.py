@@ -9,6 +9,7 @@ from recon_core.fitting.band import decays
 from recon_core.fitting.model import DELAY, PHASE, Model
 
 WIDTHS, SHIFTS = 6, 17  # trial values for each peak
+DELAYS = 3  # the most dead times from which one FID is fitted
 SEARCH_WIDTH_PPM = 0.1
 DELAY_SCALE_S = 1e-3  # a dead time this much longer must be e times as likely
 
@@ -16,8 +17,8 @@ DELAY_SCALE_S = 1e-3  # a dead time this much longer must be e times as likely
 def find_offsets(model: Model, fids: np.ndarray) -> np.ndarray:
     """The offset in Hz at which the anchors' magnitudes add up to most.
 
-    Beside water or a baseline, a window that rises as t² keeps the tails of large lines away, and only what stands
-    above its surroundings counts.
+    Beside water or a baseline, a window that rises as t² keeps the tails of large lines away, and only what
+    stands above its surroundings counts.
     """
     prior, scale = model.prior, model.hz_per_ppm
     crowded = bool(prior.water_ppm or prior.baseline_ms)
@@ -53,16 +54,19 @@ class Starter:
                 widths = np.geomspace(model.low[own], model.high[own], 2 * WIDTHS + 1)[1::2]
                 reach = peak.shift_range_ppm * model.hz_per_ppm
                 shifts = np.linspace(-reach, reach, SHIFTS if reach else 1)
-                rates = 2j * np.pi * (model.centres_hz[k] + shifts) - np.pi * (
-                    widths[:, None] + model.extra_hz[k]
-                )
+                rates = 2j * np.pi * shifts - np.pi * widths[:, None]
                 pattern = model.lines[k][1].astype(np.complex64) @ model.beats[k]
                 filters = model.band(decays(rates.ravel(), model.points, model.dwell_s) * pattern)
                 filters /= np.linalg.norm(filters, axis=1, keepdims=True) + 1e-30
                 self.trials[k] = (widths, shifts, filters.conj().T)
 
-    def __call__(self, data: np.ndarray) -> np.ndarray:
-        """Parameters with zero amplitudes, for data in the band with noise of unit SD in each part."""
+    def __call__(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of `data` and their starting parameters, without amplitudes.
+
+        The noise has unit SD in each part.
+
+        Evenly spaced peaks are in phase at several dead times, so a row comes once for each likely one.
+        """
         model, rows = self.model, np.arange(len(data))
         peaks = model.prior.peaks
         x = np.zeros((len(data), len(model.low)))
@@ -102,6 +106,13 @@ class Starter:
         sums = (
             np.array(values)[..., None] * np.exp(-2j * np.pi * np.array(frequencies)[..., None] * delays)
         ).sum(axis=0)
-        best = np.argmax(np.abs(sums) - np.abs(delays) / DELAY_SCALE_S, axis=1)
+        score = np.abs(sums) - np.abs(delays) / DELAY_SCALE_S
+        padded = np.pad(score, ((0, 0), (1, 1)), constant_values=-np.inf)
+        score[(score <= padded[:, :-2]) | (score < padded[:, 2:])] = -np.inf
+        order = np.argsort(-score, axis=1)[:, :DELAYS]
+        ranked = np.take_along_axis(score, order, axis=1)
+        margin = np.abs(values).sum(axis=0) - np.abs(values).max(axis=0)  # all but the largest anchor
+        rows, rank = np.nonzero(ranked >= ranked[:, :1] - 0.6 * margin[:, None])
+        x, best = x[rows], order[rows, rank]
         x[:, DELAY], x[:, PHASE] = delays[best], np.angle(sums[rows, best])
-        return np.clip(x, model.low, model.high)
+        return rows, np.clip(x, model.low, model.high)
