@@ -137,7 +137,7 @@ def test_modelled_spectra_take_their_noise_from_the_raw_data(tmp_path):
     single(tmp_path / "spectra.nii", BRAIN, fid(BRAIN, NAA=10, Cr=7, Cho=2), sd=1e-3, modelled=True)
     assert by_name(mrsinode.fit(tmp_path))["NAA"]["flag"]
     bounds = []
-    for sd in (1, 3):
+    for sd in (0.02, 0.06):  # so low that the soft constraints add nothing
         summary = {
             "warnings": [],
             "settings": {},
