@@ -11,9 +11,9 @@ from recon_core.fitting.descent import Descent
 from recon_core.fitting.model import DELAY, GAUSS, PHASE, Model
 from recon_core.fitting.prior import Prior
 from recon_core.fitting.start import Starter, find_offsets
-from recon_core.parallel import cores, in_threads
+from recon_core.parallel import _serial_blas, cores, in_threads
 
-BATCH_SAMPLES = 1 << 14
+BATCH_SAMPLES = 1 << 15
 MIN_POINTS = 16
 NOISE_FLOOR = 1e-4  # of the fitted signal's RMS, for data without noise
 
@@ -37,6 +37,7 @@ class Fits:
     model: np.ndarray  # (n, t) with water and baseline; outside the fitted range it equals the data
 
 
+@_serial_blas()  # the matrices are too small to gain from threads
 def fit(
     fids: np.ndarray,
     dwell_s: float,

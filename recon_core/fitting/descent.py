@@ -4,7 +4,8 @@ import numpy as np
 
 from recon_core.fitting.model import GAUSS, Model
 
-MAX_STEPS = 60
+MAX_STEPS = 100
+STALL_STEPS, STALL = 8, 1.0  # a fit has also ended when so many steps gain less than this in χ²
 TOLERANCE = 0.1  # of χ²: a step of 0.3 SD
 RELATIVE_TOLERANCE = 1e-4
 MISFIT = 1.3
@@ -107,9 +108,11 @@ class Descent:
     def _descend(self, rows: np.ndarray) -> None:
         damping = np.full(len(self.x), 1e-3)
         self.converged[rows] = False
+        history = []
         for _ in range(MAX_STEPS):
             if not len(rows):
                 break
+            history.append(self.cost.copy())
             x, gradient, curvature = self.x[rows], self.gradient[rows], self.curvature[rows]
             trial = self._step(x, gradient, curvature, self.held[rows], damping[rows, None])
             step = trial - x
@@ -128,6 +131,8 @@ class Descent:
             damping = np.maximum(damping, 1e-9)
             small = np.maximum(TOLERANCE, RELATIVE_TOLERANCE * self.cost[rows])
             done = (expected >= 0) & (expected < small) & (np.abs(gain) < small)
+            if len(history) >= STALL_STEPS:
+                done |= better & (history[-STALL_STEPS][rows] - self.cost[rows] < STALL * self.firmness[rows])
             self.converged[rows[done]] = True
             lowest = np.full(len(self.x), np.inf)
             np.minimum.at(lowest, self.owners, self.cost)
