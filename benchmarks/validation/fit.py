@@ -12,7 +12,7 @@ from recon_core.fitting.prior import Prior
 from recon_core.phantoms.lines import LINES, Resonance
 
 POINTS, DWELL_S, TRIALS = 1024, 5e-4, 400
-SNRS = (10, 20, 50)
+SNRS = (10, 20, 50, 200)
 # Concentration and width in Hz. The first is the peak whose SNR is stated.
 BRAIN = {
     "NAA": (12, 6), "Cr": (8, 6.5), "Cho": (2, 6.5), "mI": (6, 6), "Glx": (10, 6),
