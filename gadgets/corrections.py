@@ -179,7 +179,7 @@ class Apodisation(Correction):
             self.run.warn("Nothing was apodised: set apodise.lorentzian_hz or apodise.gaussian_hz.")
             return spectra
         self.warn_before_fit(
-            "Apodisation colours the noise, so the fit's bounds are too small and its lines too wide. "
+            "Apodisation colours the noise, so the fit's bounds no longer hold and its lines are too wide. "
             "Fit without it."
         )
         data = spectra.data * window(spectra.times, lorentzian, gaussian).astype(spectra.data.real.dtype)

@@ -28,7 +28,7 @@ def _controller() -> Any:
 
 
 @contextmanager
-def _serial_blas() -> Iterator[None]:
+def serial_blas() -> Iterator[None]:
     """The limit is the whole process's, so the last of several users lifts it."""
     global _users
     with _lock:
@@ -48,7 +48,7 @@ def in_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work` on each item, with a thread for each core."""
     if min(len(items), cores()) < 2:
         return [work(item) for item in items]
-    with _serial_blas(), ThreadPoolExecutor(cores()) as pool:
+    with serial_blas(), ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(work, items))
 
 

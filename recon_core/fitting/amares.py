@@ -11,7 +11,7 @@ from recon_core.fitting.descent import Descent
 from recon_core.fitting.model import DELAY, GAUSS, PHASE, Model
 from recon_core.fitting.prior import Prior
 from recon_core.fitting.start import Starter, find_offsets
-from recon_core.parallel import _serial_blas, cores, in_threads
+from recon_core.parallel import cores, in_threads, serial_blas
 
 BATCH_SAMPLES = 1 << 15
 MIN_POINTS = 16
@@ -37,7 +37,7 @@ class Fits:
     model: np.ndarray  # (n, t) with water and baseline; outside the fitted range it equals the data
 
 
-@_serial_blas()  # the matrices are too small to gain from threads
+@serial_blas()  # the matrices are too small to gain from threads
 def fit(
     fids: np.ndarray,
     dwell_s: float,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from recon_core.errors import InputError
-from recon_core.parallel import _serial_blas, in_threads
+from recon_core.parallel import in_threads, serial_blas
 
 STEPS_PER_COMPONENT = 3  # with fewer, noise turns into broad components that cancel one another
 SPARE_STEPS = 8
@@ -41,7 +41,7 @@ class Components:
         )
 
 
-@_serial_blas()  # BLAS threads slow such small products several times over
+@serial_blas()  # BLAS threads slow such small products several times over
 def hsvd(fid: np.ndarray, dwell_s: float, order: int) -> Components:
     """At most `order` components: fewer if the signal has a lower rank or under 2 · `order` samples."""
     fid = np.asarray(fid, complex)
