@@ -11,6 +11,7 @@ from recon_core.phantoms.cardiac import cardiac_phantom
 from recon_core.phantoms.discs import disc_phantom
 from recon_core.phantoms.hardware import EddyCurrents, surface_coil
 from recon_core.phantoms.phantom import oblique_axes, refine
+from recon_core.phantoms.rapid import rapid_scan
 from recon_core.phantoms.sampling import full_encodes, weighted_encodes
 from recon_core.phantoms.simulation import Simulation, simulate
 
@@ -88,6 +89,11 @@ def cardiac(seed: int = 0) -> Simulation:
     return _of_body_part(replace(scan, header=header), "HEART")
 
 
+def rapid(seed: int = 0) -> Simulation:
+    """RAPID-SI of a brain slice with a tumour: 16 × 16 at R = 8, 8 channels and a reference FID."""
+    return rapid_scan(8, channels=8, seed=seed)
+
+
 def _of_body_part(scan: Simulation, body_part: str) -> Simulation:
     return replace(scan, header=replace(scan.header, exam=replace(scan.header.exam, body_part=body_part)))
 
@@ -97,4 +103,5 @@ PRESETS: dict[str, Callable[..., Simulation]] = {
     "discs-31p": discs_31p,
     "brain": brain,
     "cardiac": cardiac,
+    "rapid": rapid,
 }

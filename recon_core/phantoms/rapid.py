@@ -1,0 +1,93 @@
+"""RAPID-SI scans, after Bhaduri et al., PLoS ONE 13:e0207015 (2018)."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid, Shape
+from recon_core.model.kspace import KSpace
+from recon_core.model.volume import Volume
+from recon_core.phantoms.brain import BRAIN, CONCENTRATIONS, TUMOUR, brain_phantom
+from recon_core.phantoms.hardware import channel_noise, coil_sensitivities, noise_covariance
+from recon_core.phantoms.moving import acquire_paths
+from recon_core.phantoms.phantom import Phantom, coordinates, oblique_axes, refine, smooth_field
+from recon_core.phantoms.sampling import full_encodes
+from recon_core.phantoms.simulation import Simulation, simulated_header
+
+NAA_AREA = 3 * CONCENTRATIONS["NAA"][0]
+FieldKind = Literal["smooth", "random"]
+
+
+def blipped_paths(matrix: Shape, factor: int, points: int, axis: int = 1, ramp: int = 0) -> np.ndarray:
+    """k (shots, points, 3): each shot steps through `factor` consecutive lines along `axis`.
+
+    The first `ramp` samples after each blip are still on their way.
+    """
+    if factor < 1 or matrix[axis] % factor or points // factor <= ramp:
+        raise InputError(f"R = {factor} must divide the {matrix[axis]} lines, and leave samples to each.")
+    encodes, length = full_encodes(matrix), points // factor
+    first = encodes[(encodes[:, axis] + matrix[axis] // 2) % factor == 0]
+    blips = length * np.arange(1, factor)
+    steps = np.clip((np.arange(points)[:, None] - blips + 1) / (ramp + 1), 0, 1).sum(axis=1)
+    return first[:, None] + steps[:, None] * np.eye(3)[axis]
+
+
+def rapid_scan(
+    factor: int = 8,
+    *,
+    snr: float | None = 30.0,
+    b0_kind: FieldKind = "smooth",
+    b0_hz: float = 0.0,
+    channels: int = 1,
+    matrix: Shape = (16, 16, 1),
+    blip_axis: int = 1,
+    points: int = 512,
+    dwell_s: float = 5e-4,
+    ramp: int = 0,
+    water: Literal["blipped", "csi"] | None = None,
+    lipid: float = 0.3,
+    residual_water: float = 0.5,
+    fineness: int = 3,
+    seed: int = 0,
+) -> Simulation:
+    """A head with a tumour, with R = `factor` and an unencoded reference FID. A 3D `matrix` gives a volume.
+
+    `snr` is the area of the brain's NAA singlet over the SD of one complex sample in a voxel of full CSI;
+    None is no noise. `b0_hz` is the range of the field across the brain, which is smooth or drawn anew for
+    each voxel of `matrix`. The phantom's grid is `fineness` times finer than that.
+    """
+    fov_mm = np.array([176.0, 192, 15 * matrix[2]])
+    grid = Grid(matrix, fov_mm, np.array([4.0, -12, 22]), oblique_axes(-12, 5, 3))
+    phantom = brain_phantom(refine(grid, fineness), seed=seed, lipid=lipid, residual_water=residual_water)
+    rng = np.random.default_rng([seed, 2])
+    field = _field(phantom, matrix, b0_kind, rng)
+    phantom = replace(phantom, b0_hz=(b0_hz * field).astype(np.float32) if b0_hz else None)
+    sens = coil_sensitivities(phantom.grid.shape, channels, seed)
+    covariance = noise_covariance(channels, seed) * ((NAA_AREA / snr) ** 2 * grid.size if snr else 0)
+
+    def acquire(source: Phantom, k: np.ndarray) -> KSpace:
+        return acquire_paths(source, matrix, k, dwell_s, points, sens=sens, covariance=covariance, rng=rng)
+
+    paths = blipped_paths(matrix, factor, points, blip_axis, ramp)
+    signal, reference = acquire(phantom, paths), acquire(phantom, np.zeros((1, 1, 3)))
+    noise, unsuppressed = channel_noise(covariance, 4, points, rng) if snr else None, None
+    if water and phantom.water:
+        k = paths if water == "blipped" else full_encodes(matrix)[:, None]
+        unsuppressed = acquire(replace(phantom, species=(phantom.water,)), k)
+    header = simulated_header(phantom, matrix, "rapid", seed)
+    header = replace(header, repetition_time_ms=2000.0, exam=replace(header.exam, body_part="BRAIN"))
+    coils = Volume(sens, phantom.grid.affine, "sens")
+    return Simulation(header, phantom, signal, coils, covariance, noise, unsuppressed, reference)
+
+
+def _field(phantom: Phantom, matrix: Shape, kind: FieldKind, rng: np.random.Generator) -> np.ndarray:
+    """A field with a mean of 0 and a range of 1 in the brain."""
+    shape = phantom.grid.shape
+    if kind == "random":
+        field = np.kron(rng.random(matrix), np.ones(np.array(shape) // matrix))
+    else:
+        field = smooth_field(coordinates(shape), rng, 0.6)
+    inside = field[np.isin(phantom.labels, (BRAIN, TUMOUR))]
+    return (field - inside.mean()) / np.ptp(inside)
