@@ -184,6 +184,10 @@ class Fit(Gadget):
             run.warn(
                 "Every fitted value is flagged. Check the SNR, and that the prior knowledge suits the scan."
             )
+        if "Lac" in outcome.names and (outcome.flags[..., outcome.names.index("Lac")] == "").any():
+            run.warn(
+                "Lipid near 1.3 ppm can be fitted as lactate. Trust Lac only where its doublet is visible."
+            )
         run.constants["fit_prior"] = prior.constants()
         if used := quantities.used:
             run.constants["fit"] = {

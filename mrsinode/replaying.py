@@ -45,7 +45,7 @@ READING_PARAMETERS = (
 
 @dataclass(frozen=True)
 class Replayed:
-    """The files written, the warnings of both sides, and the time from the last readout to the last result."""
+    """The files written, the warnings of both sides, and the time from last readout to last result."""
 
     files: list[Path]
     warnings: list[str]

@@ -84,7 +84,7 @@ class Link:
             self.sock.shutdown(socket.SHUT_WR)
 
     def close(self) -> None:
-        """Send the close, then read on briefly: closing on unread data would reset what is still in flight."""
+        """Send the close, then read on briefly: closing on unread data would reset what is in flight."""
         self.send(Id.CLOSE)
         while self._sender.is_alive() and not self.stopping.is_set():
             self._sender.join(POLL_S)

@@ -90,7 +90,7 @@ def unpack(blocks: Sequence[tuple[bytes, int]]) -> np.ndarray:
 
 
 def find_block(data: bytes, length: int, size: int) -> int | None:
-    """The first multiple of four in `data` at which a whole block of these stored and decoded sizes begins."""
+    """The first multiple of four in `data` at which a whole block of these two sizes begins."""
     words = np.frombuffer(data, "<u4", len(data) // 4).astype(np.int64)
     decoded, payload = words[:-1] & 0xFFFF, words[:-1] >> 16
     likely = (decoded > 0) & (decoded % 4 == 0) & (payload > 0) & (payload < length)

@@ -1,4 +1,4 @@
-"""The part of a signal that is fitted: a range of its spectrum, less what water and a baseline could explain."""
+"""The part of a signal that is fitted: a range of its spectrum, less what water and a baseline explain."""
 
 import numpy as np
 from scipy import fft

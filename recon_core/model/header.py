@@ -102,7 +102,7 @@ class Header:
 
     @property
     def encoded_matrix(self) -> Shape | None:
-        """The central encodes that are acquired, where the header says that they are fewer than the matrix."""
+        """The central encodes that are acquired, where the header states fewer than the matrix."""
         sizes = self.numbers("EncodedMatrix")
         return (
             as_shape(sizes)

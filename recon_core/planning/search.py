@@ -149,7 +149,7 @@ def optimise(
 
 
 def central_subsets(problem: Problem, largest: Shape, chosen: Shape) -> list[tuple[Shape, Cost]]:
-    """Central blocks with one readout an encode: the chosen one, and those that leak less than any smaller."""
+    """Central blocks with one readout an encode: the chosen one, and those that beat all smaller."""
     sizes = [sorted({min(n, most) for n in SUBSET_SIZES}) for most in largest]
     blocks = {as_shape(block) for block in product(*sizes) if np.prod(block) <= 4096} | {chosen}
     kept: list[tuple[Shape, Cost]] = []
