@@ -1,0 +1,80 @@
+"""The spatial half of the subspace operator: images to the distinct points of k-space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+
+@dataclass(frozen=True)
+class Transform:
+    """An FFT along `axes`, or with `angles` (points, 3) a non-uniform one. Arrays are (rows, columns).
+
+    Both directions may overwrite their argument.
+    """
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+    angles: np.ndarray | None = None
+    tolerance: float = 0.0
+
+    @property
+    def points(self) -> int:
+        return int(np.prod(self.shape)) if self.angles is None else len(self.angles)
+
+    def forward(self, images: np.ndarray) -> np.ndarray:
+        if self.angles is not None:
+            return self._non_uniform(images, self.angles, adjoint=False)
+        cube = images.reshape(*self.shape, -1)
+        return scipy.fft.fftn(cube, axes=self.axes, overwrite_x=True).reshape(images.shape)
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        if self.angles is not None:
+            return self._non_uniform(values, self.angles, adjoint=True)
+        cube = values.reshape(*self.shape, -1)
+        return scipy.fft.ifftn(cube, axes=self.axes, norm="forward", overwrite_x=True).reshape(values.shape)
+
+    def _non_uniform(self, array: np.ndarray, angles: np.ndarray, adjoint: bool) -> np.ndarray:
+        import finufft
+
+        modes, count = tuple(self.shape[axis] for axis in self.axes), array.shape[1]
+        kind, sign = (1, 1) if adjoint else (2, -1)
+        eps = max(self.tolerance, 1e-5)
+        plan = finufft.Plan(kind, modes, count, eps, sign, "complex64", nthreads=1, upsampfac=2.0)
+        plan.setpts(*(np.ascontiguousarray(angles[:, axis], np.float32) for axis in self.axes))
+        stack = np.ascontiguousarray(array.T)
+        result = plan.execute(stack if adjoint else stack.reshape(count, *modes))
+        return np.ascontiguousarray(result.reshape(count, -1).T)
+
+
+def locate(
+    k: np.ndarray, shape: tuple[int, ...], tolerance: float
+) -> tuple[Transform, np.ndarray, np.ndarray, np.ndarray]:
+    """Factor exp(−2πi k·u) as a phase for each k, the transform, and a phase for each voxel.
+
+    Returns the transform, the row of each k in its output, and the two phases. A lattice may be shifted.
+    """
+    axes = tuple(axis for axis in range(3) if shape[axis] > 1)
+    offset = k[0, 0] - np.rint(k[0, 0])
+    rows, turns, ramp = np.zeros(k.shape[:2], np.int64), np.zeros(k.shape[:2]), np.zeros(shape)
+    for axis in axes:
+        n, along = shape[axis], k[..., axis] - offset[axis]
+        whole = np.rint(along)
+        if np.abs(along - whole).max() > tolerance / 4:
+            break
+        rows = rows * n + whole.astype(np.int64) % n
+        turns += whole * ((n - 1) / (2 * n))
+        ramp -= offset[axis] * (np.indices(shape)[axis] - (n - 1) / 2) / n
+    else:
+        return Transform(shape, axes), rows, _phase(turns), _phase(ramp.ravel())
+    sizes = np.array(shape)
+    points, rows = np.unique(k.reshape(-1, 3) * (sizes > 1), axis=0, return_inverse=True)
+    angles = 2 * np.pi * ((points / sizes + 0.5) % 1 - 0.5)
+    turns = k @ (((sizes - 1) / 2 - sizes // 2) / sizes)
+    transform = Transform(shape, axes, angles, tolerance / 4)
+    return transform, rows.reshape(k.shape[:2]), _phase(turns), np.ones(ramp.size, np.complex64)
+
+
+def _phase(turns: np.ndarray) -> np.ndarray:
+    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.cos(angle) + np.complex64(1j) * np.sin(angle)

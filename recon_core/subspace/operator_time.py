@@ -1,0 +1,87 @@
+"""The temporal half of the subspace operator: a basis under B0, in few functions of time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from recon_core.errors import InputError
+
+MOST_CYCLES = 250  # The spread of B0 times the spread of sample times.
+CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """exp(2πi b0_v t) basis_l(t) ≈ Σ_jp field[v, j] mixing[(j, l), p] functions[t, p]."""
+
+    field: np.ndarray
+    mixing: np.ndarray
+    functions: np.ndarray
+
+    def expand(self, coefficients: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+        """(voxels, rank) to (voxels, functions), for the voxels of these indices."""
+        result = np.empty((len(voxels), self.mixing.shape[1]), np.complex64)
+        for part in _chunks(len(voxels)):
+            products = self.field[voxels[part], :, None] * coefficients[part, None, :]
+            np.matmul(products.reshape(len(products), -1), self.mixing, out=result[part])
+        return result
+
+    def reduce(self, images: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+        """The adjoint of `expand`."""
+        terms, back = self.field.shape[1], self.mixing.conj().T
+        result = np.empty((len(voxels), len(self.mixing) // terms), np.complex64)
+        for part in _chunks(len(voxels)):
+            products = (images[part] @ back).reshape(-1, terms, result.shape[1])
+            result[part] = (self.field[voxels[part], None, :].conj() @ products)[:, 0]
+        return result
+
+
+def _chunks(count: int) -> list[slice]:
+    return [slice(start, start + CHUNK) for start in range(0, count, CHUNK)]
+
+
+def _leading(gram: np.ndarray, lost: float) -> np.ndarray:
+    """The fewest eigenvectors that leave out no more energy than `lost`."""
+    energies, vectors = np.linalg.eigh(gram)
+    return vectors[:, min(int(np.sum(np.cumsum(np.abs(energies)) <= lost)), len(gram) - 1) :]
+
+
+def _field_terms(b0_hz: np.ndarray, times_s: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """a (voxels, terms) and τ (terms, times) with exp(2πi b0 t) ≈ a τ, from Chebyshev nodes in b0."""
+    centre_hz, half_hz = (b0_hz.max() + b0_hz.min()) / 2, np.ptp(b0_hz) / 2
+    middle_s, cycles = (times_s.max() + times_s.min()) / 2, 2 * half_hz * np.ptp(times_s)
+    if cycles > MOST_CYCLES:
+        raise InputError(
+            f"B0 spans {2 * half_hz:.0f} Hz over {np.ptp(times_s):.3g} s, past the limit of {MOST_CYCLES} "
+            "cycles. Check that the map is in Hz, and mask its outliers."
+        )
+    angle = np.pi * cycles / 2
+    nodes = chebyshev.chebpts1(int(angle + 6 * angle ** (1 / 3)) + 4)
+    waves = np.exp(2j * np.pi * np.outer(centre_hz + half_hz * nodes, times_s - middle_s))
+    vectors = _leading(waves @ waves.conj().T, tolerance**2 * waves.size)
+    series = np.linalg.solve(chebyshev.chebvander(nodes, len(nodes) - 1), vectors)
+    field = chebyshev.chebvander((b0_hz - centre_hz) / (half_hz or 1), len(nodes) - 1) @ series
+    field *= np.exp(2j * np.pi * b0_hz * middle_s)[:, None]
+    return field * len(nodes) ** 0.5, vectors.conj().T @ waves / len(nodes) ** 0.5
+
+
+def expansion(basis: np.ndarray, times_s: np.ndarray, b0_hz: np.ndarray, tolerance: float) -> Expansion:
+    """Compress `basis` (rank, times) under every B0 in the map's range, to a relative RMS `tolerance`."""
+    field, terms = _field_terms(b0_hz, times_s, tolerance / 3)
+    norms = np.linalg.norm(basis, axis=1)
+    unit = basis / np.where(norms > 0, norms, 1)[:, None]
+
+    def products(part: slice) -> np.ndarray:
+        return (terms[:, None, part] * unit[:, part]).reshape(len(terms) * len(unit), -1)
+
+    parts, lost = _chunks(len(times_s)), (tolerance / 2) ** 2 * len(basis)
+    if len(times_s) < min(len(terms) * len(unit), CHUNK):
+        whole = products(parts[0])
+        right = _leading(whole.conj().T @ whole, lost)
+        mixing, functions = whole @ right, right.conj()
+    else:
+        mixing = _leading(np.asarray(sum(block @ block.conj().T for block in map(products, parts))), lost)
+        functions = np.concatenate([products(part).T @ mixing.conj() for part in parts])
+    mixing = mixing * np.tile(norms, len(terms))[:, None]
+    return Expansion(*(np.ascontiguousarray(a, np.complex64) for a in (field, mixing, functions)))
