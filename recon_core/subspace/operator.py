@@ -6,6 +6,7 @@ sampled at the same times share one small matrix from functions to samples.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def _groups(rows: np.ndarray, times: np.ndarray) -> list[_Group]:
     rows, times = rows[order], times[order]
     edges = [0, *(np.flatnonzero(np.diff(rows)) + 1).tolist(), len(rows)]
     starts: dict[bytes, list[int]] = {}
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in pairwise(edges):
         starts.setdefault(times[start:stop].tobytes(), []).append(start)
     shared = [(np.frombuffer(key, times.dtype), np.array(first)) for key, first in starts.items()]
     return [_Group(rows[first], at, order[first[:, None] + np.arange(len(at))]) for at, first in shared]

@@ -37,7 +37,7 @@ def conjugate_gradients(
         return np.zeros_like(rhs), np.zeros(1)
     x, residual = (np.zeros_like(rhs), rhs) if start is None else (start.copy(), rhs - apply(start))
     history = [_inner(residual, residual) ** 0.5 / size]
-    direction, previous = np.zeros_like(rhs), 1.0
+    direction, previous = np.zeros_like(rhs), float("inf")
     for iteration in range(1, iterations + 1):
         if history[-1] <= tolerance:
             break
