@@ -1,0 +1,89 @@
+"""The Lorentzian lines of a reference FID, as rates 2πi·f − d in 1/s."""
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.spectral.hsvd import hsvd
+
+ORDER = 24  # of the HSVD, before spurious poles are removed
+SIGNIFICANCE = 16.0  # noise variances that a line must explain and no other can
+MIN_DAMPING_PER_S = 0.5
+MAX_DAMPING_PER_S = 1500.0
+DEPHASED = 0.15  # the field's dephasing is divided out until it falls to this
+
+
+def exponentials(rates: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """(..., lines) at times (...)."""
+    return np.exp(np.multiply.outer(times_s, rates))
+
+
+def noise_sd(signals: np.ndarray) -> float:
+    """The complex SD of white noise in signals (..., time), from the emptier half of tapered spectra."""
+    taper = np.blackman(signals.shape[-1] + 2)[1:-1]
+    power = np.abs(np.fft.fft(signals * taper)).reshape(-1, len(taper)) ** 2 / np.sum(taper**2)
+    if len(power) < 32:
+        return float(np.sqrt(np.median(power) / np.log(2)))
+    quiet = np.argsort(power[::2].mean(axis=0))[: max(len(taper) // 2, 1)]
+    return float(np.sqrt(power[1::2, quiet].mean()))
+
+
+def find_rates(
+    fid: np.ndarray, times_s: np.ndarray, sd: float, order: int | None, dephasing: np.ndarray | None = None
+) -> np.ndarray:
+    """HSVD, then least squares, without the poles that grow or that noise could have made.
+
+    The model is fid = dephasing · Σ amplitude · exp(rate · t).
+    """
+    envelope = np.ones(len(fid)) if dephasing is None else dephasing
+    faint = np.flatnonzero(np.abs(envelope) < DEPHASED)
+    usable = max(faint[0], len(fid) // 4) if len(faint) else len(fid)
+    divided = fid * envelope.conj() / np.maximum(np.abs(envelope), DEPHASED) ** 2
+    found = hsvd(divided[:usable], times_s[1] - times_s[0], ORDER if order is None else order)
+    rates = bounded(2j * np.pi * found.frequency_hz - found.damping_per_s)
+    for _ in range(2):
+        rates = _significant(rates, fid, times_s, envelope, sd)
+        if not len(rates):
+            raise InputError("The reference FID has no line above its noise. Check the reference scan.")
+        rates = _refined(rates, fid, times_s, envelope)
+    return rates[np.argsort(rates.imag)]
+
+
+def bounded(rates: np.ndarray) -> np.ndarray:
+    return np.clip(rates.real, -MAX_DAMPING_PER_S, -MIN_DAMPING_PER_S) + 1j * rates.imag
+
+
+def linearised(basis: np.ndarray, fid: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residual of the best amplitudes, and Kaufman's Jacobian (time, lines) of the fit by the rates."""
+    inverse = np.linalg.pinv(basis, 1e-10)
+    amplitudes = inverse @ fid
+    slopes = times_s[:, None] * basis * amplitudes
+    return fid - basis @ amplitudes, slopes - basis @ (inverse @ slopes)
+
+
+def _significant(
+    rates: np.ndarray, fid: np.ndarray, times_s: np.ndarray, envelope: np.ndarray, sd: float
+) -> np.ndarray:
+    """Drop the line whose loss raises the residual least, until every loss would matter."""
+    while len(rates):
+        inverse = np.linalg.pinv(envelope[:, None] * exponentials(rates, times_s), 1e-10)
+        loss = np.abs(inverse @ fid) ** 2 / np.maximum(np.sum(np.abs(inverse) ** 2, axis=1), 1e-300)
+        if loss.min() > SIGNIFICANCE * sd**2:
+            break
+        rates = np.delete(rates, loss.argmin())
+    return rates
+
+
+def _refined(rates: np.ndarray, fid: np.ndarray, times_s: np.ndarray, envelope: np.ndarray) -> np.ndarray:
+    """Variable projection by Levenberg-Marquardt steps."""
+    residual, slopes = linearised(envelope[:, None] * exponentials(rates, times_s), fid, times_s)
+    caution = 1e-3
+    for _ in range(12):
+        normal = slopes.conj().T @ slopes
+        normal += np.diag(caution * np.diag(normal) + 1e-300)
+        trial = bounded(rates + np.linalg.solve(normal, slopes.conj().T @ residual))
+        new = linearised(envelope[:, None] * exponentials(trial, times_s), fid, times_s)
+        if np.linalg.norm(new[0]) < np.linalg.norm(residual):
+            rates, (residual, slopes), caution = trial, new, caution / 5
+        else:
+            caution *= 10
+    return rates

@@ -1,0 +1,153 @@
+"""RAPID-SI as one least-squares problem over all samples, with the field map in the model."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from recon_core.limits import require_memory
+from recon_core.parallel import in_threads
+from recon_core.subspace.operator import SubspaceOperator
+from recon_core.subspace.poles import bounded, exponentials, find_rates, linearised
+from recon_core.subspace.rapid_columns import Columns
+from recon_core.subspace.rapid_model import Problem, windows
+from recon_core.subspace.solvers import conjugate_gradients
+
+SEARCHES = 2
+REFINEMENTS = 3
+MAX_STEP_PER_S = 4.0
+OWN_MAP_SNR = 30.0  # a line weaker than this in the reference borrows the others' dephasing
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Rates, the prior power of each, and the field's dephasing of each in the reference (time, lines)."""
+
+    rates: np.ndarray
+    power: np.ndarray
+    dephasing: np.ndarray
+
+
+class JointSolver:
+    """Minimises |W(A c − s)|² + σ² cᴴ P⁻¹ c for each channel; c is (voxels, lines, channels)."""
+
+    def __init__(self, problem: Problem, columns: Columns, b0_hz: np.ndarray) -> None:
+        self.problem, self.columns, self.b0_hz = problem, columns, b0_hz
+        self.turns = np.exp(2j * np.pi * np.outer(problem.reference.times, b0_hz))
+
+    def lines(self, density: np.ndarray, order: int | None) -> Lines:
+        """Lines free of the field's broadening. `density` (voxels,) is a first guess at the object."""
+        problem, times_s = self.problem, self.problem.reference.times
+        common = self.turns @ density / density.sum()
+        for _ in range(SEARCHES):
+            rates = find_rates(problem.fid, times_s, problem.fid_sd, order, common)
+            lines = self._with_power(rates, np.repeat(common[:, None], len(rates), axis=1))
+            lines, common = self._refined(lines)
+        for _ in range(REFINEMENTS):
+            lines, _ = self._refined(lines)
+        return lines
+
+    def reference_basis(self, rates: np.ndarray, dephasing: np.ndarray) -> np.ndarray:
+        return dephasing * exponentials(rates, self.problem.reference.times)
+
+    def solve(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """Coefficients, the model's samples, the coefficients' noise covariance, and the parameters fitted.
+
+        The covariance is (voxels, lines, lines), for unit noise.
+        """
+        columns, partitions, count = self.columns, self.problem.partitions, len(lines.rates)
+        whiteners, prior = self._terms(lines)
+        require_memory(32.0 * columns.count * prior.size, "The joint solve", "Lower the order")
+
+        def column(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+            _, matrix, gram = self._system(lines, whiteners, index)
+            inverse = linalg.cho_solve(_factor(gram + prior), np.eye(len(gram)), check_finite=False)
+            solution = inverse @ (matrix.conj().T @ columns.whitened(whiteners, columns.data[index]))
+            resolution = inverse @ gram
+            left, right = (part.reshape(columns.length, count, -1) for part in (resolution, inverse))
+            return solution, inverse, left @ right.conj().swapaxes(1, 2), np.trace(resolution).real
+
+        solutions, inverses, covariances, fitted = map(np.array, zip(*in_threads(column, range(columns.count)), strict=True))
+
+        def voxels(values: np.ndarray) -> np.ndarray:
+            return columns.join(values.reshape(columns.count, columns.length, count, -1))
+
+        def blocks(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return voxels(matrices @ columns.split(values).reshape(columns.count, len(prior), -1))
+
+        operator = SubspaceOperator(
+            partitions.k, self.problem.times_s, columns.shape, lambda t: exponentials(lines.rates, t).T, self.b0_hz
+        )
+        coefficients = voxels(solutions)
+        if not columns.exact:
+
+            def back(samples: np.ndarray) -> np.ndarray:
+                weighted = samples * partitions.repeats[:, None, None]
+                for shots, whitener in zip(windows(partitions), whiteners, strict=True):
+                    weighted[shots] = weighted[shots] @ (whitener @ whitener).T
+                return operator.adjoint(weighted)
+
+            root = np.linalg.cholesky((inverses + inverses.conj().swapaxes(1, 2)) / 2)
+            expand, reduce = partial(blocks, root), partial(blocks, root.conj().swapaxes(1, 2))
+
+            def normal(values: np.ndarray) -> np.ndarray:
+                values = expand(values)
+                return reduce(back(operator.forward(values)) + blocks(prior, values))
+
+            coefficients = expand(conjugate_gradients(normal, reduce(back(partitions.data)), iterations=60, tolerance=1e-6).solution)
+        return coefficients, operator.forward(coefficients), columns.join(covariances), float(fitted.sum())
+
+    def _with_power(self, rates: np.ndarray, dephasing: np.ndarray) -> Lines:
+        return Lines(rates, self.problem.power(self.reference_basis(rates, dephasing)), dephasing)
+
+    def _terms(self, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
+        """Each window's whitener, and σ² P⁻¹ for a column."""
+        whiteners = np.array([self.problem.whitener(lines.rates, lines.power, t) for t in self.columns.times_s])
+        return whiteners, np.kron(self.columns.precision, np.diag(self.problem.sd**2 / lines.power))
+
+    def _system(self, lines: Lines, whiteners: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One column's signals, its matrix W A, and that matrix's Gram matrix."""
+        columns = self.columns
+        signals = columns.signals(columns.split(self.b0_hz)[index], exponentials(lines.rates, columns.times_s))
+        white = (whiteners @ signals.reshape(*signals.shape[:2], -1)).reshape(signals.shape)
+        matrix = columns.encoded(white).reshape(-1, signals[0, 0].size)
+        upper = linalg.blas.zherk(1.0, matrix.T).conj()
+        return signals, matrix, upper + np.triu(upper, 1).conj().T
+
+    def _refined(self, lines: Lines) -> tuple[Lines, np.ndarray]:
+        """One step of variable projection on the partitions and the reference; and the common dephasing."""
+        problem, columns, count = self.problem, self.columns, len(lines.rates)
+        whiteners, prior = self._terms(lines)
+
+        def column(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            signals, matrix, gram = self._system(lines, whiteners, index)
+            data = columns.whitened(whiteners, columns.data[index] @ problem.coil.conj()[:, None])[:, 0]
+            factor = _factor(gram + prior)
+            solution = linalg.cho_solve(factor, (data.conj() @ matrix).conj(), check_finite=False)
+            parts = np.einsum("rtym,ry,ym->rtm", signals[columns.window], columns.waves, solution.reshape(-1, count))
+            slopes = columns.whitened(whiteners, parts * columns.times_s[columns.window, :, None])
+            overlap = slopes.conj().T @ matrix
+            normal = slopes.conj().T @ slopes - overlap @ linalg.cho_solve(factor, overlap.conj().T, check_finite=False)
+            return solution.reshape(-1, count), normal, slopes.conj().T @ (data - matrix @ solution)
+
+        solutions, normals, gradients = map(np.array, zip(*in_threads(column, range(columns.count)), strict=True))
+        maps = columns.join(solutions)
+        sums, totals = self.turns @ maps, maps.sum(axis=0)
+        narrow = ~problem.is_water(lines.rates) | problem.is_water(lines.rates).all()
+        weights = totals.conj() * narrow / lines.rates.real**2
+        common = sums @ weights / (totals @ weights)
+        doubt = (OWN_MAP_SNR * problem.fid_sd) ** 2
+        dephasing = (sums * totals.conj() + doubt * common[:, None]) / (np.abs(totals) ** 2 + doubt)
+        residual, slopes = linearised(self.reference_basis(lines.rates, dephasing), problem.fid, problem.reference.times)
+        repeats = problem.reference.repeats[0]
+        normal = normals.sum(axis=0) + repeats * slopes.conj().T @ slopes
+        normal += np.diag(1e-3 * np.diag(normal) + (problem.sd / MAX_STEP_PER_S) ** 2)
+        step = np.linalg.solve(normal, gradients.sum(axis=0) + repeats * slopes.conj().T @ residual)
+        step /= np.maximum(np.abs(step) / MAX_STEP_PER_S, 1)
+        return self._with_power(bounded(lines.rates + step), dephasing), common
+
+
+def _factor(normal: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Cholesky, with the diagonal raised past its rounding error."""
+    return linalg.cho_factor(normal + np.diag(1e-12 * np.diag(normal)), check_finite=False)
