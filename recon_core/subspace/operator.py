@@ -11,11 +11,13 @@ from itertools import pairwise
 import numpy as np
 
 from recon_core.errors import InputError
-from recon_core.parallel import cores, in_threads
+from recon_core.parallel import cores, in_threads, serial_blas
+from recon_core.subspace.operator_blocks import Blocks, dense_blocks
 from recon_core.subspace.operator_space import Transform, locate
 from recon_core.subspace.operator_time import expansion
 
 WORK_BYTES = 2**27  # A thread takes as many channels at once as fit in this, and at least one.
+SETUP_BYTES = 56  # For each sample, while they are sorted.
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class SubspaceOperator:
     the normal equations is `adjoint(weights[:, None] * data)`.
 
     Results are single precision. `tolerance` is the relative RMS error over the basis, the times and the
-    range of B0. `bytes` estimates the peak memory of a product, apart from its argument and result.
+    range of B0. `bytes` estimates the peak memory of set-up or a product, apart from arguments and results.
     """
 
     def __init__(
@@ -117,7 +119,8 @@ class SubspaceOperator:
         values = basis(distinct)
         self.rank = len(values)
         values = _checked("the temporal basis", values, (self.rank, len(distinct))).astype(complex)
-        self._time = expansion(values, distinct, b0_hz, tolerance)
+        with serial_blas():
+            self._time = expansion(values, distinct, b0_hz, tolerance)
         self._gram = (
             values.conj() * np.bincount(times, None if weights is None else weights.ravel()) @ values.T
         )
@@ -130,17 +133,20 @@ class SubspaceOperator:
         held = [self._phase, self._sens, self._time.field, self._time.functions]
         held += [group.samples for group in self._groups] + [kernel.factor for kernel in self._kernels]
         held += [kernel.weights for kernel in self._kernels if kernel.weights is not None]
+        held += [] if self._blocks is None else [self._blocks.matrices]
         work = 5 * cores() * max(self._channel_bytes(self._space), WORK_BYTES)
-        self.bytes = sum(array.nbytes for array in held) + work
+        self.bytes = sum(array.nbytes for array in held) + max(work, SETUP_BYTES * times.size)
 
     def _plan_normal(self, weights: np.ndarray | None) -> None:
         """Along an axis on which all points are sampled alike, the FFT and its inverse cancel."""
-        kernels, labels = [], np.full(self._space.points, -1)
+        self._blocks: Blocks | None = None
+        kernels, factors, labels = [], [], np.full(self._space.points, -1)
         for number, group in enumerate(self._groups):
             factor = self._time.functions[group.times].T
             own = np.ones((1, len(group.times))) if weights is None else weights.ravel()[group.samples]
             if (own == own[0]).all():
                 factor = factor * np.sqrt(own[0], dtype=np.float32)
+                factors.append(factor)
                 whole = len(factor) < 2 * factor.shape[1]
                 kernels.append(
                     _Kernel(group.rows, factor @ factor.conj().T if whole else factor, None, whole)
@@ -153,6 +159,8 @@ class SubspaceOperator:
         if self._space.angles is None:
             cube = labels.reshape(self.shape)
             axes = tuple(axis for axis in range(3) if np.diff(cube, axis=axis).any())
+            if len(factors) == len(kernels):
+                self._blocks = dense_blocks(cube, axes, factors, self._time, self._sens)
             self._gain = self.voxels // int(np.prod([self.shape[axis] for axis in axes]))
             depth = 1 if 2 in axes else self.shape[2]
             self._slab = Transform((*self.shape[:2], self.shape[2] // depth), axes)
@@ -277,6 +285,8 @@ class SubspaceOperator:
     def normal(self, coefficients: np.ndarray) -> np.ndarray:
         """Aᴴ W A U, in the shape of U. The samples are never formed as a whole."""
         columns, channels = self._columns(coefficients)
+        if self._blocks is not None:
+            return self._blocks.apply(columns).reshape(np.shape(coefficients))
         result = np.zeros(columns.shape, np.complex64)
 
         def weigh(values: np.ndarray, _: slice) -> None:

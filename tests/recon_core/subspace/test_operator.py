@@ -3,7 +3,7 @@ import pytest
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
-from recon_core.subspace import operator
+from recon_core.subspace import operator, operator_blocks
 from recon_core.subspace.operator import SubspaceOperator
 
 SHAPE = (6, 5, 2)
@@ -41,16 +41,20 @@ def scan(kind):
 
 
 @pytest.mark.parametrize("coupled", [True, False])
-@pytest.mark.parametrize("weighting", ["none", "time", "sample"])
+@pytest.mark.parametrize(
+    ("weighting", "dense"), [("none", 0), ("none", 1), ("time", 0), ("time", 1), ("sample", 1)]
+)
 @pytest.mark.parametrize(
     "kind",
     ["csi", "short", "shifted", "repeated and aliased", "rapid", "bipolar", "flyback", "off the lattice"],
 )
-def test_every_product_matches_the_exact_sum(kind, weighting, coupled, monkeypatch):
+def test_every_product_matches_the_exact_sum(kind, weighting, dense, coupled, monkeypatch):
     rng = np.random.default_rng(1)
     k, t = scan(kind)
     plain = weighting == "none"
     monkeypatch.setattr(operator, "cores", lambda: 1 if plain else 2)
+    if not dense:
+        monkeypatch.setattr(operator_blocks, "MOST_BYTES", 0)
     if weighting == "time":
         monkeypatch.setattr(operator, "WORK_BYTES", 1)
     b0, support = rng.uniform(-25, 40, 60), rng.random(60) < 0.8
