@@ -8,6 +8,17 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from gadgets.base import Gadget, GadgetSettings
+from gadgets.blipped import (
+    LIN,
+    PAR,
+    PHS,
+    RAPID,
+    SEG,
+    check_unencoded,
+    scan_blips,
+    water_blips,
+    whole_if_blipped,
+)
 from gadgets.counters import LAYOUTS, CounterMap, half_voxel
 from gadgets.run import Run
 from gadgets.table_rows import TABLE_UNCONFIRMED, check_table, check_trajectory, table_rows
@@ -31,7 +42,7 @@ class Layout(Gadget):
     per_file = True
 
     class Settings(GadgetSettings):
-        name: Literal["siemens-ve", "siemens-vb"] | None = None
+        name: Literal["siemens-ve", "siemens-vb", "siemens-rapid"] | None = None
         read: Counter | None = None
         phase: Counter | None = None
         slice: Counter | None = None
@@ -46,12 +57,16 @@ class Layout(Gadget):
         super().__init__(settings, run)
         parameters = run.header.parameters
         name = settings.name or str(parameters.get("Layout", "siemens-ve"))
+        self.rapid = name == RAPID
+        if self.rapid:
+            whole_if_blipped(run)
+            name = "siemens-vb" if parameters.get("Layout") == "siemens-vb" else "siemens-ve"
         if name not in LAYOUTS:
             raise InputError(f"The layout {name[:40]!r} is unknown. Choose one with --set layout.name.")
         self.map = CounterMap(
             tuple(getattr(settings, a) or c for a, c in zip(AXIS_NAMES, LAYOUTS[name], strict=True))
         )
-        stated = str(parameters.get("RepeatCounters", "average")).split()
+        stated = str(parameters.get("RepeatCounters", "average")).split() + ["set"] * self.rapid
         self.repeats = stated if settings.repeats is None else settings.repeats
         self.signs = np.array([-1.0 if axis in (settings.flip or ()) else 1.0 for axis in AXIS_NAMES])
         # Converters fill in the read size by the rules of imaging, so it holds only once a counter bears it
@@ -59,6 +74,7 @@ class Layout(Gadget):
         self.doubtful = not ("MrsinodeFormat" in parameters or settings.matrix) and run.header.matrix[0] > 1
         self.held: list[Readout] = []
         self.water: list[Readout] = []
+        self.blipped: dict[str, list[Readout]] = {"signal": [], "water": [], "reference": []}
         self.table = run.inputs.encodes
         self.tabled: list[Readout] = []
         self.encoded = None if settings.matrix else run.header.encoded_matrix
@@ -87,6 +103,9 @@ class Layout(Gadget):
         if self.table and role in ("signal", "water"):
             self.tabled.append(readout)
             return ()
+        if self.rapid and role in self.blipped:
+            self.blipped[role].append(readout)
+            return ()
         if role == "water" and self.run.header.matrix != (1, 1, 1):
             self.water.append(readout)
             return ()
@@ -101,6 +120,7 @@ class Layout(Gadget):
 
     def finish(self) -> Iterable[Readout]:
         placed = self._from_table(self.table) if self.table and self.tabled else []
+        placed += self._from_blips()
         counted = [readout for readout in self.held if readout.role == "signal"] or self.held or self.water
         if self.doubtful and counted:
             self._infer_matrix(counted)
@@ -150,9 +170,35 @@ class Layout(Gadget):
             )
         return placed
 
+    def _from_blips(self) -> list[Readout]:
+        """R shows only once all counters are known. Water that fits no R is left to the ordinary layout."""
+        signal, water, reference = self.blipped.values()
+        self.blipped = {role: [] for role in self.blipped}
+        matrix, named = self.run.header.matrix, [getattr(self.settings, axis) for axis in AXIS_NAMES]
+        check_unencoded(reference)
+        placed = [
+            self._framed(self._shifted(r, np.zeros((1, 3)), self.shift), (LIN, PHS, PAR, SEG))
+            for r in reference
+        ]
+        for readouts in filter(None, (signal, water)):
+            if readouts is signal:
+                blips = scan_blips(self.run, signal, named)
+            elif found := water_blips(self.run, water, self.map.names if signal else named):
+                blips = found
+            else:
+                self.water += water
+                continue
+            self.map = blips.map
+            for readout in readouts:
+                self._check_counted(readout, matrix)
+                placed.append(
+                    self._framed(self._shifted(readout, blips.k(readout, matrix), self.shift), self.map.names)
+                )
+        return placed
+
     def _shifted(self, readout: Readout, k: np.ndarray, shift: np.ndarray) -> Readout:
-        if turns := float(k[0] @ shift):
-            factor = np.complex64(np.exp(-2j * np.pi * turns))
+        if (turns := k @ shift).any():
+            factor = np.exp(-2j * np.pi * turns).astype(np.complex64)
             readout.apply(lambda data: data * factor, readout.shape)
         readout.k = k * self.signs
         return readout
@@ -221,6 +267,13 @@ class Layout(Gadget):
         return self._framed(readout, LAYOUTS["siemens-ve"])
 
     def _from_counters(self, readout: Readout, matrix: Shape) -> Readout:
+        self._check_counted(readout, matrix)
+        if self.run.header.matrix == (1, 1, 1):
+            readout.k = np.zeros((1, 3))
+            return self._framed(readout, ())
+        return self._framed(self._shifted(readout, self.map.k(readout, matrix), self.shift), self.map.names)
+
+    def _check_counted(self, readout: Readout, matrix: Shape) -> None:
         header = self.run.header
         if problem := header.parameters.get("UnknownEncoding") or (
             readout.flags & Flag.REVERSE and "readouts are reversed"
@@ -230,8 +283,7 @@ class Layout(Gadget):
                 "Supply the scan as MRD with a trajectory."
             )
         if header.matrix == (1, 1, 1):
-            readout.k = np.zeros((1, 3))
-            return self._framed(readout, ())
+            return
         if max(matrix) > MAX_MATRIX:
             raise InputError(
                 f"The matrix {by(matrix)} is past the limit of {MAX_MATRIX} a side. Check the header."
@@ -239,7 +291,6 @@ class Layout(Gadget):
         if self.settings.flip is None:
             self.run.warn(UNCONFIRMED)
         self.run.constants["encode_counters"] = list(self.map.names)
-        return self._framed(self._shifted(readout, self.map.k(readout, matrix), self.shift), self.map.names)
 
     def _framed(self, readout: Readout, encoding: tuple[str, ...]) -> Readout:
         readout.slice = 0 if "slice" in encoding else readout.counters[COUNTER["slice"]]

@@ -8,6 +8,7 @@ from recon_core.errors import InputError
 ENTRY_POINTS = "mrsinode.gadgets"
 BUILT_IN = {
     "layout": "gadgets.layout:Layout",
+    "partition": "gadgets.partition:Partition",
     "select": "gadgets.select:Select",
     "oversampling": "gadgets.oversampling:Oversampling",
     "whiten": "gadgets.whiten:Whiten",
@@ -18,6 +19,7 @@ BUILT_IN = {
     "slam": "gadgets.slam:Slam",
     "slam-star": "gadgets.slam:SlamStar",
     "slim": "gadgets.slam:Slim",
+    "rapid": "gadgets.rapid:Rapid",
     "hsvd": "gadgets.hsvd:WaterRemoval",
     "frequency": "gadgets.corrections:FrequencyReference",
     "phase": "gadgets.corrections:Phasing",

@@ -69,6 +69,11 @@ class Sensitivities(Gadget):
     def _from_water(self, slab: Slab) -> Volume:
         """Unit coil vectors with the water's phase, so results keep the scale of CSI without them."""
         matrix = slab.grid.shape
+        if slab.water and not slab.water.moves and np.ptp(slab.water.start_s) > slab.water.dwell_s:
+            from recon_core.subspace.rapid import field_from_water
+
+            vectors = field_from_water(slab.water, matrix)[1]
+            return Volume(vectors.reshape(*matrix, -1), slab.grid.affine, "the water reference")
         if slab.water is None or len(slab.water.k) == 1 or is_undersampled(slab.water.encodes):
             raise InputError(
                 "Sensitivities from the water need a phase-encoded reference that is not undersampled. "

@@ -23,7 +23,9 @@ Dwell = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option(metavar="M", help="csi, slam, slam-star or slim. Default: slam-star with a mask, else csi."),
+    Option(
+        metavar="M", help="csi, slam, slam-star, slim or rapid. Default: slam-star with a mask, else csi."
+    ),
 ]
 Masks = Annotated[
     list[Path] | None, Option(metavar="F", help="A NIfTI label image. Repeat it for binary masks.")

@@ -152,11 +152,26 @@ def _checked_for_completeness(
     )
     if ended and (closed or not short):
         return header
+    if ended and _whole_block(header, protocol, signal):
+        if "rapid" in f"{header.exam.sequence_name} {header.exam.protocol_name}".lower():
+            return header
+        header = replace(header, parameters={**header.parameters, "WholeBlock": 1})
     of = f" of {expected} expected" if expected > len(signal) else ""
     cause = "it was stopped early" if ended else "the file ends before its end marker"
     return mark_partial(
         header, f"The scan is partial: {cause}. Found {len(signal)}{of} whole signal readouts."
     )
+
+
+def _whole_block(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> bool:
+    """Whether this may be a finished RAPID-SI scan (1/R of the encodes, evenly repeated) or its reference."""
+    counts = Counter(tuple(head.counters[axis] for axis in (LIN, PHS, PAR, SEG)) for head in signal)
+    block = np.prod([len(set(steps)) for steps in zip(*counts, strict=True)])
+    if len(counts) == 1:
+        return True
+    even = len(set(counts.values())) == 1 and min(counts.values()) >= protocol.integer("lAverages")
+    size = int(np.prod(header.matrix))
+    return bool(even and len(counts) == block < size and size % block == 0)
 
 
 def _lopsided(header: Header, signal: Sequence[Mdh]) -> bool:
