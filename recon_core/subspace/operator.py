@@ -16,7 +16,7 @@ from recon_core.subspace.operator_blocks import Blocks, dense_blocks
 from recon_core.subspace.operator_space import Transform, locate
 from recon_core.subspace.operator_time import expansion
 
-WORK_BYTES = 2**27  # A thread takes as many channels at once as fit in this, and at least one.
+WORK_BYTES = 2**25  # A thread takes as many channels at once as fit in this, and at least one.
 SETUP_BYTES = 56  # For each sample, while they are sorted.
 
 
