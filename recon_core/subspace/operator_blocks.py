@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.parallel import in_threads
+from recon_core.parallel import in_threads, serial_blas
 from recon_core.subspace.operator_space import Transform
 from recon_core.subspace.operator_time import Expansion
 
@@ -23,7 +23,8 @@ class Blocks:
     def apply(self, columns: np.ndarray) -> np.ndarray:
         """On (voxels, rank, columns)."""
         result = np.empty_like(columns)
-        product = self.matrices @ columns[self.voxels].reshape(*self.matrices.shape[:2], -1)
+        with serial_blas():
+            product = self.matrices @ columns[self.voxels].reshape(*self.matrices.shape[:2], -1)
         result[self.voxels.ravel()] = product.reshape(columns.shape)
         return result
 

@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from recon_core.errors import InputError
+from recon_core.parallel import serial_blas
 
 Map = Callable[[np.ndarray], np.ndarray]
 
 
 def _inner(a: np.ndarray, b: np.ndarray) -> float:
     """Re(aᴴb) in double precision, so that data of any scale neither overflow nor vanish."""
-    return float(np.vdot(a.astype(complex, copy=False), b.astype(complex, copy=False)).real)
+    with serial_blas():
+        return float(np.vdot(a.astype(complex, copy=False), b.astype(complex, copy=False)).real)
 
 
 def conjugate_gradients(
