@@ -9,6 +9,7 @@ ORDER = 24  # of the HSVD, before spurious poles are removed
 SIGNIFICANCE = 16.0  # noise variances that a line must explain and no other can
 MIN_DAMPING_PER_S = 0.5
 MAX_DAMPING_PER_S = 1500.0
+NEIGHBOUR_HZ = 15.0
 DEPHASED = 0.15  # the field's dephasing is divided out until it falls to this
 
 
@@ -46,6 +47,36 @@ def find_rates(
             raise InputError("The reference FID has no line above its noise. Check the reference scan.")
         rates = _refined(rates, fid, times_s, envelope)
     return rates[np.argsort(rates.imag)]
+
+
+def merged(
+    rates: np.ndarray, kept: np.ndarray, fid: np.ndarray, times_s: np.ndarray, sd: float, dephasing: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Without the lines that only patch a neighbour's shape, except those marked in `kept`.
+
+    A line goes if refitting the rest loses under `tolerance` of the energy around it.
+    """
+
+    def fit(trial: np.ndarray) -> tuple[np.ndarray, float]:
+        basis = dephasing[:, None] * exponentials(trial, times_s)
+        parts = basis * np.linalg.lstsq(basis, fid, rcond=1e-10)[0]
+        return parts, float(np.linalg.norm(fid - parts.sum(axis=1)) ** 2)
+
+    parts, left = fit(rates)
+    settled = kept.copy()
+    while not settled.all():
+        line = np.where(settled, np.inf, np.linalg.norm(parts, axis=0)).argmin()
+        near = np.abs(rates.imag - rates[line].imag) < 2 * np.pi * NEIGHBOUR_HZ
+        settled[line] = True
+        if near.sum() > 1:
+            trial, rest = rates.copy(), near & (np.arange(len(rates)) != line)
+            local = parts[:, near].sum(axis=1)
+            trial[rest] = _refined(rates[rest], fid - parts.sum(axis=1) + local, times_s, dephasing)
+            trial = np.delete(trial, line)
+            new = fit(trial)
+            if new[1] - left < tolerance * np.linalg.norm(local) ** 2 + SIGNIFICANCE * sd**2:
+                rates, (parts, left), settled = trial, new, np.delete(settled, line)
+    return _refined(rates, fid, times_s, dephasing)
 
 
 def bounded(rates: np.ndarray) -> np.ndarray:

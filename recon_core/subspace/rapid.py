@@ -47,7 +47,7 @@ def published(
     image, gain = combined(coefficients, basis, shape, sens)
     gain = gain * _rms(np.tensordot(weights**2, covariance, 1), basis)
     fit = basis @ np.linalg.lstsq(exponentials(rates, reference.times), problem.fid, rcond=1e-10)[0]
-    return _result(problem, rates, image, gain, fit, model, fitted)
+    return _result(problem, rates, image, gain, fit, problem.verdict(rates, model, fitted, mapped=False))
 
 
 @serial_blas()
@@ -92,7 +92,7 @@ def joint(
     seen = solver.reference_basis(lines.rates, lines.dephasing)
     fit = seen @ np.linalg.lstsq(seen, problem.fid, rcond=1e-10)[0]
     times_s = np.arange(points) * partitions.dwell_s
-    return _result(problem, lines.rates, image, gain * noise, np.interp(times_s, reference.times, fit, right=0), model, fitted)
+    return _result(problem, lines.rates, image, gain * noise, np.interp(times_s, reference.times, fit, right=0), problem.verdict(lines.rates, model, fitted, mapped=True))
 
 
 def _amplitudes(problem: Problem, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
@@ -142,7 +142,7 @@ def _rms(covariance: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def _result(
-    problem: Problem, rates: np.ndarray, image: np.ndarray, gain: np.ndarray, fit: np.ndarray, model: np.ndarray, fitted: float
+    problem: Problem, rates: np.ndarray, image: np.ndarray, gain: np.ndarray, fit: np.ndarray, verdict: tuple[float, bool, float]
 ) -> RapidResult:
     return RapidResult(
         (image * problem.scale).astype(np.complex64),
@@ -150,5 +150,5 @@ def _result(
         rates.imag / (2 * np.pi),
         -rates.real,
         fit * problem.scale,
-        *problem.verdict(rates, model, fitted),
+        *verdict,
     )

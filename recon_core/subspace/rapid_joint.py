@@ -9,13 +9,15 @@ from scipy import linalg
 from recon_core.limits import require_memory
 from recon_core.parallel import in_threads
 from recon_core.subspace.operator import SubspaceOperator
-from recon_core.subspace.poles import bounded, exponentials, find_rates, linearised
+from recon_core.subspace.poles import bounded, exponentials, find_rates, linearised, merged
 from recon_core.subspace.rapid_columns import Columns
-from recon_core.subspace.rapid_model import Problem, windows
+from recon_core.subspace.rapid_model import BROAD_PER_S, Problem, windows
 from recon_core.subspace.solvers import conjugate_gradients
 
-SEARCHES = 2
-REFINEMENTS = 3
+TOLERANCES = (0.05, 0.01, 0.003)  # for merging lines, as the estimate of the dephasing improves
+MODEL_ERROR = 1e-3  # of the narrow lines' amplitude: the field within a voxel, which the model lacks
+WATER_ERROR = 0.01  # the same for water, which is kept from leaking into the other lines
+REFINEMENTS = 2
 MAX_STEP_PER_S = 4.0
 OWN_MAP_SNR = 30.0  # a line weaker than this in the reference borrows the others' dephasing
 
@@ -40,8 +42,9 @@ class JointSolver:
         """Lines free of the field's broadening. `density` (voxels,) is a first guess at the object."""
         problem, times_s = self.problem, self.problem.reference.times
         common = self.turns @ density / density.sum()
-        for _ in range(SEARCHES):
+        for tolerance in TOLERANCES:
             rates = find_rates(problem.fid, times_s, problem.fid_sd, order, common)
+            rates = merged(rates, problem.is_water(rates), problem.fid, times_s, problem.fid_sd, common, tolerance)
             lines = self._with_power(rates, np.repeat(common[:, None], len(rates), axis=1))
             lines, common = self._refined(lines)
         for _ in range(REFINEMENTS):
@@ -88,14 +91,13 @@ class JointSolver:
                     weighted[shots] = weighted[shots] @ (whitener @ whitener).T
                 return operator.adjoint(weighted)
 
-            root = np.linalg.cholesky((inverses + inverses.conj().swapaxes(1, 2)) / 2)
-            expand, reduce = partial(blocks, root), partial(blocks, root.conj().swapaxes(1, 2))
-
-            def normal(values: np.ndarray) -> np.ndarray:
-                values = expand(values)
-                return reduce(back(operator.forward(values)) + blocks(prior, values))
-
-            coefficients = expand(conjugate_gradients(normal, reduce(back(partitions.data)), iterations=60, tolerance=1e-6).solution)
+            coefficients, _ = conjugate_gradients(
+                lambda values: back(operator.forward(values)) + blocks(prior, values),
+                back(partitions.data).astype(complex),
+                preconditioner=partial(blocks, inverses),
+                tolerance=1e-6,
+                iterations=40,
+            )
         return coefficients, operator.forward(coefficients), columns.join(covariances), float(fitted.sum())
 
     def _with_power(self, rates: np.ndarray, dephasing: np.ndarray) -> Lines:
@@ -103,8 +105,10 @@ class JointSolver:
 
     def _terms(self, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
         """Each window's whitener, and σ² P⁻¹ for a column."""
-        whiteners = np.array([self.problem.whitener(lines.rates, lines.power, t) for t in self.columns.times_s])
-        return whiteners, np.kron(self.columns.precision, np.diag(self.problem.sd**2 / lines.power))
+        whiteners = np.array([self.problem.whitener(lines.rates, lines.power, t, WATER_ERROR) for t in self.columns.times_s])
+        narrow = ~self.problem.is_water(lines.rates) & (lines.rates.real > -BROAD_PER_S)
+        variance = self.problem.sd**2 + (MODEL_ERROR**2 * lines.power[narrow].sum() if np.ptp(self.b0_hz) else 0)
+        return whiteners, np.kron(self.columns.precision, np.diag(variance / lines.power))
 
     def _system(self, lines: Lines, whiteners: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One column's signals, its matrix W A, and that matrix's Gram matrix."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from recon_core.coils.wsvd import coil_vectors, combine, in_phase
 from recon_core.errors import InputError
@@ -16,6 +17,8 @@ MIN_POINTS = 4
 NOISE_FLOOR = 1e-5  # of the reference's peak: stands in for the noise of noise-free data
 WATER_PPM = (4.25, 5.05)
 WATER_SPREAD_HZ = 5.0  # how far residual water may stray from its line within a partition
+TIED_HZ = 12.0
+BROAD_PER_S = 60.0
 POOR_MISFIT = 1.5
 POOR_SHARE = 0.05  # of the signal: a smaller residual is no poor fit, however low the noise
 POOR_DRIFT_HZ = 0.4
@@ -100,16 +103,17 @@ class Problem:
         low, high = self.water_hz or (np.inf, np.inf)
         return (rates.imag > 2 * np.pi * low) & (rates.imag < 2 * np.pi * high)
 
-    def whitener(self, rates: np.ndarray, power: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    def whitener(self, rates: np.ndarray, power: np.ndarray, times_s: np.ndarray, error: float = 0.0) -> np.ndarray:
         """C^(−1/2) for one window, where C is unit noise plus what water adds by straying from its line.
 
-        Water can be so strong that a small error in its shape would swamp the metabolites.
+        Water can be so strong that a small error in its shape, or a relative `error` in its size, would swamp
+        the metabolites.
         """
         water = self.is_water(rates)
         lines = exponentials(rates[water], times_s) * np.sqrt(power[water]) / self.sd
         turn = 2 * np.pi * WATER_SPREAD_HZ * (times_s - times_s.mean())[:, None]
         strays = np.hstack([lines * turn**n / factorial for n, factorial in enumerate((1, 2, 6, 24), 1)])
-        vectors, values, _ = np.linalg.svd(strays, full_matrices=False)
+        vectors, values, _ = np.linalg.svd(np.hstack([error * lines, strays]), full_matrices=False)
         return np.eye(len(times_s)) - (vectors * (1 - 1 / np.hypot(1, values))) @ vectors.conj().T
 
     def filter(self, name: str, k: np.ndarray) -> np.ndarray:
@@ -118,27 +122,49 @@ class Problem:
             raise InputError(f"RAPID-SI has no filter {name!r}. Choose none, hamming or hann.")
         return kspace_filter(name, KSpace.phase_encoded(np.zeros((len(k), 1, 1)), k, 1.0))
 
-    def verdict(self, rates: np.ndarray, model: np.ndarray, fitted: float) -> tuple[float, bool, float]:
+    def verdict(self, rates: np.ndarray, model: np.ndarray, fitted: float, *, mapped: bool) -> tuple[float, bool, float]:
         """The misfit, whether the fit is poor, and the drift in Hz. `fitted` counts one channel's parameters.
 
-        A frequency error δ leaves 2πi·δ·t times the model in the residual. Looking along that one
-        direction in each partition finds it long before the residual as a whole rises above the noise.
+        A frequency error δ leaves 2πi·δ·t times the signal in the residual. Looking along that one
+        direction finds it long before the residual as a whole rises above the noise. Without a map, close
+        lines would absorb it, so for this test they keep the ratios that they have in the reference.
         """
-        weight = np.sqrt(self.partitions.repeats)[:, None, None] / self.sd
-        residual, model = (self.partitions.data - model) * weight, model * weight
-        offsets_s = self.times_s[0] - self.times_s[0].mean()
-        left, signal = float(np.sum(np.abs(residual) ** 2)), float(np.sum(np.abs(model) ** 2))
-        misfit = np.sqrt(left / max(residual.size - fitted * residual.shape[1], 1))
-        slope = 2 * np.pi * offsets_s * model
+        whole = exponentials(rates, self.reference.times)
+        power, amplitudes = self.power(whole), np.linalg.lstsq(whole, self.fid, rcond=1e-10)[0]
+        ascending = np.argsort(rates.imag)
+        group = np.empty(len(rates), int)
+        group[ascending] = np.cumsum(np.diff(rates.imag[ascending], prepend=-np.inf) > 2 * np.pi * TIED_HZ) - 1
+        ties = amplitudes[:, None] * np.eye(group.max() + 1)[group]
+        left = signal = 0.0
+        energy, excess = np.empty((2, len(model)))
         for shots in windows(self.partitions):
-            span = np.linalg.qr(exponentials(rates, offsets_s))[0][:, : len(offsets_s) - 2]
-            slope[shots] -= slope[shots] @ span.conj() @ span.T
-        energy = np.sum(np.abs(slope) ** 2, axis=(1, 2)) + 1e-300
-        excess = np.abs(np.sum(slope.conj() * residual, axis=(1, 2))) ** 2 / energy - 1
-        share = energy / (energy + np.quantile(energy, 0.95))
+            times_s = self.times_s[shots[0]]
+            white = self.whitener(rates, power, times_s).T
+            weight = np.sqrt(self.partitions.repeats[shots])[:, None, None] / self.sd
+            data, fit = self.partitions.data[shots] * weight, model[shots] * weight
+            residual = (data - fit) @ white
+            left += float(np.linalg.norm(residual) ** 2)
+            basis = exponentials(rates, times_s)
+            span = np.linalg.qr(basis[:, self.is_water(rates)])[0]
+            fit -= fit @ span.conj() @ span.T
+            signal += float(np.linalg.norm(fit) ** 2)
+            slope = (2 * np.pi * (times_s - times_s.mean()) * fit) @ white
+            if not mapped:
+                tied = np.hstack([basis @ ties, basis[:, self.is_water(rates) | (rates.real < -BROAD_PER_S)]])
+                span = linalg.orth(white.T @ tied / (np.linalg.norm(tied, axis=0) + 1e-300), 1e-9)
+                narrow = basis @ (ties * (~self.is_water(rates) & (rates.real >= -BROAD_PER_S))[:, None])
+                sizes = data @ white @ np.linalg.pinv(white.T @ tied, 1e-12).T[:, : ties.shape[1]]
+                slope = (2 * np.pi * (times_s - times_s.mean()) * (sizes @ narrow.T)) @ white
+                slope -= slope @ span.conj() @ span.T
+                residual = data @ white
+            energy[shots] = np.sum(np.abs(slope) ** 2, axis=(1, 2)) + 1e-300
+            excess[shots] = np.abs(np.sum(slope.conj() * residual, axis=(1, 2))) ** 2 / energy[shots] - 1
+        misfit = np.sqrt(left / max(model.size - fitted * model.shape[1], 1))
+        share = energy / (energy + np.quantile(energy, 0.99))
         drift_hz = np.sqrt(max(share @ excess, 0) / (share @ energy))
         drifts = share @ excess > POOR_SIGMAS * np.linalg.norm(share) and drift_hz > POOR_DRIFT_HZ
-        return float(misfit), bool(drifts or (misfit > POOR_MISFIT and left > POOR_SHARE**2 * signal)), float(drift_hz)
+        poor = drifts or (misfit > POOR_MISFIT and left > POOR_SHARE**2 * signal)
+        return float(misfit), bool(poor), float(drift_hz)
 
 
 def windows(partitions: KSpace) -> list[np.ndarray]:
