@@ -148,12 +148,9 @@ class Rapid(Method):
             remedy = (
                 "Check the field map and the reference."
                 if solver == "joint"
-                else "The usual cause is B0 variation: give --b0 or --water."
+                else "If B0 varies, give --b0 or --water; crowded lines need a lower R."
             )
-            self.run.warn(
-                f"The RAPID-SI model fits the data poorly: the residual is {misfit:.2f} times the noise, "
-                f"so amplitudes may be far off. {remedy}"
-            )
+            self.run.warn(f"The RAPID-SI model fits the data poorly, so amplitudes may be far off. {remedy}")
         if spectra.noise_sd is None:
             self.run.warn(
                 "These spectra lie in a fitted subspace, and without a noise scan their error is unknown. "
@@ -175,17 +172,20 @@ def _unencoded(slab: Slab) -> KSpace:
 
 def _panel(spectra: Spectra, reference: KSpace, result: RapidResult, b0_hz: np.ndarray | None) -> Panel:
     """The reference of the first slice with its lines, and the maps."""
-    points = min(reference.points, len(result.reference_model))
-    measured = combine(coil_vectors(reference.data, phased=True), reference.data)[0, :points]
-    model = result.reference_model[:points]
-    measured = measured * np.exp(1j * np.angle(np.vdot(measured, model)))
-    axis = replace(spectra, dwell_s=reference.dwell_s).ppm(4 * points)
+    measured = combine(coil_vectors(reference.data, phased=True), reference.data)[0]
+    model = result.reference_model
+    fids = {"Reference": (measured, reference.dwell_s), "Model": (model, spectra.dwell_s)}
+    if np.isclose(reference.dwell_s, spectra.dwell_s, rtol=1e-4, atol=0):
+        measured, model = measured[: len(model)], model[: len(measured)]
+        turned = measured * np.exp(1j * np.angle(np.vdot(measured, model)))
+        fids["Residual"] = (turned - model, spectra.dwell_s)
     ppm = spectra.centre_ppm + result.frequency_hz / (spectra.frequency_hz * 1e-6)
-    shown = (axis > ppm.min() - 1) & (axis < ppm.max() + 1)
-    curves = {
-        name: (axis[shown], np.abs(np.fft.fftshift(np.fft.fft(fid, 4 * points)))[shown])
-        for name, fid in (("Reference", measured), ("Model", model), ("Residual", measured - model))
-    }
+    curves = {}
+    for name, (fid, dwell_s) in fids.items():
+        axis = replace(spectra, dwell_s=dwell_s).ppm(4 * len(fid))
+        height = np.abs(np.fft.fftshift(np.fft.fft(fid, len(axis)))) * dwell_s / spectra.dwell_s
+        shown = (axis > ppm.min() - 1) & (axis < ppm.max() + 1)
+        curves[name] = (axis[shown], height[shown])
     rows = [
         (f"{ppm[n]:.3f}", f"{result.frequency_hz[n]:.1f}", f"{result.damping_per_s[n] / np.pi:.1f}")
         for n in np.argsort(-ppm)

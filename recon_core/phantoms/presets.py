@@ -91,7 +91,7 @@ def cardiac(seed: int = 0) -> Simulation:
 
 def rapid(seed: int = 0) -> Simulation:
     """RAPID-SI of a brain slice with a tumour: 16 × 16 at R = 8, 8 channels and a reference FID."""
-    return rapid_scan(8, channels=8, seed=seed)
+    return rapid_scan(8, channels=8, multiplets=False, seed=seed)
 
 
 def _of_body_part(scan: Simulation, body_part: str) -> Simulation:

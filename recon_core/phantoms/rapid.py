@@ -11,12 +11,21 @@ from recon_core.model.kspace import KSpace
 from recon_core.model.volume import Volume
 from recon_core.phantoms.brain import BRAIN, CONCENTRATIONS, TUMOUR, brain_phantom
 from recon_core.phantoms.hardware import channel_noise, coil_sensitivities, noise_covariance
+from recon_core.phantoms.lines import Line, Resonance
 from recon_core.phantoms.moving import acquire_paths
 from recon_core.phantoms.phantom import Phantom, coordinates, oblique_axes, refine, smooth_field
 from recon_core.phantoms.sampling import full_encodes
 from recon_core.phantoms.simulation import Simulation, simulated_header
 
 NAA_AREA = 3 * CONCENTRATIONS["NAA"][0]
+PAPER_LINES = {  # four singlets and a doublet
+    "NAA": (Line(2.008, 3),),
+    "Cr": (Line(3.027, 3),),
+    "Cho": (Line(3.21, 9),),
+    "mI": (Line(3.56, 2),),
+    "Lac": (Line(1.314, 3, 1, 6.93),),
+    "Glx": (),
+}
 FieldKind = Literal["smooth", "random"]
 
 
@@ -49,6 +58,7 @@ def rapid_scan(
     water: Literal["blipped", "csi"] | None = None,
     lipid: float = 0.3,
     residual_water: float = 0.5,
+    multiplets: bool = True,
     fineness: int = 3,
     seed: int = 0,
 ) -> Simulation:
@@ -56,11 +66,19 @@ def rapid_scan(
 
     `snr` is the area of the brain's NAA singlet over the SD of one complex sample in a voxel of full CSI;
     None is no noise. `b0_hz` is the range of the field across the brain, which is smooth or drawn anew for
-    each voxel of `matrix`. The phantom's grid is `fineness` times finer than that.
+    each voxel of `matrix`. The phantom's grid is `fineness` times finer than that. Without `multiplets`
+    the metabolites have only the lines of the paper's simulation.
     """
     fov_mm = np.array([176.0, 192, 15 * matrix[2]])
     grid = Grid(matrix, fov_mm, np.array([4.0, -12, 22]), oblique_axes(-12, 5, 3))
     phantom = brain_phantom(refine(grid, fineness), seed=seed, lipid=lipid, residual_water=residual_water)
+    if not multiplets:
+        species = [
+            replace(s, fid=replace(s.fid, lines=PAPER_LINES.get(s.name, s.fid.lines)))
+            for s in phantom.species
+            if isinstance(s.fid, Resonance) and PAPER_LINES.get(s.name) != ()
+        ]
+        phantom = replace(phantom, species=tuple(species))
     rng = np.random.default_rng([seed, 2])
     field = _field(phantom, matrix, b0_kind, rng)
     phantom = replace(phantom, b0_hz=(b0_hz * field).astype(np.float32) if b0_hz else None)

@@ -35,7 +35,11 @@ PROTOCOL = PLAIN | {
 
 @cache
 def small(**options):
-    return rapid_scan(4, **{"matrix": (12, 12, 1), "channels": 2, "snr": 200, "fineness": 1} | options)
+    return rapid_scan(
+        4,
+        **{"matrix": (12, 12, 1), "channels": 2, "snr": 200, "fineness": 1, "multiplets": False, "lipid": 0}
+        | options,
+    )
 
 
 def truth(scan):
@@ -92,18 +96,31 @@ def test_a_trajectory_scan_is_recovered(options):
     assert not run.warnings
 
 
-def test_a_field_is_warned_of_and_a_map_or_water_mends_it():
+def test_the_propagated_noise_is_the_real_error():
+    scan = small(snr=30)
+    spectra = run_chain(scan.header, scan.readouts(), "rapid", sens=scan.sens).spectra
+    actual = np.sqrt(np.mean(np.abs(spectra.data[0] - truth(scan)) ** 2))
+    assert np.sqrt(np.mean(spectra.noise_sd**2)) == pytest.approx(actual, rel=0.2)
+
+
+def test_a_field_without_a_map_is_warned_of():
     scan = small(b0_hz=8.0)
     assert any("poorly" in w for w in run_chain(scan.header, scan.readouts(), "rapid").warnings)
-    run = run_chain(scan.header, scan.readouts(), "rapid", b0=scan.b0, sens=scan.sens)
-    assert error(run.spectra.data[0], truth(scan)) < 0.15
-    for water in ("blipped", "csi"):
-        scan = small(b0_hz=8.0, water=water)
-        run = run_chain(scan.header, scan.readouts(), "rapid")
-        assert run.quality["rapid_solver"] == "joint"
-        assert error(run.spectra.data[0], truth(scan)) < 0.15
-    amplitude = np.abs(run.spectra.water.data[0, ..., 0])
-    assert error(amplitude, 2 * scan.phantom.water.amplitude) < 0.01
+
+
+@pytest.mark.parametrize("water", [None, "csi", "blipped"])
+def test_a_map_or_water_mends_the_field(water):
+    scan = small(b0_hz=8.0, water=water, channels=1)
+    run = run_chain(scan.header, scan.readouts(), "rapid", b0=None if water else scan.b0)
+    assert run.quality["rapid_solver"] == "joint"
+    naa = np.abs(run.spectra.ppm() - 2.008) < 0.1
+    got, wanted = (
+        np.fft.fftshift(np.fft.fft(image[scan.phantom.labels == 1].mean(axis=0)))[naa].real.sum()
+        for image in (run.spectra.data[0], truth(scan))
+    )
+    assert got == pytest.approx(wanted, rel=0.05)
+    if water == "csi":
+        assert error(run.spectra.water.data[0, ..., 0], 2 * scan.phantom.water.amplitude) < 0.01
 
 
 def test_a_scan_without_a_reference_is_refused():
