@@ -94,6 +94,11 @@ class Rapid(Method):
             )
         if b0 := self.run.volume("b0"):
             b0_hz = b0.on(slab.grid, extend=True)
+        elif b0_hz is not None and slab.water and np.ptp(slab.water.start_s) > 0:
+            self.run.warn(
+                "The field map was fitted to a blipped water reference, which can settle on a wrong field. "
+                "Check it in the report, or give --b0."
+            )
         if b0_hz is None and self.settings.solver == "joint":
             raise InputError("The joint solver needs a field map. Give --b0 or a phase-encoded --water.")
         return b0_hz, vectors
