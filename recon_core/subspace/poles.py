@@ -9,7 +9,7 @@ ORDER = 24  # of the HSVD, before spurious poles are removed
 SIGNIFICANCE = 16.0  # noise variances that a line must explain and no other can
 MIN_DAMPING_PER_S = 0.5
 MAX_DAMPING_PER_S = 1500.0
-NEIGHBOUR_HZ = 15.0
+NEIGHBOUR_HZ = 20.0
 DEPHASED = 0.15  # the field's dephasing is divided out until it falls to this
 
 
@@ -50,7 +50,13 @@ def find_rates(
 
 
 def merged(
-    rates: np.ndarray, kept: np.ndarray, fid: np.ndarray, times_s: np.ndarray, sd: float, dephasing: np.ndarray, tolerance: float
+    rates: np.ndarray,
+    kept: np.ndarray,
+    fid: np.ndarray,
+    times_s: np.ndarray,
+    sd: float,
+    dephasing: np.ndarray,
+    tolerance: float,
 ) -> np.ndarray:
     """Without the lines that only patch a neighbour's shape, except those marked in `kept`.
 

@@ -39,15 +39,19 @@ def published(
     The reference's own amplitudes stand at k = 0. `sens` is (voxels, channels).
     """
     problem = Problem.of(partitions, reference, frequency_hz, centre_ppm, nucleus, readout_sd)
+    if len(np.unique(np.round(partitions.k[:, 0], 4), axis=0)) < len(partitions.k):
+        raise InputError(
+            "Some k is sampled in two partitions, which needs the joint solve. Give --b0 or --water."
+        )
     rates = find_rates(problem.fid, reference.times, problem.fid_sd, order)
-    k, amplitudes, covariance, model, fitted = _amplitudes(problem, rates)
+    k, amplitudes, covariance, verdict = _amplitudes(problem, rates)
     weights = problem.filter(filter, k) / np.prod(shape)
     coefficients = GridEncoding(k, shape).adjoint(amplitudes * weights[:, None, None])
     basis = exponentials(rates, np.arange(points) * partitions.dwell_s)
     image, gain = combined(coefficients, basis, shape, sens)
     gain = gain * _rms(np.tensordot(weights**2, covariance, 1), basis)
     fit = basis @ np.linalg.lstsq(exponentials(rates, reference.times), problem.fid, rcond=1e-10)[0]
-    return _result(problem, rates, image, gain, fit, problem.verdict(rates, model, fitted, mapped=False))
+    return _result(problem, rates, image, gain, fit, verdict)
 
 
 @serial_blas()
@@ -92,13 +96,22 @@ def joint(
     seen = solver.reference_basis(lines.rates, lines.dephasing)
     fit = seen @ np.linalg.lstsq(seen, problem.fid, rcond=1e-10)[0]
     times_s = np.arange(points) * partitions.dwell_s
-    return _result(problem, lines.rates, image, gain * noise, np.interp(times_s, reference.times, fit, right=0), problem.verdict(lines.rates, model, fitted, mapped=True))
+    return _result(
+        problem,
+        lines.rates,
+        image,
+        gain * noise,
+        np.interp(times_s, reference.times, fit, right=0),
+        problem.verdict(lines.rates, model, fitted),
+    )
 
 
-def _amplitudes(problem: Problem, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+def _amplitudes(
+    problem: Problem, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[float, bool, float]]:
     """Each k, its amplitudes (channels, lines) and their covariance for unit noise.
 
-    Then the model's samples and the number of parameters fitted to a channel.
+    Then the verdict on the fit.
     """
     partitions, reference = problem.partitions, problem.reference
     whole = exponentials(rates, reference.times)
@@ -118,14 +131,11 @@ def _amplitudes(problem: Problem, rates: np.ndarray) -> tuple[np.ndarray, np.nda
         model[shots] = amplitudes[shots] @ basis.T
         fitted += float(np.sum(gains * values))
     outer, inverse = np.abs(k).max(axis=1) > K_TOLERANCE, np.linalg.pinv(whole, 1e-10)
-    if len(np.unique(np.round(k, 4), axis=0)) < len(k):
-        raise InputError("Some k is sampled in two partitions, which needs the joint solve. Give --b0 or --water.")
     return (
         np.vstack([k[outer], np.zeros(3)]),
         np.concatenate([amplitudes[outer], reference.data[:1] @ inverse.T]),
         np.concatenate([covariance[outer], [inverse @ inverse.conj().T / reference.repeats[0]]]),
-        model,
-        fitted,
+        problem.verdict(rates, model, fitted, amplitudes),
     )
 
 
@@ -142,7 +152,12 @@ def _rms(covariance: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def _result(
-    problem: Problem, rates: np.ndarray, image: np.ndarray, gain: np.ndarray, fit: np.ndarray, verdict: tuple[float, bool, float]
+    problem: Problem,
+    rates: np.ndarray,
+    image: np.ndarray,
+    gain: np.ndarray,
+    fit: np.ndarray,
+    verdict: tuple[float, bool, float],
 ) -> RapidResult:
     return RapidResult(
         (image * problem.scale).astype(np.complex64),

@@ -30,7 +30,9 @@ class Columns:
         starts_s = np.array([partitions.start_s[shots[0]] for shots in groups])
         self.times_s = starts_s[:, None] + np.arange(partitions.points) * partitions.dwell_s
         self.weight = np.sqrt(np.bincount(row_of, partitions.repeats))
-        self.waves = self.weight[:, None] * np.exp(-2j * np.pi * np.outer(rows[:, 1], voxel_centres(self.length)))
+        self.waves = self.weight[:, None] * np.exp(
+            -2j * np.pi * np.outer(rows[:, 1], voxel_centres(self.length))
+        )
         x, y, z = (1 if a == axis else n for a, n in enumerate(shape))
         across = k * (np.arange(3) != axis)
         self.data = np.empty((self.count, len(rows), partitions.points, partitions.channels), complex)

@@ -36,7 +36,9 @@ def field_from_water(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarra
     signals, b0_hz = combine(vectors, images).astype(complex), np.zeros(len(images))
     for lag in (1, max(water.points // 8, 1), water.points // 2):
         still = signals * np.exp(-2j * np.pi * np.outer(b0_hz, water.times))
-        b0_hz += np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1)) / (2 * np.pi * lag * water.dwell_s)
+        b0_hz += np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1)) / (
+            2 * np.pi * lag * water.dwell_s
+        )
     start = np.einsum("vct,vt->vc", images, np.exp(-2j * np.pi * np.outer(b0_hz, water.times)))
     size = np.abs(signals).mean(axis=1)
     trust = size**4 / (size**4 + (FAINT * np.quantile(size, 0.98)) ** 4 + 1e-300)
@@ -93,4 +95,6 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
             normal += 1e-3 * normal[0, 0] * np.diag([*np.ones(len(field)), 0.01])
             step = np.linalg.solve(normal, np.einsum("cyp,cy->p", slopes.conj(), gradient).real)
             field, damping = field + step[:-1], float(np.clip(damping + step[-1], 0, 300))
-    return terms @ field, columns.join(inverse @ (adjoint @ columns.data.reshape(columns.count, times_s.size, -1)))
+    return terms @ field, columns.join(
+        inverse @ (adjoint @ columns.data.reshape(columns.count, times_s.size, -1))
+    )

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from recon_core.coils.wsvd import coil_vectors, combine, in_phase
 from recon_core.errors import InputError
@@ -17,6 +16,7 @@ MIN_POINTS = 4
 NOISE_FLOOR = 1e-5  # of the reference's peak: stands in for the noise of noise-free data
 WATER_PPM = (4.25, 5.05)
 WATER_SPREAD_HZ = 5.0  # how far residual water may stray from its line within a partition
+WATER_ERROR = 0.01  # of its size: what the field within a voxel does to water in the joint solve
 TIED_HZ = 12.0
 BROAD_PER_S = 60.0
 POOR_MISFIT = 1.5
@@ -79,7 +79,9 @@ class Problem:
             sd = readout_sd / scale
         low, high = ((ppm - centre_ppm) * frequency_hz * 1e-6 for ppm in WATER_PPM)
         coil = coil_vectors(reference.data[:1])[0].astype(complex)
-        return cls(partitions, reference, scale, max(sd, NOISE_FLOOR), coil, (low, high) if nucleus == "1H" else None)
+        return cls(
+            partitions, reference, scale, max(sd, NOISE_FLOOR), coil, (low, high) if nucleus == "1H" else None
+        )
 
     @property
     def fid(self) -> np.ndarray:
@@ -103,7 +105,9 @@ class Problem:
         low, high = self.water_hz or (np.inf, np.inf)
         return (rates.imag > 2 * np.pi * low) & (rates.imag < 2 * np.pi * high)
 
-    def whitener(self, rates: np.ndarray, power: np.ndarray, times_s: np.ndarray, error: float = 0.0) -> np.ndarray:
+    def whitener(
+        self, rates: np.ndarray, power: np.ndarray, times_s: np.ndarray, error: float = 0.0
+    ) -> np.ndarray:
         """C^(−1/2) for one window, where C is unit noise plus what water adds by straying from its line.
 
         Water can be so strong that a small error in its shape, or a relative `error` in its size, would swamp
@@ -122,24 +126,26 @@ class Problem:
             raise InputError(f"RAPID-SI has no filter {name!r}. Choose none, hamming or hann.")
         return kspace_filter(name, KSpace.phase_encoded(np.zeros((len(k), 1, 1)), k, 1.0))
 
-    def verdict(self, rates: np.ndarray, model: np.ndarray, fitted: float, *, mapped: bool) -> tuple[float, bool, float]:
+    def verdict(
+        self, rates: np.ndarray, model: np.ndarray, fitted: float, parts: np.ndarray | None = None
+    ) -> tuple[float, bool, float]:
         """The misfit, whether the fit is poor, and the drift in Hz. `fitted` counts one channel's parameters.
 
         A frequency error δ leaves 2πi·δ·t times the signal in the residual. Looking along that one
         direction finds it long before the residual as a whole rises above the noise. Without a map, close
-        lines would absorb it, so for this test they keep the ratios that they have in the reference.
+        lines would absorb it, so the lines around the strongest, and water's, keep the reference's ratios.
+        `parts` are then the partitions' amplitudes (shots, channels, lines).
         """
         whole = exponentials(rates, self.reference.times)
         power, amplitudes = self.power(whole), np.linalg.lstsq(whole, self.fid, rcond=1e-10)[0]
-        ascending = np.argsort(rates.imag)
-        group = np.empty(len(rates), int)
-        group[ascending] = np.cumsum(np.diff(rates.imag[ascending], prepend=-np.inf) > 2 * np.pi * TIED_HZ) - 1
-        ties = amplitudes[:, None] * np.eye(group.max() + 1)[group]
+        narrow = ~self.is_water(rates) & (rates.real > -BROAD_PER_S)
+        strongest = np.argmax(narrow * power * np.sum(np.abs(whole) ** 2, axis=0))
+        tied = narrow & (np.abs(rates.imag - rates[strongest].imag) < 2 * np.pi * TIED_HZ)
         left = signal = 0.0
-        energy, excess = np.empty((2, len(model)))
+        energy, excess = np.zeros((2, 2, len(model)))
         for shots in windows(self.partitions):
             times_s = self.times_s[shots[0]]
-            white = self.whitener(rates, power, times_s).T
+            white = self.whitener(rates, power, times_s, WATER_ERROR * (parts is None)).T
             weight = np.sqrt(self.partitions.repeats[shots])[:, None, None] / self.sd
             data, fit = self.partitions.data[shots] * weight, model[shots] * weight
             residual = (data - fit) @ white
@@ -148,23 +154,33 @@ class Problem:
             span = np.linalg.qr(basis[:, self.is_water(rates)])[0]
             fit -= fit @ span.conj() @ span.T
             signal += float(np.linalg.norm(fit) ** 2)
-            slope = (2 * np.pi * (times_s - times_s.mean()) * fit) @ white
-            if not mapped:
-                tied = np.hstack([basis @ ties, basis[:, self.is_water(rates) | (rates.real < -BROAD_PER_S)]])
-                span = linalg.orth(white.T @ tied / (np.linalg.norm(tied, axis=0) + 1e-300), 1e-9)
-                narrow = basis @ (ties * (~self.is_water(rates) & (rates.real >= -BROAD_PER_S))[:, None])
-                sizes = data @ white @ np.linalg.pinv(white.T @ tied, 1e-12).T[:, : ties.shape[1]]
-                slope = (2 * np.pi * (times_s - times_s.mean()) * (sizes @ narrow.T)) @ white
-                slope -= slope @ span.conj() @ span.T
-                residual = data @ white
-            energy[shots] = np.sum(np.abs(slope) ** 2, axis=(1, 2)) + 1e-300
-            excess[shots] = np.abs(np.sum(slope.conj() * residual, axis=(1, 2))) ** 2 / energy[shots] - 1
+            turn = 2 * np.pi * (times_s - times_s.mean())
+            probes = [((turn * fit) @ white, residual)]
+            if parts is not None:
+                probes, plain = [], data - model[shots] * weight
+                for lines, matrix in ((tied, white), (self.is_water(rates), np.eye(len(white)))):
+                    line = basis @ (amplitudes * lines)
+                    shape, slope = np.array([line, turn * line]) @ matrix
+                    dual = shape.conj() / (np.vdot(shape, shape).real + 1e-300)
+                    alone = (plain + (parts[shots] * weight * lines) @ basis.T) @ matrix
+                    probes.append(((alone @ dual)[..., None] * (slope - (slope @ dual) * shape), alone))
+            for n, (slope, rest) in enumerate(probes):
+                energy[n, shots] = np.sum(np.abs(slope) ** 2, axis=(1, 2))
+                excess[n, shots] = (
+                    np.abs(np.sum(slope.conj() * rest, axis=(1, 2))) ** 2 / (energy[n, shots] + 1e-300) - 1
+                )
         misfit = np.sqrt(left / max(model.size - fitted * model.shape[1], 1))
-        share = energy / (energy + np.quantile(energy, 0.99))
-        drift_hz = np.sqrt(max(share @ excess, 0) / (share @ energy))
-        drifts = share @ excess > POOR_SIGMAS * np.linalg.norm(share) and drift_hz > POOR_DRIFT_HZ
-        poor = drifts or (misfit > POOR_MISFIT and left > POOR_SHARE**2 * signal)
+        drift_hz = max(map(_drift_hz, energy, excess))
+        poor = drift_hz > POOR_DRIFT_HZ or (misfit > POOR_MISFIT and left > POOR_SHARE**2 * signal)
         return float(misfit), bool(poor), float(drift_hz)
+
+
+def _drift_hz(energy: np.ndarray, excess: np.ndarray) -> float:
+    """From each partition's signal energy per Hz² and its residual's beyond noise. Zero if insignificant."""
+    share = energy / (energy + np.quantile(energy, 0.99) + 1e-300)
+    if share @ excess <= POOR_SIGMAS * np.linalg.norm(share):
+        return 0.0
+    return float(np.sqrt(share @ excess / (share @ energy)))
 
 
 def windows(partitions: KSpace) -> list[np.ndarray]:
