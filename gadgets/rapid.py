@@ -87,7 +87,8 @@ class Rapid(Method):
             return None, None
         b0_hz = vectors = None
         if slab.water and len(slab.water.k) > 1:
-            b0_hz, vectors = field_from_water(slab.water, slab.grid.shape)
+            if not (self.run.volume("b0") and np.ptp(slab.water.start_s) > 0):
+                b0_hz, vectors = field_from_water(slab.water, slab.grid.shape)
         elif slab.water:
             self.run.warn(
                 "The water reference is not phase-encoded, so it gives no field map and was not used."

@@ -62,6 +62,7 @@ def replay(
     mask: File | Sequence[File] | None = None,
     central: str | Sequence[int] | None = None,
     noise: File | None = None,
+    reference: File | None = None,
     water: File | None = None,
     ecc: bool = True,
     fit: str | None = None,
@@ -99,7 +100,7 @@ def replay(
             role: stack.enter_context(
                 open_scan(Path(file), ReadOptions(None, frequency_mhz, nucleus, dwell_us))
             )
-            for role, file in (("noise", noise), ("water", water))
+            for role, file in (("noise", noise), ("water", water), ("reference", reference))
             if file is not None
         }
         for role, side in sides.items():

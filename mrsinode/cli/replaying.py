@@ -23,6 +23,7 @@ def replay(
     central: Annotated[
         str | None, Option(metavar="5x5", help="Keep this many encodes nearest the centre.")
     ] = None,
+    reference: Annotated[Path | None, Option(metavar="F", help="A method's reference scan.")] = None,
     noise: Annotated[Path | None, Option(metavar="F", help="A noise scan in a file of its own.")] = None,
     water: Annotated[Path | None, Option(metavar="F", help="A water reference in a file of its own.")] = None,
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
@@ -50,6 +51,7 @@ def replay(
             mask=mask or None,
             central=central,
             noise=noise,
+            reference=reference,
             water=water,
             ecc=not no_ecc,
             fit=fit,

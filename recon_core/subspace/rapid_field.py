@@ -17,6 +17,7 @@ from recon_core.subspace.rapid_model import windows
 PHASE_SPAN_S = 0.05  # of a plain reference: later, the field within a voxel bends the phase
 FAINT = 0.15  # of the strong voxels: below this the map passes over to a polynomial
 DEGREE = 5
+MAX_RESIDUAL = 0.03  # past it, the fit to partitioned water has settled on a wrong field
 STEPS = 4  # of Gauss-Newton, each time that a partition is added
 
 
@@ -95,6 +96,11 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
             normal += 1e-3 * normal[0, 0] * np.diag([*np.ones(len(field)), 0.01])
             step = np.linalg.solve(normal, np.einsum("cyp,cy->p", slopes.conj(), gradient).real)
             field, damping = field + step[:-1], float(np.clip(damping + step[-1], 0, 300))
+    if (left := np.linalg.norm(data - matrix @ image) / np.linalg.norm(data)) > MAX_RESIDUAL:
+        raise InputError(
+            f"No smooth field fits the blipped water reference ({left:.0%} of it is left over). "
+            "Give --b0, or a water reference without blips."
+        )
     return terms @ field, columns.join(
         inverse @ (adjoint @ columns.data.reshape(columns.count, times_s.size, -1))
     )

@@ -34,9 +34,9 @@ PROTOCOL = PLAIN | {
 
 
 @cache
-def small(**options):
+def small(factor=4, **options):
     return rapid_scan(
-        4,
+        factor,
         **{"matrix": (12, 12, 1), "channels": 2, "snr": 200, "fineness": 1, "multiplets": False, "lipid": 0}
         | options,
     )
@@ -110,7 +110,8 @@ def test_a_field_without_a_map_is_warned_of():
 
 @pytest.mark.parametrize("water", [None, "csi", "blipped"])
 def test_a_map_or_water_mends_the_field(water):
-    scan = small(b0_hz=8.0, water=water, channels=1)
+    size = {"factor": 8, "matrix": (16, 16, 1)} if water == "blipped" else {}
+    scan = small(b0_hz=8.0, water=water, channels=1, **size)
     run = run_chain(scan.header, scan.readouts(), "rapid", b0=None if water else scan.b0)
     assert run.quality["rapid_solver"] == "joint"
     naa = np.abs(run.spectra.ppm() - 2.008) < 0.1
@@ -121,6 +122,13 @@ def test_a_map_or_water_mends_the_field(water):
     assert got == pytest.approx(wanted, rel=0.05)
     if water == "csi":
         assert error(run.spectra.water.data[0, ..., 0], 2 * scan.phantom.water.amplitude) < 0.01
+
+
+def test_blipped_water_whose_fit_goes_astray_is_refused():
+    scan = small(b0_hz=8.0, water="blipped", channels=1)
+    with pytest.raises(InputError, match="No smooth field"):
+        run_chain(scan.header, scan.readouts(), "rapid")
+    assert run_chain(scan.header, scan.readouts(), "rapid", b0=scan.b0).quality["rapid_solver"] == "joint"
 
 
 def test_a_scan_without_a_reference_is_refused():
