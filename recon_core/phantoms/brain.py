@@ -28,12 +28,14 @@ def brain_phantom(
     residual_water: float = 0.5,
     width_hz: float = 5.0,
     frequency_hz: float = 123.25e6,
+    show_tumour: bool = True,
 ) -> Phantom:
     """Brain (label 1), tumour (2) and scalp (3), filling `grid`; a slice or a volume as `grid` is.
 
     `heterogeneity` is about the relative SD of each species within a compartment; 0 makes them uniform.
     `b0_hz` is the largest offset in the brain. `lipid` (in the scalp) and `residual_water` are the
-    areas of their main lines over that of the brain's NAA singlet. The anatomy shows the tumour.
+    areas of their main lines over that of the brain's NAA singlet. Without `show_tumour`, the anatomy
+    has normal tissue in its place.
     """
     rng = np.random.default_rng(seed)
     u = coordinates(grid.shape)
@@ -56,6 +58,8 @@ def brain_phantom(
         | (radius(u, centre + np.array([0.025, 0.065, 0]), np.array([0.02, 0.09, 0.1]), -14.0) <= 1)
     )
     anatomy = brain * (0.8 - 0.28 * grey) + tumour * (0.28 + 0.3 * lesion**3) + scalp * 1.0
+    if not show_tumour:
+        anatomy[tumour] = 0.8 - 0.28 * grey[tumour]
     anatomy[ventricles] = 0.12
 
     def varied(level: np.ndarray) -> np.ndarray:

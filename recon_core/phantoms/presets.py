@@ -14,6 +14,7 @@ from recon_core.phantoms.phantom import oblique_axes, refine
 from recon_core.phantoms.rapid import rapid_scan
 from recon_core.phantoms.sampling import full_encodes, weighted_encodes
 from recon_core.phantoms.simulation import Simulation, simulate
+from recon_core.phantoms.spice import spice_scan
 
 BRAIN_GRID = Grid(
     (33, 27, 1), np.array([230.0, 188, 13.2]), np.array([3.0, -14, 26]), oblique_axes(-10, 4, 90)
@@ -94,6 +95,39 @@ def rapid(seed: int = 0) -> Simulation:
     return rapid_scan(8, channels=8, multiplets=False, seed=seed)
 
 
+def spice_2d(seed: int = 0) -> Simulation:
+    """Lam's 10-minute SPICE slice: 12 × 12 CSI, and 80 × 80 EPSI of 128 echoes, with 12 channels."""
+    return spice_scan(
+        (80, 80, 1),
+        echoes=128,
+        averages=4,
+        points=512,
+        channels=12,
+        lipid=10.0,
+        residual_water=10.0,
+        ghost=True,
+        seed=seed,
+    )
+
+
+def spice_3d(seed: int = 0) -> Simulation:
+    """Lam's SPICE volume: 16 × 16 × 16 slow EPSI, and 80 × 80 × 20 EPSI of 120 echoes, with 12 channels."""
+    return spice_scan(
+        (80, 80, 20),
+        training=(16, 16, 16),
+        echoes=120,
+        slow_epsi=True,
+        points=512,
+        dwell_s=1 / 1500,
+        channels=12,
+        lipid=10.0,
+        residual_water=10.0,
+        ghost=True,
+        fov_mm=(240.0, 240.0, 72.0),
+        seed=seed,
+    )
+
+
 def _of_body_part(scan: Simulation, body_part: str) -> Simulation:
     return replace(scan, header=replace(scan.header, exam=replace(scan.header.exam, body_part=body_part)))
 
@@ -104,4 +138,6 @@ PRESETS: dict[str, Callable[..., Simulation]] = {
     "brain": brain,
     "cardiac": cardiac,
     "rapid": rapid,
+    "spice-2d": spice_2d,
+    "spice-3d": spice_3d,
 }

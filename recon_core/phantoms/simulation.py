@@ -31,6 +31,7 @@ class Simulation:
     noise: np.ndarray | None = None  # (readouts, channels, samples)
     water: KSpace | None = None
     reference: KSpace | None = None
+    navigator: KSpace | None = None
 
     @property
     def grid(self) -> Grid:
@@ -58,11 +59,16 @@ class Simulation:
         return self.phantom.amplitude_maps(self.header.matrix)
 
     def readouts(self) -> Iterator[Readout]:
-        """Noise, water reference, reference and signal, as fresh copies on every call."""
+        """Noise, navigators, water reference, reference and signal, as fresh copies on every call."""
         where = placement(self.grid.centre_mm, self.grid.axes)
         for samples in () if self.noise is None else self.noise:
             yield Readout(samples.copy(), self.signal.dwell_s, flags=Flag.NOISE, placement=where)
-        for shots, flags, space in ((self.water, Flag.WATER, 0), (self.reference, 0, 1), (self.signal, 0, 0)):
+        for shots, flags, space in (
+            (self.navigator, Flag.NAVIGATOR, 0),
+            (self.water, Flag.WATER, 0),
+            (self.reference, 0, 1),
+            (self.signal, 0, 0),
+        ):
             if shots is None:
                 continue
             edges = np.zeros(len(shots.data), int)
