@@ -3,14 +3,16 @@
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from time import perf_counter
 
-from gadgets.base import Gadget, Item
+from gadgets.base import Gadget, GadgetSettings, Item
 from gadgets.collect import Collect
 from gadgets.config import Config
 from gadgets.foresight import expected_scan
 from gadgets.run import Run
 from gadgets.side_files import assign_role, check_side_header
+from gadgets.trajectory import AttachTrajectory
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.kspace import Scan
@@ -22,6 +24,9 @@ class Chain:
     """`push` each readout, then `finish`."""
 
     def __init__(self, config: Config, run: Run) -> None:
+        if run.inputs.trajectory:  # a research sequence can look like imaging
+            parameters = {key: value for key, value in run.header.parameters.items() if key != "ScanKind"}
+            run.header = replace(run.header, parameters=parameters)
         run.header.require_spectroscopy()
         self.run = run
         self.replaced: set[str] = set()
@@ -35,6 +40,8 @@ class Chain:
         """Take the gadgets after `collect` from another config. Those up to it keep what they hold."""
         run = self.run
         stages, idle = config.stages(run.inputs.mask is not None)
+        if run.inputs.trajectory:
+            stages.insert(0, (AttachTrajectory, GadgetSettings()))
         for name in idle:
             run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
         kept = self.gadgets[: self._collected()]

@@ -7,6 +7,7 @@ from typing import Any
 from gadgets.fit_outcome import FitOutcome
 from gadgets.panels import Panel, Picture
 from protocols.encode_table import EncodeTable
+from readers.trajectory import Trajectory
 from recon_core.coils.whitening import Whitener
 from recon_core.errors import InputError
 from recon_core.model.header import Exam, Header
@@ -30,6 +31,7 @@ class Inputs:
     anatomy: Volume | None = None
     profile: Volume | None = None
     encodes: EncodeTable | None = None
+    trajectory: Trajectory | None = None
     anatomy_exam: Exam | None = None  # when the anatomy is a DICOM series
 
 

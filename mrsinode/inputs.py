@@ -9,6 +9,7 @@ from gadgets.run import Inputs
 from readers.encode_table import read_encode_table
 from readers.scans import blaming
 from readers.text import read_text
+from readers.trajectory import read_trajectory
 from readers.volumes import read_map, read_mask
 from recon_core.errors import InputError
 from recon_core.model.header import Exam
@@ -40,12 +41,14 @@ def read_inputs(
     anatomy: File | None = None,
     profile: File | None = None,
     encodes: File | None = None,
+    trajectory: File | None = None,
 ) -> Inputs:
     image, exam = (None, None) if anatomy is None else _read_anatomy(Path(anatomy))
     return Inputs(
         mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
         sens=None if sens is None else read_map(Path(sens), channels=True),
         b0=None if b0 is None else read_map(Path(b0)),
+        trajectory=None if trajectory is None else read_trajectory(Path(trajectory)),
         anatomy=image,
         anatomy_exam=exam,
         profile=None if profile is None else _read_profile(Path(profile)),

@@ -33,6 +33,7 @@ def recon(
     anatomy: File | None = None,
     profile: File | None = None,
     encodes: File | None = None,
+    trajectory: File | None = None,
     ecc: bool = True,
     fit: File | None = None,
     anonymize: bool = False,
@@ -64,6 +65,7 @@ def recon(
         "anatomy": anatomy,
         "profile": profile,
         "encodes": encodes,
+        "trajectory": trajectory,
         "config": config,
     }
     files = [(role, path) for role, given in companions.items() for path in as_paths(given)]
@@ -80,7 +82,7 @@ def recon(
         if hider:
             hider.add_files(files)
         with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
-            inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes)
+            inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes, trajectory)
             header = with_series(source.header, inputs.anatomy_exam) if inputs.anatomy_exam else source.header
             if hider:
                 hider.add_files(("scan", path) for path in source.files)

@@ -101,6 +101,7 @@ def recon(
     encodes: Annotated[
         Path | None, Option(metavar="F", help="The encodes.json that the sequence played.")
     ] = None,
+    trajectory: Annotated[Path | None, Option(metavar="F", help="k for a scan that records none.")] = None,
     no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
     fit: o.Fit = None,
     config: o.ConfigFile = None,
@@ -128,6 +129,7 @@ def recon(
             anatomy=anatomy,
             profile=profile,
             encodes=encodes,
+            trajectory=trajectory,
             ecc=not no_ecc,
             fit=fit,
             anonymize=anonymize,
