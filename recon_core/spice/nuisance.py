@@ -1,0 +1,147 @@
+"""Removal of water and lipid by a union of subspaces (after Ma, Lam, Johnson and Liang, Magn Reson Med 2016).
+
+The subspaces are learnt from the training data with B0 left in, so the fit falls apart into one small system
+for each point of k-space. Metabolites are fitted too, which protects them, and are never subtracted.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon_core.errors import InputError
+from recon_core.model.kspace import KSpace
+from recon_core.spice.nuisance_space import central_points, confine, lipid_prior, power_map, strong
+from recon_core.spice.nuisance_time import STEP_S, Points, gather, generic_bases, split, subtract
+
+NUISANCE = ("water", "lipid")
+PASSES = 4
+UNSEEN = {"water": 1e-3, "lipid": 1e-5, "metabolites": 0.1}  # the share of power kept for the generic basis
+PRESENT = 0.1  # of the metabolites' energy
+UNMAPPED_HZ = 20.0  # the range of B0 each way without a map
+NONE = np.zeros(0, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Removal:
+    """The cleaned data, the supports (voxels,), each subspace's rank, and the share of D2's energy
+    removed.
+    """
+
+    training: KSpace
+    sparse: KSpace
+    water_support: np.ndarray
+    lipid_support: np.ndarray
+    ranks: dict[str, int]
+    removed_share: float
+
+
+def _learn(points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split the training data, take each class's covariance from its part, and repeat. Absent classes go."""
+    times_s = max((group[1] for group in points.groups), key=len)
+    seen = np.minimum(np.searchsorted(knots_s, times_s), len(knots_s) - 1)
+    mixing = {name: np.eye(basis.shape[1]) for name, basis in generic.items()}
+    bases, energy = dict(generic), {}
+    for _ in range(PASSES):
+        found = split(points, knots_s, bases, list(bases), NONE)
+        for name, x in found.coefficients.items():
+            rows = (x / np.sqrt(points.energy)[:, None, None]).swapaxes(1, 2).reshape(-1, x.shape[1])
+            weights = np.repeat(points.energy, x.shape[2]) / x.shape[2]
+            gram = bases[name][seen].conj().T @ bases[name][seen]
+            energy[name] = np.sum(weights * np.sum((rows.conj() @ gram) * rows, axis=1).real)
+            covariance = mixing[name] @ (rows.T @ rows.conj() / len(rows)) @ mixing[name].conj().T
+            sizes = np.linalg.norm(generic[name], axis=0) / len(knots_s) ** 0.5
+            covariance *= np.outer(sizes, sizes)
+            covariance += np.diag(UNSEEN[name] * covariance.trace().real * sizes**2)
+            values, vectors = np.linalg.eigh(covariance)
+            least = 0.01 * np.min(points.noise / points.energy) / len(times_s)
+            rank = max(int(np.sum(values > least)), 1)
+            mixing[name] = (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1] / sizes[:, None]
+            bases[name] = generic[name] @ mixing[name]
+    floor = max(PRESENT * energy["metabolites"], 3 * points.noise.sum())
+    return {name: basis for name, basis in bases.items() if name not in NUISANCE or energy[name] > floor}
+
+
+def _map(name: str, values: np.ndarray | None, voxels: int) -> np.ndarray | None:
+    if values is not None and (np.shape(values)[:1] != (voxels,) or not np.isfinite(values).all()):
+        raise InputError(f"{name} must hold finite values for each of the {voxels} voxels. Check its grid.")
+    return values
+
+
+def remove_nuisance(
+    training: KSpace,
+    sparse: KSpace,
+    shape: Sequence[int],
+    *,
+    frequency_hz: float,
+    centre_ppm: float,
+    b0_hz: np.ndarray | None = None,
+    labels: np.ndarray | None = None,
+    lipid_labels: Sequence[int] = (),
+    sens: np.ndarray | None = None,
+    readout_sd: float | None = None,
+    progress: Callable[[str], object] | None = None,
+) -> Removal:
+    """D1 (`training`) and D2 (`sparse`, on the grid `shape`) of a ¹H scan without their water and lipid.
+
+    `b0_hz` and `labels` are (voxels,). Channels are cleaned one by one, and `sens` (voxels, channels) only
+    takes their shading out of the supports. `readout_sd` is the noise of one sample of D2 before averaging.
+    Data without water or lipid come back as they are.
+    """
+    shape, voxels = tuple(map(int, shape)), int(np.prod(shape))
+    b0_hz, labels = _map("The B0 map", b0_hz, voxels), _map("The mask", labels, voxels)
+    sens = _map("The sensitivity map", sens, voxels)
+    if len(lipid_labels) and (labels is None or not np.isin(lipid_labels, labels).all()):
+        raise InputError(
+            f"The lipid labels {list(lipid_labels)} are not all in a mask. Give one that has them."
+        )
+    if not 1e7 < frequency_hz < 1e9:
+        raise InputError(f"{frequency_hz:g} Hz is not the ¹H frequency of a scanner. Check the header.")
+    supports = {name: np.zeros(voxels, bool) for name in NUISANCE}
+    ranks = dict.fromkeys(NUISANCE, 0)
+    unchanged = Removal(training, sparse, supports["water"], supports["lipid"], ranks, 0.0)
+    if not (training.data.any() and sparse.data.any()):
+        return unchanged
+    tell = progress or (lambda _: None)
+
+    tell("Learning the subspaces of water and lipid")
+    first = gather(training, "training", None)
+    start_s = min(scan.start_s.min() for scan in (training, sparse))
+    end_s = max(scan.start_s.max() + scan.points * scan.dwell_s for scan in (training, sparse))
+    fastest_hz = max(abs(centre_ppm - 0.5), abs(6 - centre_ppm)) * frequency_hz * 1e-6
+    knots_s = np.linspace(start_s, end_s, int((end_s - start_s) * fastest_hz / STEP_S) + 64)
+    offsets_hz = np.linspace(-UNMAPPED_HZ, UNMAPPED_HZ, 41)
+    if b0_hz is not None:
+        mapped = b0_hz[labels != 0] if labels is not None and labels.any() else b0_hz
+        offsets_hz = np.percentile(mapped, np.linspace(0.5, 99.5, 100))
+    bases = _learn(first, knots_s, generic_bases(knots_s, frequency_hz, centre_ppm, offsets_hz))
+    present = [name for name in NUISANCE if name in bases]
+    if not present:
+        return unchanged
+
+    cleaned, variance = [], None
+    for title, points in (("sparse", gather(sparse, "sparse", readout_sd or None)), ("training", first)):
+        tell(f"Removing {' and '.join(present)} from the {title} data")
+        central = central_points(points.k)
+        found = split(points, knots_s, bases, present, central)
+        parts = dict(found.coefficients)
+        if title == "sparse":
+            shading = (
+                np.ones(voxels) if sens is None else np.sum(np.abs(sens.reshape(voxels, -1)) ** 2, axis=1)
+            )
+            shading = np.maximum(shading / (shading.max() or 1), 0.1)
+            for name in present:
+                power = power_map(points.k, parts[name], shape)
+                supports[name] = strong(power / shading)
+                if name == "lipid":
+                    supports[name], variance = lipid_prior(power, shape, labels, lipid_labels)
+        if variance is not None:
+            parts["lipid"] = confine(points.k, found, central, variance, shape)
+        data = subtract(points, knots_s, [bases[name] for name in present], [parts[name] for name in present])
+        cleaned.append(replace(points.scan, data=data))
+    before, after = (
+        sum(np.sum(np.abs(shot.astype(complex)) ** 2) for shot in scan.data) for scan in (sparse, cleaned[0])
+    )
+    ranks |= {name: basis.shape[1] for name, basis in bases.items()}
+    share = max(float(1 - after / before), 0.0)
+    return Removal(cleaned[1], cleaned[0], supports["water"], supports["lipid"], ranks, share)
