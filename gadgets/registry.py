@@ -20,6 +20,8 @@ BUILT_IN = {
     "slam-star": "gadgets.slam:SlamStar",
     "slim": "gadgets.slam:Slim",
     "rapid": "gadgets.rapid:Rapid",
+    "echoes": "gadgets.echoes:EchoCorrection",
+    "spice": "gadgets.spice:Spice",
     "hsvd": "gadgets.hsvd:WaterRemoval",
     "frequency": "gadgets.corrections:FrequencyReference",
     "phase": "gadgets.corrections:Phasing",

@@ -24,7 +24,8 @@ Dwell = Annotated[
 Method = Annotated[
     str | None,
     Option(
-        metavar="M", help="csi, slam, slam-star, slim or rapid. Default: slam-star with a mask, else csi."
+        metavar="M",
+        help="csi, slam, slam-star, slim, rapid or spice. Default: slam-star with a mask, else csi.",
     ),
 ]
 Masks = Annotated[

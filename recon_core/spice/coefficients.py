@@ -1,0 +1,168 @@
+"""The spatial coefficients: Lam's Eqs. 7 and 8, min ‖d − AU‖² + λ R(U), in units of the noise.
+
+R is Σ w²|DU|² (`l2`) or 2 Σ w|DU| (`l1`), where |·| is the length over the subspace at one edge.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.fft
+
+from recon_core.model.geometry import Shape
+from recon_core.subspace.solvers import Map, conjugate_gradients
+
+Penalty = Literal["l1", "l2"]
+Report = Callable[[int, int], None]
+EDGE_CONTRAST = 0.04  # of the anatomy's bright level: a step of this size halves the squared weight
+LEAST_WEIGHT = 0.1
+TOLERANCE = 1e-3
+
+
+class Edges:
+    """Differences between neighbours, (axes, voxels, rank), and their weights from an anatomical image."""
+
+    def __init__(self, shape: Shape, anatomy: np.ndarray | None = None) -> None:
+        self.shape, self.axes = shape, [axis for axis in range(3) if shape[axis] > 1]
+        self.weights = np.ones((len(self.axes), int(np.prod(shape)), 1), np.float32)
+        if anatomy is not None and np.ptp(anatomy := np.abs(anatomy)) > 0:
+            bright = np.quantile(anatomy[anatomy >= anatomy.mean()], 0.9)
+            steps = np.abs(self.differences((anatomy / bright)[:, None]))
+            inside = steps[:, anatomy >= anatomy.mean()]
+            contrast = max(EDGE_CONTRAST, 2 * float(np.median(inside)))
+            self.weights = np.maximum((1 + (steps / contrast) ** 2) ** -0.5, LEAST_WEIGHT).astype(np.float32)
+        waves = np.meshgrid(*(4 * np.sin(np.pi * np.arange(n) / n) ** 2 for n in shape), indexing="ij")
+        self.spectrum = np.sum(waves, axis=0).reshape(-1, 1).astype(np.float32)  # of DᴴD
+
+    def differences(self, x: np.ndarray) -> np.ndarray:
+        cube = x.reshape(*self.shape, -1)
+        return np.array([np.roll(cube, -1, axis) - cube for axis in self.axes]).reshape(-1, *x.shape)
+
+    def adjoint(self, steps: np.ndarray) -> np.ndarray:
+        cubes = steps.reshape(len(steps), *self.shape, -1)
+        total = sum(np.roll(cube, 1, axis) - cube for cube, axis in zip(cubes, self.axes, strict=True))
+        return np.reshape(total, steps.shape[1:])
+
+    def filtered(self, x: np.ndarray, response: np.ndarray) -> np.ndarray:
+        waves = scipy.fft.fftn(x.reshape(*self.shape, -1), axes=self.axes)
+        waves *= response.reshape(*self.shape, -1)
+        return scipy.fft.ifftn(waves, axes=self.axes, overwrite_x=True).reshape(x.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`normal` is AᴴA, `rhs` Aᴴd, and `density` (voxels or 1, rank) about AᴴA's diagonal in k-space."""
+
+    normal: Map
+    rhs: np.ndarray
+    density: np.ndarray
+    edges: Edges
+
+    def _inverse(self, stiffness: np.ndarray) -> Map:
+        response = 1 / (
+            self.density + stiffness.mean() * self.edges.spectrum + 1e-6 * self.density.max(axis=0)
+        )
+        return lambda x: self.edges.filtered(x, response.astype(np.float32))
+
+    def quadratic(
+        self, weight: float, start: np.ndarray | None, iterations: int, report: Report | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted-l2 solution, and the relative change of each iteration."""
+        stiffness, edges = np.float32(weight) * self.edges.weights**2, self.edges
+        changes: list[float] = []
+        last = [np.zeros_like(self.rhs) if start is None else start]
+
+        def note(iteration: int, x: np.ndarray, _: float) -> None:
+            changes.append(_change(x, last[0]))
+            last[0] = x
+            if report:
+                report(iteration, iterations)
+
+        x, _ = conjugate_gradients(
+            lambda x: self.normal(x) + edges.adjoint(stiffness * edges.differences(x)),
+            self.rhs, start=start, preconditioner=self._inverse(stiffness), tolerance=1e-5 if report else 1e-3,
+            iterations=iterations, callback=note,
+        )  # fmt: skip
+        return x, np.array(changes or [0.0])
+
+    def sparse(
+        self, weight: float, coupling: float, start: np.ndarray, iterations: int, report: Report | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted-l1 solution by ADMM on Q = DU with the penalty `coupling`, and its
+        changes.
+        """
+        edges, x, changes = self.edges, start, []
+        mu = np.float32(coupling)
+        inverse, limit = self._inverse(np.array(mu)), np.float32(weight / coupling) * edges.weights
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return self.normal(x) + mu * edges.adjoint(edges.differences(x))
+
+        dual, applied = np.zeros_like(edges.differences(x)), apply(x)
+        for iteration in range(iterations):
+            steps = edges.differences(x) + dual
+            length = np.linalg.norm(steps, axis=2, keepdims=True)
+            dual = steps * np.minimum(limit / np.maximum(length, 1e-30), 1)
+            residual, previous = self.rhs + mu * edges.adjoint(steps - 2 * dual) - applied, x
+            direction, before = np.zeros_like(x), np.inf
+            for _ in range(2):  # conjugate gradients that keep `applied` current, which saves a product
+                step = inverse(residual)
+                if (energy := float(np.vdot(residual, step).real)) <= 0:
+                    break
+                direction, before = step + energy / before * direction, energy
+                image = apply(direction)
+                size = energy / float(np.vdot(direction, image).real)
+                x, applied, residual = x + size * direction, applied + size * image, residual - size * image
+            changes.append(_change(x, previous))
+            if report:
+                report(iteration + 1, iterations)
+            if iteration > 4 and changes[-1] < TOLERANCE / 2:
+                break
+        return x, np.array(changes)
+
+
+def _change(x: np.ndarray, previous: np.ndarray) -> float:
+    return float(np.linalg.norm(x - previous) / max(float(np.linalg.norm(x)), 1e-30))
+
+
+def _crossing(excess: Callable[[float], float], guess: float, decades: float, steps: int) -> float:
+    """Where a rising function passes zero, by bisection of the logarithm."""
+    for step in range(steps):
+        guess *= 10 ** (decades / 2 ** (step + 1) * (-1 if excess(guess) > 0 else 1))
+    return guess
+
+
+def discrepancy_weights(
+    image: np.ndarray, precision: np.ndarray, edges: Edges, penalty: Penalty
+) -> tuple[float, float]:
+    """λ for l2 and for l1 (zero unless asked for) by the discrepancy principle.
+
+    `image` (voxels, rank) is the unregularised fit and `precision` one over its noise variance. Smoothing may
+    move it by as much as the noise that it removes: the unknowns less the degrees of freedom that are
+    left (Hall and Titterington, J R Stat Soc B 49:184, 1987). Samples outside the subspace do not count, so
+    that an error of a per cent in the noise level does not decide the result.
+    """
+    density, live = precision.mean(axis=0, keepdims=True), precision > 0
+    probe = np.exp(2j * np.pi * np.random.default_rng(0).random(image.shape)).astype(np.complex64) * live
+
+    def problem(values: np.ndarray) -> Problem:
+        return Problem(lambda x: precision * x, precision * values, density, edges)
+
+    def moved(x: np.ndarray) -> float:
+        return float(np.sum(precision * np.abs(x - image) ** 2))
+
+    def excess(weight: float) -> float:
+        freedom = np.vdot(probe, problem(probe).quadratic(weight, None, 15)[0]).real
+        return moved(problem(image).quadratic(weight, None, 15)[0]) - float(live.sum() - freedom)
+
+    quadratic = _crossing(excess, float(density.max()), 3, 7)
+    if penalty == "l2":
+        return quadratic, 0.0
+    smooth = problem(image).quadratic(quadratic, None, 25)[0]
+    typical = float(np.mean(edges.weights * np.linalg.norm(edges.differences(smooth), axis=2, keepdims=True)))
+    target = moved(smooth)
+    return quadratic, _crossing(
+        lambda weight: moved(problem(image).sparse(weight, quadratic, smooth, 12)[0]) - target,
+        quadratic * typical, 1, 5,
+    )  # fmt: skip

@@ -1,0 +1,43 @@
+"""Virtual channels, coil vectors from low-resolution data, and the conjugate-phase image."""
+
+import numpy as np
+
+from recon_core.coils.wsvd import combine, in_phase, principal_vectors
+from recon_core.fourier.csi import Fourier
+from recon_core.fourier.voxels import within
+from recon_core.model.geometry import Shape
+from recon_core.model.kspace import KSpace
+from recon_core.spectral.eddy import phasor
+
+WEIGHT_POINTS = 96
+
+
+def leading_channels(values: np.ndarray, share: float, most: int) -> np.ndarray:
+    """Orthonormal rows (virtual, channels) that keep `share` of the energy of `values` (..., channels)."""
+    flat = values.reshape(-1, values.shape[-1]).astype(complex)
+    energies, vectors = np.linalg.eigh(flat.T @ flat.conj())
+    count = 1 + int(np.sum(np.cumsum(energies[::-1]) < share * energies.sum()))
+    return vectors[:, ::-1][:, : min(count, most)].conj().T.astype(np.complex64)
+
+
+def coil_maps(fids: KSpace, shape: Shape, *, water: bool) -> np.ndarray:
+    """Smooth unit SVD vectors (voxels, channels), with the rule of phase that CSI uses."""
+    if fids.channels == 1:
+        return np.ones((int(np.prod(shape)), 1), np.complex64)
+    head = within(fids.head(WEIGHT_POINTS), shape)
+    grams, start = Fourier(shape, shape, "hamming").coil_statistics(
+        [head], float(np.abs(head.data).max()) or 1
+    )
+    vectors = principal_vectors(grams)
+    if water:
+        return vectors * phasor(np.angle(combine(vectors, start[..., None])))
+    return in_phase(vectors, start.reshape(1, *shape, -1))
+
+
+def conjugate_phase(fids: KSpace, shape: Shape, maps: np.ndarray, b0_hz: np.ndarray) -> np.ndarray:
+    """The zero-filled, combined image (voxels, time) with each voxel's field rewound."""
+    power = np.sum(np.abs(maps) ** 2, axis=1, keepdims=True)
+    weights = np.divide(maps, power, out=np.zeros_like(maps), where=power > 1e-4 * power.max())
+    image = Fourier(shape, shape).combined(within(fids, shape), weights)
+    image *= phasor(np.outer((-2 * np.pi * b0_hz).astype(np.float32), fids.times.astype(np.float32)))
+    return image
