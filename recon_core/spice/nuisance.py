@@ -15,8 +15,11 @@ from recon_core.spice.nuisance_space import central_points, confine, lipid_prior
 from recon_core.spice.nuisance_time import STEP_S, Points, gather, generic_bases, split, subtract
 
 NUISANCE = ("water", "lipid")
-PASSES = 4
-UNSEEN = {"water": 1e-3, "lipid": 1e-5, "metabolites": 0.1}  # the share of power kept for the generic basis
+PATTERNS = 16  # of the metabolites in space, for each channel
+SHIELD = 10.0  # on the variance of what fills the brain, whose share is largest at the centre of k-space
+YIELD = 0.1  # of the metabolites' size while learning, so that they take in none of the nuisance
+UNSEEN = {"water": 1e-3, "lipid": 1e-5}  # the share of power kept for the generic basis
+CLEAR_PPM = (2.9, 3.8)
 PRESENT = 0.1  # of the metabolites' energy
 UNMAPPED_HZ = 20.0  # the range of B0 each way without a map
 NONE = np.zeros(0, int)
@@ -36,30 +39,57 @@ class Removal:
     removed_share: float
 
 
-def _learn(points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Split the training data, take each class's covariance from its part, and repeat. Absent classes go."""
+def _power(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The mean of |basis x|² over rows and channels, at each point."""
+    gram = basis.conj().T @ basis / len(basis)
+    return np.sum(coefficients.conj() * (gram @ coefficients), axis=1).real.mean(axis=1)
+
+
+def _learn(
+    points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray], clear_hz: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Size the generic bases to the training data, drop absent classes, and learn the others' covariances.
+
+    The metabolites are sized at `clear_hz`, where there is no nuisance. Their spatial patterns there are
+    projected out of the lipid's coefficients, so that the lipid's subspace holds none of their lines.
+    """
     times_s = max((group[1] for group in points.groups), key=len)
     seen = np.minimum(np.searchsorted(knots_s, times_s), len(knots_s) - 1)
-    mixing = {name: np.eye(basis.shape[1]) for name, basis in generic.items()}
-    bases, energy = dict(generic), {}
-    for _ in range(PASSES):
-        found = split(points, knots_s, bases, list(bases), NONE)
-        for name, x in found.coefficients.items():
-            rows = (x / np.sqrt(points.energy)[:, None, None]).swapaxes(1, 2).reshape(-1, x.shape[1])
-            weights = np.repeat(points.energy, x.shape[2]) / x.shape[2]
-            gram = bases[name][seen].conj().T @ bases[name][seen]
-            energy[name] = np.sum(weights * np.sum((rows.conj() @ gram) * rows, axis=1).real)
-            covariance = mixing[name] @ (rows.T @ rows.conj() / len(rows)) @ mixing[name].conj().T
-            sizes = np.linalg.norm(generic[name], axis=0) / len(knots_s) ** 0.5
-            covariance *= np.outer(sizes, sizes)
-            covariance += np.diag(UNSEEN[name] * covariance.trace().real * sizes**2)
-            values, vectors = np.linalg.eigh(covariance)
-            least = 0.01 * np.min(points.noise / points.energy) / len(times_s)
-            rank = max(int(np.sum(values > least)), 1)
-            mixing[name] = (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1] / sizes[:, None]
-            bases[name] = generic[name] @ mixing[name]
+    probe = np.exp(-2j * np.pi * np.outer(clear_hz, knots_s[seen])) * np.hanning(len(seen))
+    least = 0.01 * np.min(points.noise / points.energy) / len(times_s)
+    bases, sizes, energy = dict(generic), {}, {}
+    for _ in range(2):
+        found = split(points, knots_s, bases, list(bases), NONE).coefficients
+        clear = probe @ bases["metabolites"][seen]
+        for name, x in found.items():
+            power = _power(bases[name][seen], x)
+            energy[name], unit = power.sum(), generic[name][seen]
+            if name not in NUISANCE:
+                power, unit = _power(clear, x), probe @ unit
+            sizes[name] = max(np.mean(power / points.energy) * len(unit) / np.sum(np.abs(unit) ** 2), least)
+            bases[name] = generic[name] * sizes[name] ** 0.5
     floor = max(PRESENT * energy["metabolites"], 3 * points.noise.sum())
-    return {name: basis for name, basis in bases.items() if name not in NUISANCE or energy[name] > floor}
+    bases = {name: basis for name, basis in bases.items() if name not in NUISANCE or energy[name] > floor}
+    alike = replace(points, energy=points.noise * np.mean(points.energy / points.noise))
+    yielding = bases | {"metabolites": bases["metabolites"] * YIELD**0.5}
+    present = [name for name in NUISANCE if name in bases]
+    for name, x in split(alike, knots_s, yielding, present, NONE).coefficients.items():
+        norms = np.linalg.norm(generic[name], axis=0) / len(knots_s) ** 0.5
+        covariance = np.zeros((len(norms), len(norms)), complex)
+        for channel in range(x.shape[2]):
+            rows = x[..., channel] * norms
+            if name == "lipid":
+                spectra = found["metabolites"][..., channel] @ clear.T
+                patterns = np.linalg.svd(spectra, full_matrices=False)[0][:, : min(PATTERNS, len(x) // 8)]
+                rows -= patterns @ (patterns.conj().T @ rows)
+            else:
+                rows /= np.sqrt(points.energy)[:, None]
+            covariance += rows.T @ rows.conj()
+        covariance = covariance / covariance.trace().real + np.diag(UNSEEN[name] * norms**2)
+        values, vectors = np.linalg.eigh(covariance * sizes[name])
+        rank = max(int(np.sum(values > least)), 1)
+        bases[name] = generic[name] / norms @ (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1]
+    return {name: basis * (1 if name == "lipid" else SHIELD**0.5) for name, basis in bases.items()}
 
 
 def _map(name: str, values: np.ndarray | None, voxels: int) -> np.ndarray | None:
@@ -114,7 +144,8 @@ def remove_nuisance(
     if b0_hz is not None:
         mapped = b0_hz[labels != 0] if labels is not None and labels.any() else b0_hz
         offsets_hz = np.percentile(mapped, np.linspace(0.5, 99.5, 100))
-    bases = _learn(first, knots_s, generic_bases(knots_s, frequency_hz, centre_ppm, offsets_hz))
+    clear_hz = (np.linspace(*CLEAR_PPM, 64) - centre_ppm) * frequency_hz * 1e-6
+    bases = _learn(first, knots_s, generic_bases(knots_s, frequency_hz, centre_ppm, offsets_hz), clear_hz)
     present = [name for name in NUISANCE if name in bases]
     if not present:
         return unchanged
