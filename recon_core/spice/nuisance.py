@@ -18,9 +18,9 @@ NUISANCE = ("water", "lipid")
 PATTERNS = 16  # of the metabolites in space, for each channel
 SHIELD = 10.0  # on the variance of what fills the brain, whose share is largest at the centre of k-space
 YIELD = 0.1  # of the metabolites' size while learning, so that they take in none of the nuisance
-UNSEEN = {"water": 1e-3, "lipid": 1e-5}  # the share of power kept for the generic basis
+UNSEEN = 1e-5  # the share of power kept for the generic basis
 CLEAR_PPM = (2.9, 3.8)
-PRESENT = 0.1  # of the metabolites' energy
+PRESENT = 0.02  # of the metabolites' energy
 UNMAPPED_HZ = 20.0  # the range of B0 each way without a map
 NONE = np.zeros(0, int)
 
@@ -48,7 +48,7 @@ def _power(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 def _learn(
     points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray], clear_hz: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Size the generic bases to the training data, drop absent classes, and learn the others' covariances.
+    """Size the generic bases to the training data, drop absent classes, and learn the lipid's covariance.
 
     The metabolites are sized at `clear_hz`, where there is no nuisance. Their spatial patterns there are
     projected out of the lipid's coefficients, so that the lipid's subspace holds none of their lines.
@@ -70,25 +70,22 @@ def _learn(
             bases[name] = generic[name] * sizes[name] ** 0.5
     floor = max(PRESENT * energy["metabolites"], 3 * points.noise.sum())
     bases = {name: basis for name, basis in bases.items() if name not in NUISANCE or energy[name] > floor}
-    alike = replace(points, energy=points.noise * np.mean(points.energy / points.noise))
-    yielding = bases | {"metabolites": bases["metabolites"] * YIELD**0.5}
-    present = [name for name in NUISANCE if name in bases]
-    for name, x in split(alike, knots_s, yielding, present, NONE).coefficients.items():
-        norms = np.linalg.norm(generic[name], axis=0) / len(knots_s) ** 0.5
+    if "lipid" in bases:
+        alike = replace(points, energy=points.noise * np.mean(points.energy / points.noise))
+        yielding = bases | {"metabolites": bases["metabolites"] * YIELD**0.5}
+        x = split(alike, knots_s, yielding, ["lipid"], NONE).coefficients["lipid"]
+        norms = np.linalg.norm(generic["lipid"], axis=0) / len(knots_s) ** 0.5
         covariance = np.zeros((len(norms), len(norms)), complex)
         for channel in range(x.shape[2]):
+            spectra = found["metabolites"][..., channel] @ clear.T
+            patterns = np.linalg.svd(spectra, full_matrices=False)[0][:, : min(PATTERNS, len(x) // 8)]
             rows = x[..., channel] * norms
-            if name == "lipid":
-                spectra = found["metabolites"][..., channel] @ clear.T
-                patterns = np.linalg.svd(spectra, full_matrices=False)[0][:, : min(PATTERNS, len(x) // 8)]
-                rows -= patterns @ (patterns.conj().T @ rows)
-            else:
-                rows /= np.sqrt(points.energy)[:, None]
+            rows -= patterns @ (patterns.conj().T @ rows)
             covariance += rows.T @ rows.conj()
-        covariance = covariance / covariance.trace().real + np.diag(UNSEEN[name] * norms**2)
-        values, vectors = np.linalg.eigh(covariance * sizes[name])
+        covariance = covariance / covariance.trace().real + np.diag(UNSEEN * norms**2)
+        values, vectors = np.linalg.eigh(covariance * sizes["lipid"])
         rank = max(int(np.sum(values > least)), 1)
-        bases[name] = generic[name] / norms @ (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1]
+        bases["lipid"] = generic["lipid"] / norms @ (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1]
     return {name: basis * (1 if name == "lipid" else SHIELD**0.5) for name, basis in bases.items()}
 
 
