@@ -18,7 +18,7 @@ from recon_core.spice.coils import coil_maps, conjugate_phase
 from recon_core.spice.nuisance import remove_nuisance
 from recon_core.spice.pipeline import SpiceResult, memory_needed, reconstruct
 from recon_core.spice.subspace import estimate_subspace
-from recon_core.spice.subspace_samples import Band, as_fids, is_still, noise_sd
+from recon_core.spice.subspace_samples import Band, as_fids, fid_noise_sd, is_still
 
 PROTON_BAND_PPM = (0.2, 5.0)
 LIPID_NAMES = ("lipid", "fat", "scalp")
@@ -113,11 +113,12 @@ class Spice(Method):
                 fids = fids if settings.output == "csi" else as_fids(sparse, band)
                 images.append(conjugate_phase(fids, grid.shape, maps, b0_hz))
                 continue
+            sd = max(self.readout_sd(training.dwell_s) or 0, fid_noise_sd(fids, band))
             if subspace is None:
                 unit = float(np.abs(fids.data).max()) or 1.0
                 subspace = estimate_subspace(
                     replace(fids, data=fids.data / np.float32(unit)), grid.shape, b0_hz,
-                    (self.readout_sd(training.dwell_s) or noise_sd(training)) / unit, band, settings.rank,
+                    sd / unit, band, settings.rank,
                     self.run.progress,
                 )  # fmt: skip
             result = reconstruct(
@@ -125,7 +126,7 @@ class Spice(Method):
                 anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None, penalty=settings.penalty,
                 strength=settings.strength, iterations=settings.iterations,
                 joint=settings.joint and len(slab.frames) == 1, sparse_sd=self.readout_sd(sparse.dwell_s),
-                progress=self.run.progress,
+                training_sd=sd, progress=self.run.progress,
             )  # fmt: skip
             self.results.append(result)
             images.append(result.image)

@@ -81,8 +81,8 @@ class Problem:
 
         x, _ = conjugate_gradients(
             lambda x: self.normal(x) + edges.adjoint(stiffness * edges.differences(x)),
-            self.rhs, start=start, preconditioner=self._inverse(stiffness), tolerance=1e-5 if report else 1e-3,
-            iterations=iterations, callback=note,
+            self.rhs, start=start, preconditioner=self._inverse(stiffness), iterations=iterations,
+            tolerance=1e-5 if report else 1e-3, callback=note,
         )  # fmt: skip
         return x, np.array(changes or [0.0])
 

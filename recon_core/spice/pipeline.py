@@ -16,6 +16,7 @@ from recon_core.subspace.operator import SubspaceOperator
 
 COIL_SHARE = 0.99  # of the maps' energy that the virtual channels keep
 BALANCE = 0.5  # a function's differences are penalised by its singular value to minus this power
+MARGIN = 2  # on λ of l1, whose error rises steeply below the best λ and slowly above it
 MOST_TRUST = 30  # the weight of a training encode over that of a sparse one, to bound errors of the model
 LEAST_NOISE = 1e-4  # of the largest sample
 OPERATOR_TOLERANCE = 3e-3
@@ -110,13 +111,14 @@ def reconstruct(
     strength: float = 1.0,
     iterations: int = 30,
     joint: bool = True,
+    training_sd: float,
     sparse_sd: float | None = None,
     progress: Callable[[str, int, int], None],
 ) -> SpiceResult:
     """Fit the coefficients to the sparse data, and with `joint` to the training data too.
 
-    `maps` (voxels, channels), `b0_hz` and `anatomy` (voxels,) are on the grid. `sparse_sd` is the noise of one
-    sample of one readout; without it the data give it. `strength` multiplies the chosen λ.
+    `maps` is (voxels, channels), `b0_hz` and `anatomy` (voxels,). `training_sd` and `sparse_sd`
+    are the noise of one sample of one readout. `strength` multiplies the chosen λ.
     """
     unit, map_unit = float(np.abs(sparse.data).max()), float(np.abs(maps).max())
     if not unit or not map_unit:
@@ -143,16 +145,17 @@ def reconstruct(
     )
     pilot = own.rhs @ unmix * reach
     level = np.mean(np.abs(noise @ unmix) ** 2 * reach, axis=0) / live.mean()
-    sd = sparse_sd / unit if sparse_sd else min(noise_sd(sparse), own.power(pilot) ** 0.5)
-    sd = max(sd, LEAST_NOISE)
+    fitted = min(rank * np.count_nonzero(own.coverage) / own.count, 0.5)
+    at_most = min(noise_sd(sparse), (own.power(pilot) / (1 - fitted)) ** 0.5)
+    sd = max(min(sparse_sd / unit, 1.2 * at_most) if sparse_sd else at_most, LEAST_NOISE)
     precision = np.where(live, 1 / np.maximum(reach * level * sd**2, 1e-30), 0).astype(np.float32)
     smooth, sharp = discrepancy_weights(pilot, precision, edges, penalty)
-    smooth, sharp = strength * smooth, strength * sharp
+    smooth, sharp = strength * smooth, strength * MARGIN * sharp
 
     terms, noise = [(own, np.float32(sd**-2))], noise / np.float32(sd)
     if joint:
         other = _Term(training, shape, subspace, sizes, b0_hz, maps)
-        other_sd = sd * (sparse.dwell_s / training.dwell_s) ** 0.5 if sparse_sd else noise_sd(training)
+        other_sd = training_sd / unit
         bound = MOST_TRUST * own.density[:, 0].max() / other.density[:, 0].max() / sd**2
         terms.append((other, np.float32(min(max(other_sd, 1e-9) ** -2, bound))))
         noise += other.noise(random) * np.float32(terms[1][1] * other_sd)

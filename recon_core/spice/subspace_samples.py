@@ -34,6 +34,19 @@ def noise_sd(kspace: KSpace) -> float:
     return float(np.sqrt(np.median(power, axis=0).mean() / np.log(2)))
 
 
+def fid_noise_sd(fids: KSpace, band_hz: Band | None) -> float:
+    """The same from the spectra of the FIDs' second halves, where narrow lines leave the median alone."""
+    radius = np.linalg.norm(fids.encodes, axis=1)
+    outer = fids.take(np.flatnonzero(radius >= np.median(radius)))
+    late = outer.data[..., fids.points // 2 :].astype(complex)
+    window = np.hanning(late.shape[2] + 2)[1:-1]
+    power = np.abs(np.fft.fft(late * window)) ** 2 * outer.repeats[:, None, None] / np.sum(window**2)
+    if band_hz is not None:
+        above = (np.fft.fftfreq(len(window), fids.dwell_s) - band_hz[0]) % (1 / fids.dwell_s)
+        power = power[..., above <= max(band_hz[1] - band_hz[0], above.min())]
+    return float(np.sqrt(np.median(power, axis=(0, 2)).mean() / np.log(2)))
+
+
 def as_fids(kspace: KSpace, band_hz: Band | None) -> KSpace:
     """Interpolate each k's samples onto common times, one for each visit.
 
