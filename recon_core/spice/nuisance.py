@@ -16,7 +16,7 @@ from recon_core.spice.nuisance_time import STEP_S, Points, gather, generic_bases
 
 NUISANCE = ("water", "lipid")
 PATTERNS = 16  # of the metabolites in space, for each channel
-SHIELD = 10.0  # on the variance of what fills the brain, whose share is largest at the centre of k-space
+SHIELD = {"water": 1.0, "lipid": 1.0, "metabolites": 10.0}
 YIELD = 0.1  # of the metabolites' size while learning, so that they take in none of the nuisance
 UNSEEN = 1e-5  # the share of power kept for the generic basis
 CLEAR_PPM = (2.9, 3.8)
@@ -86,7 +86,7 @@ def _learn(
         values, vectors = np.linalg.eigh(covariance * sizes["lipid"])
         rank = max(int(np.sum(values > least)), 1)
         bases["lipid"] = generic["lipid"] / norms @ (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1]
-    return {name: basis * (1 if name == "lipid" else SHIELD**0.5) for name, basis in bases.items()}
+    return {name: basis * SHIELD[name]**0.5 for name, basis in bases.items()}
 
 
 def _map(name: str, values: np.ndarray | None, voxels: int) -> np.ndarray | None:
@@ -159,7 +159,7 @@ def remove_nuisance(
             )
             shading = np.maximum(shading / (shading.max() or 1), 0.1)
             for name in present:
-                power = power_map(points.k, parts[name], shape)
+                power = power_map(points.k, parts[name], bases[name], shape)
                 supports[name] = strong(power / shading)
                 if name == "lipid":
                     supports[name], variance = lipid_prior(power, shape, labels, lipid_labels)
