@@ -21,6 +21,9 @@ from recon_core.spice.subspace import estimate_subspace
 from recon_core.spice.subspace_samples import Band, as_fids, fid_noise_sd, is_still
 
 PROTON_BAND_PPM = (0.2, 5.0)
+# What removal leaves of water and lipid passes for detail, so it calls for more caution than noise alone.
+REMOVAL_NOISE = 2  # on the noise of the training data
+REMOVAL_STRENGTH = 3  # on λ
 LIPID_NAMES = ("lipid", "fat", "scalp")
 
 
@@ -100,7 +103,7 @@ class Spice(Method):
         maps = slab.sens.on(grid).astype(np.complex64) if slab.sens else None
         sens, subspace, images = maps, None, []
         for frame in slab.frames:
-            training, sparse = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
+            training, sparse, lipid = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
             fids = as_fids(training, band)
             if maps is None:
                 if is_undersampled(fids.encodes):
@@ -114,19 +117,22 @@ class Spice(Method):
                 images.append(conjugate_phase(fids, grid.shape, maps, b0_hz))
                 continue
             sd = max(self.readout_sd(training.dwell_s) or 0, fid_noise_sd(fids, band))
+            cleaned = sparse is not frame
+            sd *= REMOVAL_NOISE if cleaned else 1
             if subspace is None:
                 unit = float(np.abs(fids.data).max()) or 1.0
                 subspace = estimate_subspace(
                     replace(fids, data=fids.data / np.float32(unit)), grid.shape, b0_hz,
                     sd / unit, band, settings.rank,
-                    self.run.progress,
+                    self.run.progress, lipid,
                 )  # fmt: skip
             result = reconstruct(
                 training, sparse, grid.shape, subspace, maps, b0_hz,
                 anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None, penalty=settings.penalty,
-                strength=settings.strength, iterations=settings.iterations,
+                strength=settings.strength * (REMOVAL_STRENGTH if cleaned else 1),
+                iterations=settings.iterations,
                 joint=settings.joint and len(slab.frames) == 1, sparse_sd=self.readout_sd(sparse.dwell_s),
-                training_sd=sd, progress=self.run.progress,
+                training_sd=sd, ignored=lipid, progress=self.run.progress,
             )  # fmt: skip
             self.results.append(result)
             images.append(result.image)
@@ -148,10 +154,11 @@ class Spice(Method):
 
     def _cleaned(
         self, slab: Slab, training: KSpace, sparse: KSpace, b0_hz: np.ndarray | None, sens: np.ndarray | None
-    ) -> tuple[KSpace, KSpace]:
+    ) -> tuple[KSpace, KSpace, np.ndarray | None]:
+        """Both scans without water and lipid, and where the lipid was, unless it was all over."""
         header = self.run.header
         if not self.settings.nuisance or header.nucleus != "1H":
-            return training, sparse
+            return training, sparse, None
         labels, lipid = None, [] if self.settings.lipid_label is None else [self.settings.lipid_label]
         if mask := self.run.volume("mask"):
             values = np.union1d(mask.data, [0])
@@ -171,7 +178,11 @@ class Spice(Method):
             readout_sd=self.readout_sd(sparse.dwell_s), progress=lambda what: self.run.progress(what, 0, 1),
         )  # fmt: skip
         self.removed.append(float(np.max(removal.removed_share)))
-        return removal.training, removal.sparse
+        where, everything = removal.lipid_support, removal.lipid_support | removal.water_support
+        local = where.mean() < 0.5 and (
+            not removal.water_support.any() or where.sum() < 0.7 * everything.sum()
+        )
+        return removal.training, removal.sparse, where if local else None
 
 
 def _training(slab: Slab) -> KSpace:

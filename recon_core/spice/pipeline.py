@@ -107,6 +107,7 @@ def reconstruct(
     b0_hz: np.ndarray,
     *,
     anatomy: np.ndarray | None = None,
+    ignored: np.ndarray | None = None,
     penalty: Penalty = "l1",
     strength: float = 1.0,
     iterations: int = 30,
@@ -118,7 +119,8 @@ def reconstruct(
     """Fit the coefficients to the sparse data, and with `joint` to the training data too.
 
     `maps` is (voxels, channels), `b0_hz` and `anatomy` (voxels,). `training_sd` and `sparse_sd`
-    are the noise of one sample of one readout. `strength` multiplies the chosen λ.
+    are the noise of one sample of one readout. `strength` multiplies the chosen λ, in which the
+    `ignored` voxels have no say.
     """
     unit, map_unit = float(np.abs(sparse.data).max()), float(np.abs(maps).max())
     if not unit or not map_unit:
@@ -148,7 +150,8 @@ def reconstruct(
     fitted = min(rank * np.count_nonzero(own.coverage) / own.count, 0.5)
     at_most = min(noise_sd(sparse), (own.power(pilot) / (1 - fitted)) ** 0.5)
     sd = max(min(sparse_sd / unit, 1.2 * at_most) if sparse_sd else at_most, LEAST_NOISE)
-    precision = np.where(live, 1 / np.maximum(reach * level * sd**2, 1e-30), 0).astype(np.float32)
+    heard = live if ignored is None else live & ~ignored[:, None]
+    precision = np.where(heard, 1 / np.maximum(reach * level * sd**2, 1e-30), 0).astype(np.float32)
     smooth, sharp = discrepancy_weights(pilot, precision, edges, penalty)
     smooth, sharp = strength * smooth, strength * MARGIN * sharp
 

@@ -65,6 +65,12 @@ def _band_basis(times_s: np.ndarray, band_hz: Band | None) -> np.ndarray:
     return (rows * np.exp(1j * np.pi * sum(band_hz) * times_s)).astype(np.complex64)
 
 
+def _singular(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values in falling order, and the right vectors as columns."""
+    energies, vectors = np.linalg.eigh((rows.conj().T @ rows).astype(complex))
+    return np.sqrt(np.maximum(energies[::-1], 0)), vectors[:, ::-1].astype(np.complex64)
+
+
 def estimate_subspace(
     fids: KSpace,
     shape: Shape,
@@ -73,11 +79,13 @@ def estimate_subspace(
     band_hz: Band | None,
     rank: int | None,
     progress: Callable[[str, int, int], None],
+    ignored: np.ndarray | None = None,
 ) -> Subspace:
     """Solve Eq. 5 by accelerated singular-value thresholding, with λ at the largest singular value of noise.
 
     `fids` are phase-encoded, with noise `sd` in one readout. Channels share the subspace, so the strongest
-    virtual channels are further rows of the Casorati matrix and no coil map is needed.
+    virtual channels are further rows of the Casorati matrix and no coil map is needed. The `ignored`
+    voxels, which hold what is left of lipid, are reconstructed but have no say in the subspace.
     """
     field, coarse = _coarse_field(b0_hz, shape, fids.encodes)
     mixing = leading_channels(fids.data.mT, 0.97, int(np.clip(MOST_ROWS // len(field), 1, 6)))
@@ -110,8 +118,7 @@ def estimate_subspace(
     iterations = ITERATIONS if np.ptp(field) > 0 else 1
     for iteration in range(iterations):
         rows = descend(ahead).reshape(-1, len(band))
-        energies, vectors = np.linalg.eigh((rows.conj().T @ rows).astype(complex))
-        values, vectors = np.sqrt(np.maximum(energies[::-1], 0)), vectors[:, ::-1].astype(np.complex64)
+        values, vectors = _singular(rows)
         threshold = max(threshold, FLOOR * values[0])
         level = max(threshold, 0.2 * values[0] * 0.8**iteration)  # a falling threshold converges sooner
         kept = vectors[:, values > level]
@@ -119,6 +126,9 @@ def estimate_subspace(
         new = ((rows @ kept * shrink) @ kept.conj().T).reshape(x.shape)
         x, ahead = new, new + np.float32(iteration / (iteration + 3)) * (new - x)
         progress("Estimating the subspace", iteration + 1, iterations)
+    if ignored is not None and ignored.any():
+        heard = np.tile(_coarse_field(ignored.astype(float), shape, fids.encodes)[0] < 0.1, len(data))
+        values, vectors = _singular(rows[heard])
     if not values[0] > 0:
         raise InputError("The training data hold no signal in the band. Check --reference and spice.low_ppm.")
     rank = rank or int(np.clip(np.sum(values > 1.05 * threshold), 1, MOST_RANK))
