@@ -16,7 +16,8 @@ from recon_core.spice.nuisance_time import STEP_S, Points, gather, generic_bases
 
 NUISANCE = ("water", "lipid")
 PATTERNS = 16  # of the metabolites in space, for each channel
-SHIELD = {"water": 1.0, "lipid": 1.0, "metabolites": 10.0}
+SHIELD = (10.0, 2.0, 0.4, 0.1)  # on the metabolites' variance, whose share falls away from k = 0
+SHIELD_EDGES = (2.5, 5.0, 10.0)  # cycles per FOV
 YIELD = 0.1  # of the metabolites' size while learning, so that they take in none of the nuisance
 UNSEEN = 1e-5  # the share of power kept for the generic basis
 CLEAR_PPM = (2.9, 3.8)
@@ -86,7 +87,7 @@ def _learn(
         values, vectors = np.linalg.eigh(covariance * sizes["lipid"])
         rank = max(int(np.sum(values > least)), 1)
         bases["lipid"] = generic["lipid"] / norms @ (vectors * np.sqrt(np.abs(values)))[:, : -rank - 1 : -1]
-    return {name: basis * SHIELD[name]**0.5 for name, basis in bases.items()}
+    return bases
 
 
 def _map(name: str, values: np.ndarray | None, voxels: int) -> np.ndarray | None:
@@ -151,7 +152,8 @@ def remove_nuisance(
     for title, points in (("sparse", gather(sparse, "sparse", readout_sd or None)), ("training", first)):
         tell(f"Removing {' and '.join(present)} from the {title} data")
         central = central_points(points.k)
-        found = split(points, knots_s, bases, present, central)
+        shield = np.take(SHIELD, np.digitize(np.linalg.norm(points.k, axis=1), SHIELD_EDGES))
+        found = split(points, knots_s, bases, present, central, shield)
         parts = dict(found.coefficients)
         if title == "sparse":
             shading = (

@@ -18,10 +18,14 @@ def central_points(k: np.ndarray) -> np.ndarray:
     return np.argsort(np.linalg.norm(k, axis=1), kind="stable")[:MOST_POINTS]
 
 
-def power_map(k: np.ndarray, coefficients: np.ndarray, basis: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def power_map(
+    k: np.ndarray, coefficients: np.ndarray, basis: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
     """Σ |image|² (voxels,) of the three leading coefficients, under a Hann window against ringing."""
     window = np.prod(np.cos(np.pi / 2 * k / (np.abs(k).max(axis=0) + 1)) ** 2, axis=1)
-    values = (coefficients[:, :3] * np.linalg.norm(basis[:, :3], axis=0)[:, None]).reshape(len(k), -1) * window[:, None]
+    values = (coefficients[:, :3] * np.linalg.norm(basis[:, :3], axis=0)[:, None]).reshape(
+        len(k), -1
+    ) * window[:, None]
     values = values / (np.abs(values).max() or 1)
     operator = SubspaceOperator(k[:, None], np.zeros((len(k), 1)), shape, lambda t: np.ones((1, len(t))))
     return np.sum(np.abs(operator.adjoint(values[..., None])) ** 2, axis=(1, 2), dtype=float)

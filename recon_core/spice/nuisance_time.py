@@ -137,13 +137,22 @@ class Split:
 
 
 def split(
-    points: Points, knots_s: np.ndarray, bases: dict[str, np.ndarray], wanted: list[str], central: np.ndarray
+    points: Points,
+    knots_s: np.ndarray,
+    bases: dict[str, np.ndarray],
+    wanted: list[str],
+    central: np.ndarray,
+    shield: float | np.ndarray = 1.0,
 ) -> Split:
-    """x = (BᴴB + noise / level)⁻¹ Bᴴ d at each point, with B all the bases side by side."""
+    """x = (BᴴB + noise / level)⁻¹ Bᴴ d at each point, with B all the bases side by side.
+
+    `shield` scales the metabolites' variance, at all points or at each.
+    """
     spline = CubicSpline(knots_s, np.hstack(list(bases.values())))
     edges = np.cumsum([0, *(basis.shape[1] for basis in bases.values())])
     columns = {name: np.arange(edges[n], edges[n + 1]) for n, name in enumerate(bases)}
     steps = np.ceil(np.log(points.energy / points.noise) / np.log(LEVEL))
+    kinds = np.column_stack(np.broadcast_arrays(steps, shield))
     found = {
         name: np.zeros((len(points.k), len(columns[name]), points.scan.channels), np.complex64)
         for name in wanted
@@ -152,11 +161,13 @@ def split(
 
     def solve(group: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
         members, times_s, samples = group
-        basis = spline(times_s)
-        wide = len(basis) < edges[-1]
-        gram = basis @ basis.conj().T if wide else basis.conj().T @ basis
-        for step in np.unique(steps[members]):
-            own = steps[members] == step
+        whole = spline(times_s)
+        wide = len(whole) < edges[-1]
+        for step, gain in np.unique(kinds[members], axis=0):
+            own = (kinds[members] == (step, gain)).all(axis=1)
+            basis = whole.copy()
+            basis[:, columns["metabolites"]] *= gain**0.5
+            gram = basis @ basis.conj().T if wide else basis.conj().T @ basis
             factor = linalg.cho_factor(gram + LEVEL**-step * np.eye(len(gram)), check_finite=False)
             values = _values(points.scan, samples[own]).transpose(1, 0, 2).reshape(len(times_s), -1)
             sought = members[own & asked[members]] if "lipid" in bases else members[:0]
