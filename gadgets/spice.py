@@ -23,7 +23,6 @@ from recon_core.spice.subspace_samples import Band, as_fids, fid_noise_sd, is_st
 PROTON_BAND_PPM = (0.2, 5.0)
 # What removal leaves of water and lipid passes for detail, so it calls for more caution than noise alone.
 REMOVAL_NOISE = 2  # on the noise of the training data
-REMOVAL_STRENGTH = 3  # on λ
 LIPID_NAMES = ("lipid", "fat", "scalp")
 
 
@@ -117,8 +116,7 @@ class Spice(Method):
                 images.append(conjugate_phase(fids, grid.shape, maps, b0_hz))
                 continue
             sd = max(self.readout_sd(training.dwell_s) or 0, fid_noise_sd(fids, band))
-            cleaned = sparse is not frame
-            sd *= REMOVAL_NOISE if cleaned else 1
+            sd *= 1 if sparse is frame else REMOVAL_NOISE
             if subspace is None:
                 unit = float(np.abs(fids.data).max()) or 1.0
                 subspace = estimate_subspace(
@@ -129,7 +127,7 @@ class Spice(Method):
             result = reconstruct(
                 training, sparse, grid.shape, subspace, maps, b0_hz,
                 anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None, penalty=settings.penalty,
-                strength=settings.strength * (REMOVAL_STRENGTH if cleaned else 1),
+                strength=settings.strength,
                 iterations=settings.iterations,
                 joint=settings.joint and len(slab.frames) == 1, sparse_sd=self.readout_sd(sparse.dwell_s),
                 training_sd=sd, ignored=lipid, progress=self.run.progress,

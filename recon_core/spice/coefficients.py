@@ -142,6 +142,9 @@ def discrepancy_weights(
     move it by as much as the noise that it removes: the unknowns less the degrees of freedom that are
     left (Hall and Titterington, J R Stat Soc B 49:184, 1987). Samples outside the subspace do not count, so
     that an error of a per cent in the noise level does not decide the result.
+
+    An overstated noise level would still flatten the maps, so λ stops where the penalty reaches the degrees
+    of freedom (MacKay, Neural Comput 4:415, 1992). With the true noise level, the two rules agree.
     """
     density, live = precision.mean(axis=0, keepdims=True), precision > 0
     probe = np.exp(2j * np.pi * np.random.default_rng(0).random(image.shape)).astype(np.complex64) * live
@@ -154,7 +157,9 @@ def discrepancy_weights(
 
     def excess(weight: float) -> float:
         freedom = np.vdot(probe, problem(probe).quadratic(weight, None, 15)[0]).real
-        return moved(problem(image).quadratic(weight, None, 15)[0]) - float(live.sum() - freedom)
+        x = problem(image).quadratic(weight, None, 15)[0]
+        roughness = weight * np.sum(np.abs(edges.weights * edges.differences(x)) ** 2)
+        return float(max(moved(x) - (live.sum() - freedom), roughness - freedom))
 
     quadratic = _crossing(excess, float(density.max()), 3, 7)
     if penalty == "l2":
