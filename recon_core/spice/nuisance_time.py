@@ -16,11 +16,11 @@ from recon_core.parallel import in_threads
 
 WATER_PPM = 4.65
 LINES = {  # ppm, its SD, and the share of power. The wide entries stand for whatever is not listed.
-    "water": ((WATER_PPM, 0.03, 1.0), (WATER_PPM, 0.12, 1e-3)),
+    "water": ((WATER_PPM, 0.03, 1.0), (WATER_PPM, 0.1, 1e-4)),
     "lipid": ((1.3, 0.08, 1.0), (0.9, 0.06, 0.03), (1.6, 0.06, 0.01), (2.15, 0.12, 0.01), (2.77, 0.06, 1e-4),
               (5.3, 0.06, 0.01)),
     "metabolites": ((2.01, 0.02, 1.0), (3.03, 0.02, 0.5), (3.21, 0.02, 0.5), (1.31, 0.04, 0.1),
-                    (2.4, 0.25, 0.3), (3.7, 0.25, 0.6)),
+                    (2.4, 0.25, 0.3), (3.7, 0.25, 0.6), (4.08, 0.04, 0.05), (4.38, 0.03, 0.05)),
 }  # fmt: skip
 WIDTHS_HZ = {  # and the share of power at each
     "water": {3.0: 0.1, 8.0: 1.0, 25.0: 0.1},
@@ -151,7 +151,7 @@ def split(
     spline = CubicSpline(knots_s, np.hstack(list(bases.values())))
     edges = np.cumsum([0, *(basis.shape[1] for basis in bases.values())])
     columns = {name: np.arange(edges[n], edges[n + 1]) for n, name in enumerate(bases)}
-    steps = np.ceil(np.log(points.energy / points.noise) / np.log(LEVEL))
+    steps = np.ceil(np.log(np.maximum(points.energy / points.noise - 1, 0.1)) / np.log(LEVEL))
     kinds = np.column_stack(np.broadcast_arrays(steps, shield))
     found = {
         name: np.zeros((len(points.k), len(columns[name]), points.scan.channels), np.complex64)
