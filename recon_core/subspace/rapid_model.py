@@ -209,7 +209,7 @@ def combined(
         power = np.sum(np.abs(sens.astype(complex)) ** 2, axis=1, keepdims=True)
         vectors = sens / np.where(power > 1e-12 * power.max(), power, np.inf)
     elif vectors is None:
-        vectors = coil_vectors(coefficients @ np.linalg.qr(basis, mode="r").T)
+        vectors = coil_vectors(coefficients @ np.linalg.qr(basis)[1].T)
         if vectors.shape[1] > 1:
             vectors = in_phase(vectors, (coefficients @ basis[0]).reshape(*shape, -1))
     return combine(vectors, coefficients) @ basis.T, np.linalg.norm(vectors, axis=1)
