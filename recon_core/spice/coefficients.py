@@ -18,6 +18,7 @@ Report = Callable[[int, int], None]
 EDGE_CONTRAST = 0.04  # of the anatomy's bright level: a step of this size halves the squared weight
 LEAST_WEIGHT = 0.1
 TOLERANCE = 1e-3
+LEEWAY = 1.5  # of the limit on λ, so that it rarely binds when the noise level is right
 
 
 class Edges:
@@ -117,7 +118,7 @@ class Problem:
             changes.append(_change(x, previous))
             if report:
                 report(iteration + 1, iterations)
-            if iteration > 4 and changes[-1] < TOLERANCE / 2:
+            if iteration > 4 and changes[-1] < TOLERANCE:
                 break
         return x, np.array(changes)
 
@@ -143,7 +144,7 @@ def discrepancy_weights(
     left (Hall and Titterington, J R Stat Soc B 49:184, 1987). Samples outside the subspace do not count, so
     that an error of a per cent in the noise level does not decide the result.
 
-    An overstated noise level would still flatten the maps, so λ stops where the penalty reaches the degrees
+    An overstated noise level would still flatten the maps, so λ stops where the penalty passes the degrees
     of freedom (MacKay, Neural Comput 4:415, 1992). With the true noise level, the two rules agree.
     """
     density, live = precision.mean(axis=0, keepdims=True), precision > 0
@@ -159,7 +160,7 @@ def discrepancy_weights(
         freedom = np.vdot(probe, problem(probe).quadratic(weight, None, 15)[0]).real
         x = problem(image).quadratic(weight, None, 15)[0]
         roughness = weight * np.sum(np.abs(edges.weights * edges.differences(x)) ** 2)
-        return float(max(moved(x) - (live.sum() - freedom), roughness - freedom))
+        return float(max(moved(x) - (live.sum() - freedom), roughness - LEEWAY * freedom))
 
     quadratic = _crossing(excess, float(density.max()), 3, 7)
     if penalty == "l2":

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import ismrmrd
 import numpy as np
 import pytest
 
@@ -10,6 +11,7 @@ import mrsinode
 from mrsinode.simulation import write_simulation
 from recon_core.errors import InputError
 from recon_core.phantoms.spice import spice_scan
+from tests.support.node import running_node
 from tests.support.scans import error, run_chain
 
 
@@ -57,9 +59,14 @@ def test_defaults_need_neither_a_scale_nor_a_noise_scan(scale):
     assert error(run.spectra.data / np.float32(scale), solve(scan, penalty="l2").spectra.data) < 0.03
 
 
-def test_a_file_gives_a_report_and_warns_without_a_field_map(tmp_path):
+def test_inline_equals_offline_which_warns_without_a_field_map(tmp_path):
     write_simulation(small(), tmp_path)
-    result = mrsinode.recon(tmp_path / "scan.h5", method="spice", settings={"spice.penalty": "l2"})
+    result = mrsinode.recon(tmp_path / "scan.h5", method="spice")
+    with running_node(tmp_path / "node") as port:
+        mrsinode.replay(tmp_path / "scan.h5", f"127.0.0.1:{port}", tmp_path / "inline", method="spice")
+    with ismrmrd.Dataset(str(tmp_path / "inline" / "images.h5"), mode="r") as saved:
+        images = [saved.read_image("image_0", n).data for n in range(saved.number_of_images("image_0"))]
+    assert error(np.conj(images).ravel(), result.spectra.data.ravel()) < 1e-3
     assert any("--b0" in warning for warning in result.warnings)
     result.save(tmp_path / "out")
     assert "SPICE model" in (tmp_path / "out/report.html").read_text()
