@@ -22,7 +22,14 @@ NO_REMOVAL = {"spice.nuisance": False}
 
 
 def scanned(**changes: Any) -> Simulation:
-    protocol = {"echoes": ECHOES, "averages": 4, "points": 512, "channels": 4, "snr": SNR, "ghost": True}
+    protocol: dict[str, Any] = {
+        "echoes": ECHOES,
+        "averages": 4,
+        "points": 512,
+        "channels": 4,
+        "snr": SNR,
+        "ghost": True,
+    }
     return spice_scan(MATRIX, fineness=FINENESS, echo_spacing_s=ECHO_S, **protocol | changes)
 
 
