@@ -144,3 +144,23 @@ def _along_axes(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarra
 def is_undersampled(k: np.ndarray) -> bool:
     """Whether some axis has only every second step, or fewer, so that a Fourier image folds over."""
     return any(len(steps) > 1 and np.diff(steps).min() > 1.5 for steps in map(np.unique, np.round(k, 4).T))
+
+
+def density_weights(k: np.ndarray) -> np.ndarray:
+    """The area of k-space, in cells of the Cartesian lattice, that each sample stands for; at most one.
+
+    Found by the iteration of Pipe and Menon (Magn Reson Med 41:179, 1999), on a histogram of the samples.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    k = k[:, np.ptp(k, axis=0) > K_TOLERANCE]
+    if not k.shape[1]:
+        return np.full(len(k), 1 / len(k))
+    fine = 6 if k.shape[1] < 3 else 2
+    cells = np.round((k - k.min(axis=0) + 3) * fine).astype(int)
+    shape = cells.max(axis=0) + 3 * fine + 1
+    flat, weights = np.ravel_multi_index(tuple(cells.T), shape), np.ones(len(k))
+    for _ in range(8):
+        counts = np.bincount(flat, weights, int(shape.prod())).reshape(shape) * fine ** k.shape[1]
+        weights /= gaussian_filter(counts, 0.55 * fine, mode="constant").ravel()[flat]
+    return np.minimum(weights, 1)
