@@ -65,7 +65,7 @@ class Csi(Method):
 
     def _check_encodes(self, slab: Slab, fourier: Fourier) -> None:
         k = slab.frames[0].encodes
-        if slab.sens:
+        if slab.sens or "aligned_band_ppm" in self.run.constants:
             return
         if not is_orthogonal(k, fourier.shape):
             self.run.warn(

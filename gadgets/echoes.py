@@ -17,6 +17,9 @@ class EchoCorrection(Gadget):
         shift: float | None = None
         phase_rad: float | None = None
 
+    def prepare(self, scan: Scan) -> Scan:
+        return scan
+
     def on_scan(self, scan: Scan) -> Scan:
         if not (self.settings.enabled and is_bipolar(scan.slabs[0].frames[0])):
             return scan

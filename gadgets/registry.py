@@ -13,6 +13,7 @@ BUILT_IN = {
     "oversampling": "gadgets.oversampling:Oversampling",
     "whiten": "gadgets.whiten:Whiten",
     "collect": "gadgets.collect:Collect",
+    "align": "gadgets.align:Align",
     "sens": "gadgets.sens:Sensitivities",
     "ecc": "gadgets.ecc:EddyCurrents",
     "csi": "gadgets.csi:Csi",

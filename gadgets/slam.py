@@ -131,6 +131,8 @@ class Slam(Method):
             )
         for name in np.array(compartments.names)[gain == 0]:
             self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")
+        if "aligned_band_ppm" in self.run.constants:
+            return
         if self.name == "slam-star" and not is_integer(first.frames[0].encodes):
             self.run.warn(
                 "These encodes are fractional. fSLAM plans them for --method slam or slim, not for SLAM*."

@@ -8,7 +8,7 @@ from operator import iadd
 import numpy as np
 
 from recon_core.coils.wsvd import gram
-from recon_core.fourier.encoding import GridEncoding
+from recon_core.fourier.encoding import GridEncoding, density_weights, is_integer, is_orthogonal
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import in_threads, shares
@@ -41,7 +41,14 @@ class Fourier:
     filter: str = "none"
 
     def weights(self, kspace: KSpace) -> np.ndarray:
-        return (kspace_filter(self.filter, kspace) / np.prod(self.matrix)).astype(np.float32)
+        """The filter, times the share of k-space that each encode stands for if some lie close together."""
+        k, weights = kspace.encodes, kspace_filter(self.filter, kspace) / np.prod(self.matrix)
+        if not is_integer(k):
+            weights = weights * density_weights(k)
+        elif not is_orthogonal(k, self.shape):
+            _, same, counts = np.unique(np.round(k), axis=0, return_inverse=True, return_counts=True)
+            weights = weights / counts[same.ravel()]
+        return weights.astype(np.float32)
 
     def channels(self, kspace: KSpace) -> np.ndarray:
         """Every channel's image: (voxels, channels, time)."""

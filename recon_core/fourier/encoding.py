@@ -156,11 +156,17 @@ def density_weights(k: np.ndarray) -> np.ndarray:
     k = k[:, np.ptp(k, axis=0) > K_TOLERANCE]
     if not k.shape[1]:
         return np.full(len(k), 1 / len(k))
-    fine = 6 if k.shape[1] < 3 else 2
-    cells = np.round((k - k.min(axis=0) + 3) * fine).astype(int)
-    shape = cells.max(axis=0) + 3 * fine + 1
-    flat, weights = np.ravel_multi_index(tuple(cells.T), shape), np.ones(len(k))
+    fine = 4 if k.shape[1] < 3 else 2
+    position = (k - k.min(axis=0) + 3) * fine
+    low = position.astype(int)
+    shape, corners = low.max(axis=0) + 3 * fine + 2, list(np.ndindex(*[2] * k.shape[1]))
+    cells = np.array([np.ravel_multi_index(tuple((low + corner).T), shape) for corner in corners])
+    shares = np.array(
+        [np.where(corner, position - low, 1 - position + low).prod(axis=1) for corner in corners]
+    )
+    weights = np.ones(len(k))
     for _ in range(8):
-        counts = np.bincount(flat, weights, int(shape.prod())).reshape(shape) * fine ** k.shape[1]
-        weights /= gaussian_filter(counts, 0.55 * fine, mode="constant").ravel()[flat]
+        counts = np.bincount(cells.ravel(), (shares * weights).ravel(), int(shape.prod())).reshape(shape)
+        density = gaussian_filter(counts * fine ** k.shape[1], 0.5 * fine, mode="constant")
+        weights /= np.sum(shares * density.ravel()[cells], axis=0)
     return np.minimum(weights, 1)

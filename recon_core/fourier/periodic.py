@@ -9,6 +9,7 @@ from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.eddy import phasor
 
+FADE = 6  # samples
 SAME_K = 2e-3  # cycles per FOV
 
 
@@ -76,21 +77,37 @@ def as_series(kspace: KSpace, samples_per_echo: int | None) -> KSpace:
     )
 
 
+def _earlier(data: np.ndarray, needed: int) -> np.ndarray:
+    """Samples before the first, by one linear predictor for all shots. Past `needed` they fade to zero."""
+    order, rows = min(24, data.shape[-1] // 3), data.reshape(-1, data.shape[-1])
+    count = needed + FADE
+    result = np.zeros((len(rows), count + order), np.complex64)
+    if order:
+        strongest = rows[np.argsort(np.abs(rows[:, :order]).sum(axis=1))[-128:], : 5 * order].astype(complex)
+        windows = np.lib.stride_tricks.sliding_window_view(strongest, order + 1, axis=1).reshape(
+            -1, order + 1
+        )
+        predictor = np.linalg.lstsq(windows[:, 1:], windows[:, 0], rcond=1e-4)[0].astype(np.complex64)
+        result[:, count:] = rows[:, :order]
+        for index in range(count - 1, -1, -1):
+            result[:, index] = result[:, index + 1 : index + 1 + order] @ predictor
+        result[:, :FADE] *= np.sin(np.linspace(0, np.pi / 2, FADE + 1)[:-1]) ** 2
+    return result[:, :count].reshape(*data.shape[:-1], count)
+
+
 def aligned(series: KSpace, centre_hz: float = 0.0) -> KSpace:
     """Every shot at the times of the earliest, by a phase ramp across the band around `centre_hz`.
 
-    This is exact for lines within that band, but for ringing in the first few samples, which lie before
-    the later shots began. A line that aliases into the band keeps a phase that varies along the path.
+    This is right for lines within that band; one that aliases into it keeps a phase that varies along the
+    path. The first samples lie before the later shots began, so they are predicted.
     """
     delays_s = series.start_s - series.start_s.min()
     if delays_s.max() < 1e-3 * series.dwell_s:
         return series
+    before = _earlier(series.data, int(np.ceil(delays_s.max() / series.dwell_s)) + 1)
+    spectra = fft.fft(np.concatenate([before, series.data], axis=-1), overwrite_x=True)
     width_hz = 1 / series.dwell_s
-    hz = (
-        (fft.fftfreq(series.points, series.dwell_s) - centre_hz + width_hz / 2) % width_hz
-        + centre_hz
-        - width_hz / 2
-    )
-    spectra = fft.fft(series.data)
-    spectra *= phasor(-2 * np.pi * np.outer(delays_s, hz))[:, None]
-    return replace(series, data=fft.ifft(spectra, overwrite_x=True), start_s=series.start_s - delays_s)
+    hz = (fft.fftfreq(spectra.shape[-1], series.dwell_s) - centre_hz + width_hz / 2) % width_hz
+    spectra *= phasor(-2 * np.pi * np.outer(delays_s, hz + centre_hz - width_hz / 2))[:, None]
+    data = np.ascontiguousarray(fft.ifft(spectra, overwrite_x=True)[..., before.shape[-1] :])
+    return replace(series, data=data, start_s=series.start_s - delays_s)
