@@ -40,7 +40,7 @@ def progress_display() -> Iterator[Callable[[str, int, int], None]]:
             return
         if not sys.stderr.isatty():
             due = monotonic() + LOG_EVERY_S
-            say(f"{what}: {done} of {total}", sys.stderr)
+            say(f"{what}: {done} of {total}" if total > 1 else what, sys.stderr)
             return
         if bar is None:
             from rich.console import Console
