@@ -1,4 +1,4 @@
-"""An object to scan: ρ(u, t) = Σ amplitude(u) · fid(t) · exp(2πi·b0(u)·t) over its species."""
+"""An object to scan: ρ(u, t) = Σ amplitude(u) · fid(t) · exp(rate(u)·t) over its species."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,6 +35,17 @@ class Phantom:
     water: Species | None = None
     b0_hz: np.ndarray | None = None
     anatomy: np.ndarray | None = None
+    broadening_hz: np.ndarray | None = None  # adds to every line's width
+
+    @property
+    def rate_per_s(self) -> np.ndarray:
+        """2πi·b0 − π·broadening in each voxel."""
+        rate = np.zeros(self.grid.shape, complex)
+        if self.b0_hz is not None:
+            rate += 2j * np.pi * self.b0_hz.astype(float)
+        if self.broadening_hz is not None:
+            rate -= np.pi * self.broadening_hz
+        return rate
 
     @property
     def mask(self) -> Volume:
@@ -44,13 +55,13 @@ class Phantom:
         """The mean signal of each label that occurs, with or without the field's dephasing."""
         fids = np.array([species.fid(times_s) for species in self.species])
         amplitudes = np.array([species.amplitude.ravel() for species in self.species])
-        result = {}
+        result, rate = {}, self.rate_per_s.ravel()
         for label in np.unique(self.labels).tolist():
             inside = self.labels.ravel() == label
-            if b0 and self.b0_hz is not None:
+            if b0 and rate.any():
                 voxels = np.flatnonzero(inside & amplitudes.any(axis=0))
                 sums = sum(
-                    amplitudes[:, block] @ np.exp(2j * np.pi * np.outer(self.b0_hz.ravel()[block], times_s))
+                    amplitudes[:, block] @ np.exp(np.outer(rate[block], times_s))
                     for block in np.array_split(voxels, len(voxels) // 2048 + 1)
                 )
             else:

@@ -15,6 +15,7 @@ from recon_core.phantoms.rapid import rapid_scan
 from recon_core.phantoms.sampling import full_encodes, weighted_encodes
 from recon_core.phantoms.simulation import Simulation, simulate
 from recon_core.phantoms.spice import spice_scan
+from recon_core.phantoms.spiral import spiral_scan
 
 BRAIN_GRID = Grid(
     (33, 27, 1), np.array([230.0, 188, 13.2]), np.array([3.0, -14, 26]), oblique_axes(-10, 4, 90)
@@ -128,6 +129,15 @@ def spice_3d(seed: int = 0) -> Simulation:
     )
 
 
+def spiral(seed: int = 0, *, averages: int = 5, snr: float | None = 3.0) -> Simulation:
+    """Bhave's spiral slice: 60 × 60 × 256 in 24 interleaves and 5 averages, 12 channels, a water
+    reference.
+    """
+    return spiral_scan(
+        (60, 60, 1), echoes=256, channels=12, averages=averages, snr=snr, b0_hz=20.0, lipid=30.0, seed=seed
+    )
+
+
 def _of_body_part(scan: Simulation, body_part: str) -> Simulation:
     return replace(scan, header=replace(scan.header, exam=replace(scan.header.exam, body_part=body_part)))
 
@@ -140,4 +150,5 @@ PRESETS: dict[str, Callable[..., Simulation]] = {
     "rapid": rapid,
     "spice-2d": spice_2d,
     "spice-3d": spice_3d,
+    "spiral": spiral,
 }

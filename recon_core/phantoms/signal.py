@@ -52,7 +52,7 @@ def _factors(
     amplitudes = np.stack([s.amplitude.ravel() for s in phantom.species], axis=1).astype(np.complex64)
     fids = np.array([s.fid(times_s) for s in phantom.species], np.complex64)
     filled = np.flatnonzero(amplitudes.any(axis=1))
-    if (phantom.b0_hz is None and eddy is None) or not len(filled):
+    if (phantom.b0_hz is None and phantom.broadening_hz is None and eddy is None) or not len(filled):
         yield slice(None), amplitudes, fids
         return
     u = coordinates(phantom.grid.shape).reshape(-1, 3)[filled]
@@ -64,6 +64,8 @@ def _factors(
             phase += eddy.phase(u, times_s[block])
         phase = phase.astype(np.float32)
         density = (amplitudes[filled] @ fids[:, block]) * (np.cos(phase) + 1j * np.sin(phase))
+        if phantom.broadening_hz is not None:
+            density *= np.exp(-np.pi * np.outer(phantom.broadening_hz.ravel()[filled], times_s[block]))
         precise = density.astype(complex)
         energy, vectors = np.linalg.eigh(precise.conj().T @ precise)
         kept = vectors[:, energy >= TOLERANCE**2 * energy[-1]].astype(np.complex64)

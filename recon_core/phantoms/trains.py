@@ -2,6 +2,7 @@
 
 The field's term is interpolated between a few frequencies f: exp(2πi·b0(u)·t) = Σ weight_f(u) exp(2πi·f·t).
 Each species and frequency then needs one spatial transform, however many times are sampled.
+A phantom's `broadening_hz` is not modelled.
 """
 
 import numpy as np
