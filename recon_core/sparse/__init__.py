@@ -1,0 +1,1 @@
+"""Sparse spectral deconvolution of non-Cartesian MRSI."""
