@@ -8,6 +8,7 @@ from recon_core.errors import InputError
 ENTRY_POINTS = "mrsinode.gadgets"
 BUILT_IN = {
     "layout": "gadgets.layout:Layout",
+    "rings": "gadgets.rings:Rings",
     "partition": "gadgets.partition:Partition",
     "select": "gadgets.select:Select",
     "oversampling": "gadgets.oversampling:Oversampling",
@@ -23,6 +24,8 @@ BUILT_IN = {
     "rapid": "gadgets.rapid:Rapid",
     "echoes": "gadgets.echoes:EchoCorrection",
     "spice": "gadgets.spice:Spice",
+    "tikhonov": "gadgets.sparse:Tikhonov",
+    "sparse": "gadgets.sparse:Sparse",
     "hsvd": "gadgets.hsvd:WaterRemoval",
     "frequency": "gadgets.corrections:FrequencyReference",
     "phase": "gadgets.corrections:Phasing",

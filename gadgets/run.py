@@ -32,6 +32,7 @@ class Inputs:
     profile: Volume | None = None
     encodes: EncodeTable | None = None
     trajectory: Trajectory | None = None
+    t2star: Volume | None = None  # in milliseconds
     anatomy_exam: Exam | None = None  # when the anatomy is a DICOM series
 
 

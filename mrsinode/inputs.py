@@ -42,6 +42,7 @@ def read_inputs(
     profile: File | None = None,
     encodes: File | None = None,
     trajectory: File | None = None,
+    t2star: File | None = None,
 ) -> Inputs:
     image, exam = (None, None) if anatomy is None else _read_anatomy(Path(anatomy))
     return Inputs(
@@ -49,6 +50,7 @@ def read_inputs(
         sens=None if sens is None else read_map(Path(sens), channels=True),
         b0=None if b0 is None else read_map(Path(b0)),
         trajectory=None if trajectory is None else read_trajectory(Path(trajectory)),
+        t2star=None if t2star is None else read_map(Path(t2star)),
         anatomy=image,
         anatomy_exam=exam,
         profile=None if profile is None else _read_profile(Path(profile)),

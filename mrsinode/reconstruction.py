@@ -30,6 +30,7 @@ def recon(
     reference: File | None = None,
     sens: File | None = None,
     b0: File | None = None,
+    t2star: File | None = None,
     anatomy: File | None = None,
     profile: File | None = None,
     encodes: File | None = None,
@@ -62,6 +63,7 @@ def recon(
         "mask": mask,
         "sens": sens,
         "b0": b0,
+        "t2star": t2star,
         "anatomy": anatomy,
         "profile": profile,
         "encodes": encodes,
@@ -82,7 +84,7 @@ def recon(
         if hider:
             hider.add_files(files)
         with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
-            inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes, trajectory)
+            inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes, trajectory, t2star)
             header = with_series(source.header, inputs.anatomy_exam) if inputs.anatomy_exam else source.header
             if hider:
                 hider.add_files(("scan", path) for path in source.files)

@@ -94,6 +94,7 @@ def recon(
     ] = None,
     sens: o.Sens = None,
     b0: o.B0 = None,
+    t2star: Annotated[Path | None, Option(metavar="F", help="A T2* map in ms as NIfTI, for sparse.")] = None,
     anatomy: o.Anatomy = None,
     profile: Annotated[
         Path | None, Option(metavar="F", help="A receive profile as NIfTI, to correct for.")
@@ -126,6 +127,7 @@ def recon(
             reference=reference,
             sens=sens,
             b0=b0,
+            t2star=t2star,
             anatomy=anatomy,
             profile=profile,
             encodes=encodes,

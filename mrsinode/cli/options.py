@@ -25,7 +25,8 @@ Method = Annotated[
     str | None,
     Option(
         metavar="M",
-        help="csi, slam, slam-star, slim, rapid or spice. Default: slam-star with a mask, else csi.",
+        help="csi, slam, slam-star, slim, rapid, spice, tikhonov or sparse. "
+        "Default: slam-star with a mask, else csi.",
     ),
 ]
 Masks = Annotated[

@@ -1,0 +1,140 @@
+"""From a series and its priors to signals without B0, on the scale of CSI."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+
+from recon_core.limits import memory_bytes
+from recon_core.model.geometry import Shape
+from recon_core.model.kspace import KSpace
+from recon_core.parallel import cores
+from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
+from recon_core.sparse.solve import Problem, l_surface
+from recon_core.spectral.eddy import phasor
+
+MAX_DENSE_VOXELS = 8000
+SEARCH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """Maps over all voxels of `shape`. The signal gains exp((2πi·b0_hz − decay_per_s)·t)."""
+
+    shape: Shape
+    sens: np.ndarray  # (voxels, channels)
+    brain: np.ndarray  # bool
+    nuisance: np.ndarray  # bool: lipid and the border
+    b0_hz: np.ndarray
+    decay_per_s: np.ndarray
+
+
+@dataclass(frozen=True)
+class Options:
+    """Without `deconvolve`, B0 is removed after the solve, as in the paper's Tikhonov baseline."""
+
+    smoothness: float
+    sparsity: float = 0.0
+    deconvolve: bool = False
+    centres_hz: tuple[float, float] = (0.0, 0.0)  # of the bands that hold brain and lipid signals
+    water_hz: float = 0.0
+    water_band_hz: float = 0.0  # the full width that is left out of Ω_m
+    reweightings: int = 10
+    search: bool = False
+    operator: Literal["auto", "dense", "toeplitz"] = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Deconvolved:
+    image: np.ndarray  # (voxels, time), zero outside the support
+    smoothness: float
+    sparsity: float
+    readout_sd: float
+    steps: int
+    change: float
+    dense: bool
+    surface: np.ndarray | None  # see `l_surface`
+
+
+def is_dense(voxels: int, operator: str) -> bool:
+    if operator != "auto":
+        return operator == "dense"
+    return voxels <= MAX_DENSE_VOXELS and dense_bytes(voxels) < memory_bytes() / 2
+
+
+def memory_needed(series: KSpace, shape: Shape, voxels: int, operator: str) -> float:
+    """Bytes for one solve on a support of so many voxels."""
+    normal = dense_bytes(voxels) if is_dense(voxels, operator) else toeplitz_bytes(shape, series.channels)
+    return normal + 3.0 * series.data.nbytes + 8.0 * series.points * (20 * voxels + np.prod(shape))
+
+
+def readout_noise(series: KSpace) -> float:
+    """The SD of one readout's sample, from the median of the late spectra of the outermost shots."""
+    outer = np.argsort(np.linalg.norm(series.k[:, 0], axis=1))[-min(len(series.k) // 4 + 1, 256) :]
+    late = series.data[outer, :, series.points // 2 :] * np.sqrt(series.repeats[outer])[:, None, None]
+    window = np.hanning(late.shape[-1] + 2)[1:-1]
+    return float(np.median(np.abs(fft.fft(late * window))) / np.sqrt(np.log(2) * np.sum(window**2)))
+
+
+def reconstruct(
+    series: KSpace,
+    priors: Priors,
+    options: Options,
+    readout_sd: float | None = None,
+    progress: Callable[[str, int, int], None] = lambda what, done, total: None,
+) -> Deconvolved:
+    """Solve Eq. 3 for one still-k series. Neither the data's scale nor the maps' affects the weights."""
+    brain = np.flatnonzero(priors.brain)
+    voxels = np.concatenate([brain, np.flatnonzero(priors.nuisance & ~priors.brain)])
+    sens = priors.sens[voxels].astype(complex)
+    gain = float(np.sqrt(np.mean(np.sum(np.abs(sens[: len(brain)]) ** 2, axis=1))))
+    unit = float(np.abs(series.data[..., :8]).max()) / len(voxels) or 1.0
+    encoding = Encoding(
+        series, priors.shape, voxels, len(brain), (sens / gain).astype(np.complex64), options.centres_hz
+    )
+    progress("Building the operator", 0, 1)
+    dense = is_dense(len(voxels), options.operator)
+    normal: Normal = Dense(encoding) if dense else Toeplitz(encoding)
+    rhs = encoding.adjoint(
+        fft.fft(series.data / np.float32(unit), norm="ortho", overwrite_x=True, workers=cores())
+    )
+    progress("Building the operator", 1, 1)
+
+    readout_sd = readout_sd or readout_noise(series)
+    field = phasor(2 * np.pi * np.outer(priors.b0_hz[voxels], series.times))
+    line_shape = None
+    if options.deconvolve:
+        line_shape = np.ones((normal.size, series.points), np.complex64)
+        line_shape[: len(brain)] = field[: len(brain)] * np.exp(
+            -np.outer(priors.decay_per_s[brain], series.times)
+        )
+        field[: len(brain)] = 1
+    noise_sd = max(readout_sd / unit / float(np.sqrt(series.repeats.sum())), 1e-9)
+    metabolite_bins = np.abs(encoding.hz - options.water_hz) >= options.water_band_hz / 2
+    problem = Problem(normal, normal.reduce(rhs), line_shape, metabolite_bins, noise_sd)
+
+    smoothness, sparsity, surface = options.smoothness, options.sparsity, None
+    if options.search:
+        surface, corner = l_surface(
+            problem,
+            [smoothness * factor for factor in SEARCH_FACTORS],
+            sorted({sparsity * factor for factor in SEARCH_FACTORS}),
+            options.reweightings,
+            lambda done, total: progress("Searching the L-surface", done, total),
+        )
+        smoothness, sparsity = surface[corner, :2].tolist()
+    solution = problem.solve(
+        smoothness,
+        sparsity,
+        options.reweightings,
+        progress=lambda done, total: progress("Solving", done, total),
+    )
+    spectra = normal.complete(problem.distorted(solution.spectra), rhs)
+    spectra[: len(brain)] = solution.spectra[: len(brain)]
+    image = np.zeros((len(priors.brain), series.points), np.complex64)
+    image[voxels] = fft.ifft(spectra, norm="ortho") * field.conj() * np.float32(unit / gain)
+    return Deconvolved(
+        image, smoothness, sparsity, readout_sd, solution.steps, solution.change, dense, surface
+    )
