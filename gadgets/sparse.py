@@ -46,7 +46,9 @@ class Tikhonov(Method):
             series, water = self._series(slab.frames[0]), slab.water and self._series(slab.water)
             held = 16.0 * scan.grid.size * series.points * (len(slab.frames) + 1)
             require_memory(held + memory_needed(series, shape, 0, "toeplitz"), "The reconstruction", REMEDY)
-            known = gather_priors(self.run, replace(slab, water=water), self.settings.lipid_label, self.name)
+            known = gather_priors(
+                self.run, replace(slab, frames=[series], water=water), self.settings.lipid_label, self.name
+            )
             voxels = int(np.sum(known.brain | known.nuisance))
             needed = memory_needed(series, shape, voxels, self.settings.operator)
             require_memory(held + needed, "The reconstruction", REMEDY)

@@ -19,12 +19,13 @@ SHORTEST_T2STAR_MS = 1.0
 
 
 def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) -> Priors:
-    """`slab.water`, if any, is a still-k series."""
+    """The slab's first frame and its water, if any, are still-k series."""
     grid, water, channels = slab.grid, slab.water, slab.frames[0].channels
     found = None
     if water and np.ptp(water.k, axis=(0, 1)).any():
         run.progress("Calibrating", 0, 1)
-        found = calibrate(water, grid.shape)
+        proton_hz = run.header.frequency_hz if run.header.nucleus == "1H" else None
+        found = calibrate(water, grid.shape, proton_hz, slab.frames[0])
         for note in found.notes:
             run.warn(note)
 

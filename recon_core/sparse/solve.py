@@ -121,9 +121,9 @@ def l_surface(
 ) -> tuple[np.ndarray, int]:
     """Rows of (smoothness, sparsity, misfit above the least, roughness, ‖ρ‖₁), and the row at the corner.
 
-    The corner is the point nearest the origin (Belge, Kilmer and Miller, Inverse Problems 18:1161, 2002), with
-    the misfit and the penalties' logarithms each scaled to run from 0 to 1. The misfit is mostly noise that no
-    weight changes, so its logarithm would be linear in it.
+    The corner is the point nearest the origin (Belge, Kilmer and Miller, Inverse Problems 18:1161, 2002),
+    with the misfit and the penalties' logarithms each scaled to run from 0 to 1. The misfit is mostly noise
+    that no weight changes, so its logarithm would be linear in it.
     """
     pairs, rows, start = list(product(smoothnesses, sparsities)), [], None
     for done, pair in enumerate(pairs, 1):
