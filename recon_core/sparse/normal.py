@@ -65,9 +65,9 @@ class Encoding:
 
         axes = [axis for axis, n in enumerate(self.shape) if n > 1]
         modes = tuple(times * self.shape[axis] for axis in axes)
-        plan = finufft.Plan(1, modes, len(values), precision, 1, values.dtype.name, nthreads=1)
+        plan = finufft.Plan(1, modes, len(values), precision, 1, nthreads=1, upsampfac=2.0)
         angles = (2 * np.pi * self.series.k[:, 0] / self.shape + np.pi) % (2 * np.pi) - np.pi
-        plan.setpts(*(angles[:, axis].astype(values.real.dtype) for axis in axes))
+        plan.setpts(*(angles[:, axis].copy() for axis in axes))
         return plan.execute(np.ascontiguousarray(values)).reshape(len(values), -1)
 
     def kernel(self, fold: int) -> np.ndarray:
@@ -87,8 +87,8 @@ class Encoding:
         def fill(job: tuple[np.ndarray, np.ndarray, slice]) -> None:
             columns, hz, rows = job
             ramp = phasor(-2 * np.pi * np.outer(hz, self.delays_s)) * factor
-            values = np.multiply(spectra[..., columns].T, ramp[:, None], dtype=np.complex64, order="C")
-            images = self._gridded(values.reshape(-1, shots), 1, 2e-6)[:, self.voxels[rows]]
+            values = np.multiply(spectra[..., columns].T, ramp[:, None], dtype=complex, order="C")
+            images = self._gridded(values.reshape(-1, shots), 1, 1e-5)[:, self.voxels[rows]]
             images = images.reshape(len(columns), channels, -1)
             result[rows, columns] = np.einsum("fcv,vc->vf", images, self.sens[rows].conj())
 
