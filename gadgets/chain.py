@@ -10,9 +10,11 @@ from gadgets.base import Gadget, GadgetSettings, Item
 from gadgets.collect import Collect
 from gadgets.config import Config
 from gadgets.foresight import expected_scan
+from gadgets.rings import Rings
 from gadgets.run import Run
 from gadgets.side_files import assign_role, check_side_header
 from gadgets.trajectory import AttachTrajectory
+from readers.twix.rings import RINGS
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.kspace import Scan
@@ -29,6 +31,7 @@ class Chain:
             run.header = replace(run.header, parameters=parameters)
         run.header.require_spectroscopy()
         self.run = run
+        self.rings = run.header.parameters.get("Layout") == RINGS
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
@@ -42,6 +45,8 @@ class Chain:
         stages, idle = config.stages(run.inputs.mask is not None)
         if run.inputs.trajectory:
             stages.insert(0, (AttachTrajectory, GadgetSettings()))
+        if self.rings and all(gadget is not Rings for gadget, _ in stages):
+            stages.insert(0, (Rings, GadgetSettings()))
         for name in idle:
             run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
         kept = self.gadgets[: self._collected()]
@@ -93,7 +98,7 @@ class Chain:
     def push_file(self, role: str, header: Header, readouts: Iterable[Readout]) -> None:
         """Take the noise, water or reference from another scan, before the first `push`."""
         self.replaced.add(role)
-        side = Run(header, self.run.inputs, warnings=self.run.warnings)
+        side = Run(header, self.run.inputs, warnings=self.run.warnings, settings=self.run.settings)
         own = [type(gadget)(gadget.settings, side) for gadget in self.gadgets if gadget.per_file]
         route = [*own, *(gadget for gadget in self.gadgets if not gadget.per_file)]
         for readout in readouts:

@@ -12,6 +12,7 @@ from readers.source import BinaryFile, ReadOptions, Source, mark_partial
 from readers.twix.container import Mdh, Measurement, measurements
 from readers.twix.header import AVE, ECO, LIN, PAR, PHS, REP, SEG, SET, SLI, build_header, matrix, slice_boxes
 from readers.twix.protocol import Protocol
+from readers.twix.rings import noise_dwell_s, ring_header
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout, placement
@@ -70,7 +71,8 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
     header = build_header(
         protocol, measurement.is_vb, signal, shape, boxes[signal[0].counters[SLI]], frequency
     )
-    header = _checked_for_completeness(header, protocol, signal, ended)
+    rings = ring_header(header, protocol, signal)
+    header = _checked_for_completeness(rings or header, protocol, signal, ended)
     dwell_s = (
         options.dwell_us * 1e-6
         if options.dwell_us
@@ -79,10 +81,12 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
     placements = {
         counter: placement(box.centre_mm, box.axes) if box else (0.0,) * 12 for counter, box in boxes.items()
     }
-    spectroscopy = not {"ScanKind", "UnknownEncoding"} & header.parameters.keys()
+    spectroscopy = not (rings or {"ScanKind", "UnknownEncoding"} & header.parameters.keys())
     wanted = int(header.number("SpecVectorSize") * header.number("ReadoutOSFactor")) if spectroscopy else 0
     noise: list[Readout] = []
-    if not any(mrd_flags(head.mask) & Flag.NOISE for head in heads):
+    own_noise = [head for head in heads if mrd_flags(head.mask) & Flag.NOISE]
+    ring_noise_s = noise_dwell_s(own_noise) if rings else 0.0
+    if not own_noise:
         noise, note = _earlier_noise(every[: number - 1], measurement.channel_ids(signal[0]))
         header = replace(header, notes=header.notes + note)
 
@@ -95,6 +99,10 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
                 readout.discard = _extra_samples(head, measurement.is_vb, wanted)
             if water_in_phs and readout.role == "signal":
                 readout.flags |= 0 if head.counters[PHS] else Flag.WATER
+            if rings and readout.role == "noise":
+                readout.dwell_s = ring_noise_s
+            elif rings and readout.flags & Flag.CALIBRATION and readout.role == "auxiliary":
+                readout.flags |= Flag.WATER
             yield readout
 
     details = {"measurements": [m.name or header.exam.protocol_name for m in every], "measurement": number}

@@ -1,0 +1,57 @@
+"""Recognises the concentric-ring sequence of Hingerl et al. (Magn Reson Med 79:2874, 2018)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from readers.twix.container import Mdh
+from readers.twix.header import IDB, LIN, TICK_S
+from readers.twix.protocol import Protocol
+from recon_core.model.header import Header, number_list
+
+RINGS = "siemens-rings"
+MAX_RINGS, MAX_INTERLEAVES = 512, 16
+
+
+def ring_header(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> Header | None:
+    """The header of a ring scan, with what its readouts cannot carry; None for any other scan.
+
+    Its mark is that each Lin has one start point and one number of interleaves in its ICE parameters, and
+    that the start points move outwards with Lin.
+    """
+    program = protocol.text("alICEProgramPara").split()[6:8]
+    if len(signal[0].ice) < 9 or len(program) < 2 or not all(v.isdecimal() and len(v) < 6 for v in program):
+        return None
+    rings = {head.counters[LIN]: head.ice for head in signal}
+    if int(program[0]) < 2 or max(rings) >= MAX_RINGS or min(header.matrix[:2]) < 2:
+        return None
+    if not all(
+        head.counters[IDB] < head.ice[8] == rings[head.counters[LIN]][8] <= MAX_INTERLEAVES for head in signal
+    ):
+        return None
+    starts = np.array([rings[ring][:4] for ring in sorted(rings)], np.uint16).view(np.int16)
+    if (np.diff(np.hypot(starts[:, 0], starts[:, 2]), prepend=0) <= 0).any():
+        return None
+    csi_only = ("UnknownEncoding", "ScanKind", "Sampling", "FinalMatrix")
+    parameters = {key: value for key, value in header.parameters.items() if key not in csi_only} | {
+        "Layout": RINGS,
+        "SpecVectorSize": int(program[0]),
+        "SpecRemoveOversampling": 0,
+        "ReadoutOSFactor": 1.0,
+        "RingReferencePoints": int(program[1]),
+        "RingInterleaves": number_list(rings[n][8] if n in rings else 0 for n in range(max(rings) + 1)),
+    }
+    x, y, z = header.fov_mm
+    if header.matrix[2] == 1:  # the protocol keeps the thickness of a 3D slab
+        z = min(z, header.number("SpecVoiThickness") or z)
+    return replace(header, fov_mm=(x, y, z), trajectory="other", parameters=parameters)
+
+
+def noise_dwell_s(noise: Sequence[Mdh]) -> float:
+    """The protocol does not state it, but the noise readouts follow each other without a gap. 0 if
+    unknown.
+    """
+    if len(noise) < 3:
+        return 0.0
+    return (noise[-1].time_stamp - noise[0].time_stamp) * TICK_S / sum(head.samples for head in noise[:-1])
