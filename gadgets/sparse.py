@@ -146,8 +146,8 @@ class Sparse(Tikhonov):
     name = "sparse"
 
     class Settings(Tikhonov.Settings):
-        sparsity: float = Field(0.3, ge=0, le=1e3)
-        reweightings: int = Field(10, ge=1, le=1000)
+        sparsity: float = Field(0.1, ge=0, le=1e3)
+        reweightings: int = Field(8, ge=1, le=1000)
         kept_width_hz: float = Field(5.0, ge=0, le=1e4)
 
     def _options(self, series: KSpace) -> Options:

@@ -16,7 +16,7 @@ from recon_core.parallel import cores, in_threads, shares
 from recon_core.spectral.eddy import phasor
 
 BLOCK_VALUES = 1 << 21
-LIPID_RIDGE = 1e-4  # fixes what the path leaves unsampled, against a mean diagonal of one
+LIPID_RIDGE = 1e-3  # fixes what the path leaves unsampled, against a mean diagonal of one
 
 
 def true_frequencies(points: int, dwell_s: float, centre_hz: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """From a series and its priors to signals without B0, on the scale of CSI."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
+from recon_core.sparse.normal_edges import continued
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
 
@@ -41,7 +42,7 @@ class Options:
     centres_hz: tuple[float, float] = (0.0, 0.0)  # of the bands that hold brain and lipid signals
     water_hz: float = 0.0
     water_band_hz: float = 0.0  # the full width that is left out of Ω_m
-    reweightings: int = 10
+    reweightings: int = 8
     search: bool = False
     operator: Literal["auto", "dense", "toeplitz"] = "auto"
 
@@ -67,7 +68,7 @@ def is_dense(voxels: int, operator: str) -> bool:
 def memory_needed(series: KSpace, shape: Shape, voxels: int, operator: str) -> float:
     """Bytes for one solve on a support of so many voxels."""
     normal = dense_bytes(voxels) if is_dense(voxels, operator) else toeplitz_bytes(shape, series.channels)
-    return normal + 3.0 * series.data.nbytes + 8.0 * series.points * (20 * voxels + np.prod(shape))
+    return normal + 4.0 * series.data.nbytes + 8.0 * series.points * (20 * voxels + np.prod(shape))
 
 
 def readout_noise(series: KSpace) -> float:
@@ -76,6 +77,14 @@ def readout_noise(series: KSpace) -> float:
     late = series.data[outer, :, series.points // 2 :] * np.sqrt(series.repeats[outer])[:, None, None]
     window = np.hanning(late.shape[-1] + 2)[1:-1]
     return float(np.median(np.abs(fft.fft(late * window))) / np.sqrt(np.log(2) * np.sum(window**2)))
+
+
+def _gridded(encoding: Encoding, unit: float) -> np.ndarray:
+    """The adjoint of the data in this unit, as spectra of signals on the earliest shot's times."""
+    longer = continued(encoding.series)
+    spectra = fft.fft(longer.data / np.float32(unit), norm="ortho", overwrite_x=True, workers=cores())
+    signals = fft.ifft(replace(encoding, series=longer).adjoint(spectra), norm="ortho")
+    return fft.fft(signals[:, : encoding.series.points], norm="ortho")
 
 
 def reconstruct(
@@ -97,9 +106,7 @@ def reconstruct(
     progress("Building the operator", 0, 1)
     dense = is_dense(len(voxels), options.operator)
     normal: Normal = Dense(encoding) if dense else Toeplitz(encoding)
-    rhs = encoding.adjoint(
-        fft.fft(series.data / np.float32(unit), norm="ortho", overwrite_x=True, workers=cores())
-    )
+    rhs = _gridded(encoding, unit)
     progress("Building the operator", 1, 1)
 
     readout_sd = readout_sd or readout_noise(series)

@@ -12,9 +12,9 @@ from recon_core.model.geometry import Shape
 from recon_core.sparse.normal import Normal
 from recon_core.subspace.solvers import conjugate_gradients
 
-WATER_RIDGE = 1e-2  # on the brain's water band, where no penalty fixes what the path leaves unsampled
+WATER_RIDGE = 0.3  # in the brain's water band where it holds only noise; less as the water grows
 ROUNDING = 0.3  # of |ρ| at zero, in noise SDs
-FIRST_STEPS, LATER_STEPS = 40, 8
+FIRST_STEPS, LATER_STEPS = 30, 6
 TOLERANCE = 2e-5
 SETTLED = 5e-3  # the change in one reweighting at which to stop
 
@@ -73,7 +73,8 @@ class Problem:
         gain = 1 if self.line_shape is None else np.mean(np.abs(self.line_shape) ** 2, axis=1)
         diagonal = (self.normal.diagonal * gain + 1e-4)[:, None] + laplacian.diagonal()[:, None] * inside
         weights = np.zeros(self.rhs.shape, np.float32)
-        weights[:brain, ~bins] = WATER_RIDGE
+        power = np.mean(np.abs(self.rhs[:brain, ~bins] / self.noise_sd) ** 2, axis=0)
+        weights[:brain, ~bins] = WATER_RIDGE / np.clip(power / 30, 1, 300)
         rhs = self.distorted(self.rhs, adjoint=True)
 
         def apply(spectra: np.ndarray) -> np.ndarray:
