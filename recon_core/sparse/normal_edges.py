@@ -39,3 +39,10 @@ def continued(series: KSpace) -> KSpace:
     future = _predicted(signals[:, ::-1], FADE, 0)
     past = _predicted(signals, extra - FADE, flat)[:, ::-1]
     return replace(series, data=np.hstack([signals, future, past]).reshape(*series.data.shape[:2], -1))
+
+
+def continued_times(series: KSpace, points: int) -> np.ndarray:
+    """The times of the earliest shot's `points` samples once continued."""
+    steps = np.arange(points)
+    steps[series.points + FADE :] -= points
+    return series.start_s.min() + series.dwell_s * steps

@@ -12,7 +12,7 @@ from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
-from recon_core.sparse.normal_edges import continued
+from recon_core.sparse.normal_edges import continued, continued_times
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
 
@@ -79,9 +79,8 @@ def readout_noise(series: KSpace) -> float:
     return float(np.median(np.abs(fft.fft(late * window))) / np.sqrt(np.log(2) * np.sum(window**2)))
 
 
-def _gridded(encoding: Encoding, unit: float) -> np.ndarray:
-    """The adjoint of the data in this unit, as spectra of signals on the earliest shot's times."""
-    longer = continued(encoding.series)
+def _gridded(encoding: Encoding, longer: KSpace, unit: float) -> np.ndarray:
+    """The adjoint of the continued data in this unit, as spectra of signals on the earliest shot's times."""
     spectra = fft.fft(longer.data / np.float32(unit), norm="ortho", overwrite_x=True, workers=cores())
     signals = fft.ifft(replace(encoding, series=longer).adjoint(spectra), norm="ortho")
     return fft.fft(signals[:, : encoding.series.points], norm="ortho")
@@ -104,19 +103,21 @@ def reconstruct(
         series, priors.shape, voxels, len(brain), (sens / gain).astype(np.complex64), options.centres_hz
     )
     progress("Building the operator", 0, 1)
+    longer = continued(series)
+    if encoding.folds.any():  # an abrupt start would spread lipid into the bins of another fold
+        encoding = replace(encoding, series=longer)
+    times_s = continued_times(series, encoding.series.points)
     dense = is_dense(len(voxels), options.operator)
     normal: Normal = Dense(encoding) if dense else Toeplitz(encoding)
-    rhs = _gridded(encoding, unit)
+    rhs = _gridded(encoding, longer, unit)
     progress("Building the operator", 1, 1)
 
     readout_sd = readout_sd or readout_noise(series)
-    field = phasor(2 * np.pi * np.outer(priors.b0_hz[voxels], series.times))
+    field = phasor(2 * np.pi * np.outer(priors.b0_hz[voxels], times_s))
     line_shape = None
     if options.deconvolve:
-        line_shape = np.ones((normal.size, series.points), np.complex64)
-        line_shape[: len(brain)] = field[: len(brain)] * np.exp(
-            -np.outer(priors.decay_per_s[brain], series.times)
-        )
+        line_shape = np.ones((normal.size, len(times_s)), np.complex64)
+        line_shape[: len(brain)] = field[: len(brain)] * np.exp(-np.outer(priors.decay_per_s[brain], times_s))
         field[: len(brain)] = 1
     noise_sd = max(readout_sd / unit / float(np.sqrt(series.repeats.sum())), 1e-9)
     metabolite_bins = np.abs(encoding.hz - options.water_hz) >= options.water_band_hz / 2
@@ -141,7 +142,9 @@ def reconstruct(
     spectra = normal.complete(problem.distorted(solution.spectra), rhs)
     spectra[: len(brain)] = solution.spectra[: len(brain)]
     image = np.zeros((len(priors.brain), series.points), np.complex64)
-    image[voxels] = fft.ifft(spectra, norm="ortho") * field.conj() * np.float32(unit / gain)
+    image[voxels] = (fft.ifft(spectra, norm="ortho") * field.conj())[:, : series.points] * np.float32(
+        unit / gain
+    )
     return Deconvolved(
         image, smoothness, sparsity, readout_sd, solution.steps, solution.change, dense, surface
     )
