@@ -67,7 +67,8 @@ def calibrate(
             lipid = _fat_support(np.linalg.norm(fat, axis=1).reshape(shape), wet)
             if lipid.any() and series is signal:
                 notes.append(
-                    "The water reference shows no fat, so the lipid support is from the scan itself."
+                    "No fat could be seen in the water reference, "
+                    "so the lipid support is from the scan itself."
                 )
     if not lipid.any():
         fat, lipid = None, _outer_ring(level, wet)
@@ -88,7 +89,10 @@ def calibrate(
     size = np.sqrt(np.trace(grams, axis1=1, axis2=2).real) + np.float32(1e-12)
     sens = principal_vectors(_spread(grams / size[:, None, None] ** 2, size, shape).astype(np.complex64))
     fids = combine(sens, images) @ courses
-    b0_hz, decay_per_s = _line_shape(fids, water.dwell_s, smoothing, wet)
+    if len(smoothing) > 0.7 * water.points:
+        smoothing, early = np.ones(1), images @ courses[:, 0]
+    pure = wet if len(smoothing) > 1 or not brain.any() else wet & brain  # where no fat disturbs the water
+    b0_hz, decay_per_s = _line_shape(fids, water.dwell_s, smoothing, pure)
     duration_ms = 1e3 * water.points * water.dwell_s
     if decay_per_s is None:
         missing = "T2*" if b0_hz is not None else "B0 or T2*"
@@ -98,7 +102,7 @@ def calibrate(
         start = images @ courses[:, 0]
     else:
         start = early * np.exp(-1j * np.pi * b0_hz * (len(smoothing) - 1) * water.dwell_s)[:, None]
-    turn = np.exp(1j * np.angle(np.sum(sens.conj() * _spread(start, wet.ravel(), shape), axis=1)))[:, None]
+    turn = np.exp(1j * np.angle(np.sum(sens.conj() * _spread(start, pure.ravel(), shape), axis=1)))[:, None]
     return Calibration(
         (sens * turn).astype(np.complex64),
         b0_hz,
@@ -172,7 +176,7 @@ def _outer_ring(level: np.ndarray, wet: np.ndarray) -> np.ndarray:
     for share in np.arange(0.2, 0.75, 0.05):
         labels = ndimage.label(level > share * np.median(level[centre]))[0]
         inner = _filled(labels == np.bincount(labels[centre], minlength=2)[1:].argmax() + 1)
-        outer = wet & (ndimage.distance_transform_edt(~inner) > 1.5)
+        outer = wet & ~inner & ((labels > 0) | (ndimage.distance_transform_edt(~inner) > 1.5))
         if (outer & (labels > 0)).sum() > 0.1 * inner.sum() and _filled(outer)[inner].mean() > 0.9:
             return outer
     return np.zeros_like(wet)
@@ -213,8 +217,6 @@ def _line_shape(
     duration_s, shape = fids.shape[1] * dwell_s, (wet.shape[0], wet.shape[1], wet.shape[2])
     if duration_s < LEAST_B0_S or fids.shape[1] < 2:
         return None, None
-    if len(smoothing) > 0.7 * fids.shape[1]:
-        smoothing = np.ones(1)
     fids = fids[:, : max(round(FIT_S / dwell_s), len(smoothing) + 2)].astype(complex)
     fids = np.lib.stride_tricks.sliding_window_view(fids, len(smoothing), axis=1) @ smoothing
     lag = int(np.clip(round(LAG_S / dwell_s), 1, max(fids.shape[1] // 2, 1)))
