@@ -157,6 +157,11 @@ class Rapid(Method):
                 else "If B0 varies, give --b0 or --water; crowded lines need a lower R."
             )
             self.run.warn(f"The RAPID-SI model fits the data poorly, so amplitudes may be far off. {remedy}")
+        if any(result.faded for result in results):
+            self.run.warn(
+                "The signal has decayed into the noise in the late partitions, so part of k-space is lost "
+                "and amplitudes may be far off. Scan with a shorter readout or more averages."
+            )
         if spectra.noise_sd is None:
             self.run.warn(
                 "These spectra lie in a fitted subspace, and without a noise scan their error is unknown. "

@@ -166,4 +166,5 @@ def _result(
         -rates.real,
         fit * problem.scale,
         *verdict,
+        problem.faded(rates),
     )

@@ -1,6 +1,6 @@
 """RAPID-SI as one least-squares problem over all samples, with the field map in the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,8 @@ from recon_core.subspace.solvers import conjugate_gradients
 
 # Each search: the share of the signal that counts as noise, and the tolerance for merging lines.
 SEARCHES = ((0.05, 0.15), (0.02, 0.05), (0.005, 0.003))
-MODEL_ERROR = 2e-3  # of the narrow lines' amplitude: the field within a voxel, which the model lacks
+MODEL_ERROR = (2e-4, 2e-3)  # its limits, of the narrow lines' amplitude: the field within a voxel
+UNSEEN_ERROR = 3.0  # the model's error over the part of it that the residual shows
 REFINEMENTS = 3  # after each search
 MAX_STEP_PER_S = 4.0
 OWN_MAP_SNR = 30.0  # a line weaker than this in the reference borrows the others' dephasing
@@ -24,11 +25,15 @@ OWN_MAP_SNR = 30.0  # a line weaker than this in the reference borrows the other
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Rates, the prior power of each, and the field's dephasing of each in the reference (time, lines)."""
+    """Rates, the prior power of each, and the field's dephasing of each in the reference (time, lines).
+
+    `error` is the SD in one sample of what the model lacks, once that is known.
+    """
 
     rates: np.ndarray
     power: np.ndarray
     dephasing: np.ndarray
+    error: float = np.inf
 
 
 class JointSolver:
@@ -123,7 +128,8 @@ class JointSolver:
             [self.problem.whitener(lines.rates, lines.power, t, WATER_ERROR) for t in self.columns.times_s]
         )
         narrow = ~self.problem.is_water(lines.rates) & (lines.rates.real > -BROAD_PER_S)
-        variance = sd**2 + (MODEL_ERROR**2 * lines.power[narrow].sum() if np.ptp(self.b0_hz) else 0)
+        least, most = np.multiply(MODEL_ERROR, np.sqrt(lines.power[narrow].sum()))
+        variance = sd**2 + (np.clip(lines.error, least, most) ** 2 if np.ptp(self.b0_hz) else 0)
         return whiteners, np.kron(self.columns.precision, np.diag(variance / lines.power))
 
     def _system(
@@ -162,13 +168,11 @@ class JointSolver:
             shift = linalg.cho_solve(factor, overlap.conj().T, check_finite=False)
             seen = (turns[index][:, None] * decays.T).reshape(len(gram), -1)
             root = linalg.solve_triangular(factor[0], seen.conj(), trans="C", check_finite=False)
-            normal, gradient = (
-                slopes.conj().T @ slopes - overlap @ shift,
-                slopes.conj().T @ (data - matrix @ solution),
-            )
-            return solution, shift, root, factor[0], normal, gradient, seen.T @ shift
+            rest = data - matrix @ solution
+            normal, gradient = slopes.conj().T @ slopes - overlap @ shift, slopes.conj().T @ rest
+            return solution, shift, root, factor[0], normal, gradient, seen.T @ shift, rest
 
-        solutions, shifts, roots, factors, normals, gradients, shifted = map(
+        solutions, shifts, roots, factors, normals, gradients, shifted, rests = map(
             np.array, zip(*in_threads(column, range(columns.count)), strict=True)
         )
         parts = decays * (self.turns @ columns.join(solutions.reshape(columns.count, -1, count)))
@@ -195,7 +199,9 @@ class JointSolver:
         common = sums @ weights / (totals @ weights)
         faint = (OWN_MAP_SNR * problem.fid_sd) ** 2
         dephasing = (sums * totals.conj() + faint * common[:, None]) / (np.abs(totals) ** 2 + faint)
-        return self._with_power(bounded(lines.rates + step), dephasing), common
+        left = np.linalg.norm(rests) ** 2 / max(rests.size - solutions.size, 1)
+        lacking = UNSEEN_ERROR * float(np.sqrt(max(left - problem.sd**2, 0)))
+        return replace(self._with_power(bounded(lines.rates + step), dephasing), error=lacking), common
 
 
 def _factor(normal: np.ndarray) -> tuple[np.ndarray, bool]:

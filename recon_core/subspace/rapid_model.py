@@ -23,6 +23,8 @@ POOR_MISFIT = 1.5
 POOR_SHARE = 0.05  # of the signal: a smaller residual is no poor fit, however low the noise
 POOR_DRIFT_HZ = 0.4
 POOR_SIGMAS = 5.0
+FADED_ERROR = 0.1  # of a map
+FADED_GAIN = 3.0  # over the error without decay
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class RapidResult:
     misfit: float  # the rms residual over the noise
     poor_fit: bool
     drift_hz: float  # the rms frequency error that the residual shows beyond noise
+    faded: bool  # whether the late partitions have lost so much to decay that the maps suffer
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +128,21 @@ class Problem:
         if name not in ("none", "hamming", "hann"):
             raise InputError(f"RAPID-SI has no filter {name!r}. Choose none, hamming or hann.")
         return kspace_filter(name, KSpace.phase_encoded(np.zeros((len(k), 1, 1)), k, 1.0))
+
+    def faded(self, rates: np.ndarray) -> bool:
+        """Whether decay buries enough of the strongest narrow line in noise to spoil its map.
+
+        No residual shows this. The error at each k is that of a Wiener filter, for an object with edges.
+        """
+        power = self.power(exponentials(rates, self.reference.times))
+        line = np.argmax(power * (~self.is_water(rates) & (rates.real > -BROAD_PER_S)))
+        prior = power[line] * falloff(self.partitions.k[:, 0]) ** 1.5
+        energy = np.exp(2 * rates[line].real * self.times_s).sum(axis=1)
+        error, at_best = (
+            np.sqrt(np.sum(prior / (1 + prior * seen * self.partitions.repeats / self.sd**2)) / prior.sum())
+            for seen in (energy, energy.max())
+        )
+        return bool(error > max(FADED_ERROR, FADED_GAIN * at_best))
 
     def verdict(
         self, rates: np.ndarray, model: np.ndarray, fitted: float, parts: np.ndarray | None = None

@@ -72,3 +72,31 @@ def test_an_empty_reference_is_refused():
     partitions, reference = study(SMALL).scan(2, 10)
     with pytest.raises(InputError, match="reference"):
         published(partitions, replace(reference, data=0 * reference.data), SMALL, **SETTINGS)
+
+
+@pytest.mark.parametrize(("width_hz", "faded"), [(2, False), (12, True)])
+def test_partitions_lost_to_decay_are_reported(width_hz, faded):
+    rng, k = np.random.default_rng(0), np.indices(SMALL).reshape(3, -1).T - [3.0, 4.0, 0.0]
+    fid = np.exp((-2j * np.pi * 325 - np.pi * width_hz) * np.arange(256) * 1e-3)
+    window = k[:, 1].astype(int) % 4
+    data = fid.reshape(4, -1)[window] / (1 + np.sum(k**2, axis=1, keepdims=True))
+    data += rng.normal(0, 0.01, data.shape)
+    partitions = KSpace(data[:, None], k[:, None], window * 0.064, np.ones(len(k)), 1e-3)
+    reference = KSpace.phase_encoded(fid[None, None], np.zeros((1, 3)), 1e-3)
+    assert published(partitions, reference, SMALL, **SETTINGS).faded == faded
+
+
+def test_joint_smooths_no_more_than_its_residual_calls_for():
+    """The field's gradient runs along the blips, which opens a gap in k-space beside the centre."""
+    shape, times_s = (16, 1, 1), np.arange(256) * 1e-3
+    k, u = np.arange(16.0) - 8, (np.arange(16) - 7.5) / 16
+    lines = np.exp(np.outer(2j * np.pi * (np.array([2.01, 3.03]) - 4.65) * 123.25 - 6 * np.pi, times_s))
+    truth = (np.outer(np.abs(u) < 0.4, [9, 6]) + np.outer(np.abs(u - 0.13) < 0.11, [-5, 3])) @ lines
+    data = np.exp(-2j * np.pi * np.outer(k, u)) @ (truth * np.exp(2j * np.pi * np.outer(13 * u, times_s)))
+    window, steps = np.arange(16) % 8, np.outer(k, [1, 0, 0])
+    parts = data.reshape(16, 8, 1, -1)[np.arange(16), window]
+    partitions = KSpace(parts, steps[:, None], window * 0.032, np.ones(16), 1e-3)
+    reference = KSpace.phase_encoded(data[8, None, None], np.zeros((1, 3)), 1e-3)
+    options = SETTINGS | {"points": 256, "readout_sd": 1e-3}
+    image = joint(partitions, reference, shape, 13 * u, **options).image
+    assert np.linalg.norm(image - truth) < 0.03 * np.linalg.norm(truth)
