@@ -82,11 +82,12 @@ class Rings(Gadget):
             self.run.warn(UNCONFIRMED)
         gain = self._noise_gain(signal) if signal else 1.0
         for readout in noise:
-            if not readout.dwell_s > 0:
+            dwell_s = 1e-6 * self.run.header.number("RingNoiseDwellUs", 1e6 * readout.dwell_s)
+            if not dwell_s > 0:
                 self.run.warn("The ring scan's noise readouts have no known dwell, so they were not used.")
             elif readout.shape[1] >= 4:  # the receiver's filter weakens the outer half of the band
                 readout.data = remove_oversampling(readout.data, factor=2)
-                readout.dwell_s *= 2 * gain
+                readout.dwell_s = 2 * gain * dwell_s
                 yield readout
         for parts in whole:
             yield from self._series(parts)

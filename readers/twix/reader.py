@@ -12,7 +12,7 @@ from readers.source import BinaryFile, ReadOptions, Source, mark_partial
 from readers.twix.container import Mdh, Measurement, measurements
 from readers.twix.header import AVE, ECO, LIN, PAR, PHS, REP, SEG, SET, SLI, build_header, matrix, slice_boxes
 from readers.twix.protocol import Protocol
-from readers.twix.rings import noise_dwell_s, ring_header
+from readers.twix.rings import ring_header
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout, placement
@@ -71,7 +71,8 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
     header = build_header(
         protocol, measurement.is_vb, signal, shape, boxes[signal[0].counters[SLI]], frequency
     )
-    rings = ring_header(header, protocol, signal)
+    own_noise = [head for head in heads if mrd_flags(head.mask) & Flag.NOISE]
+    rings = ring_header(header, protocol, signal, own_noise)
     header = _checked_for_completeness(rings or header, protocol, signal, ended)
     dwell_s = (
         options.dwell_us * 1e-6
@@ -84,8 +85,6 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
     spectroscopy = not (rings or {"ScanKind", "UnknownEncoding"} & header.parameters.keys())
     wanted = int(header.number("SpecVectorSize") * header.number("ReadoutOSFactor")) if spectroscopy else 0
     noise: list[Readout] = []
-    own_noise = [head for head in heads if mrd_flags(head.mask) & Flag.NOISE]
-    ring_noise_s = noise_dwell_s(own_noise) if rings else 0.0
     if not own_noise:
         noise, note = _earlier_noise(every[: number - 1], measurement.channel_ids(signal[0]))
         header = replace(header, notes=header.notes + note)
@@ -99,9 +98,7 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
                 readout.discard = _extra_samples(head, measurement.is_vb, wanted)
             if water_in_phs and readout.role == "signal":
                 readout.flags |= 0 if head.counters[PHS] else Flag.WATER
-            if rings and readout.role == "noise":
-                readout.dwell_s = ring_noise_s
-            elif rings and readout.flags & Flag.CALIBRATION and readout.role == "auxiliary":
+            if rings and readout.flags & Flag.CALIBRATION and readout.role == "auxiliary":
                 readout.flags |= Flag.WATER
             yield readout
 

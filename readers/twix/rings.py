@@ -14,7 +14,9 @@ RINGS = "siemens-rings"
 MAX_RINGS, MAX_INTERLEAVES = 512, 16
 
 
-def ring_header(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> Header | None:
+def ring_header(
+    header: Header, protocol: Protocol, signal: Sequence[Mdh], noise: Sequence[Mdh]
+) -> Header | None:
     """The header of a ring scan, with what its readouts cannot carry; None for any other scan.
 
     Its mark is that each Lin has one start point and one number of interleaves in its ICE parameters, and
@@ -34,7 +36,8 @@ def ring_header(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> He
     if (np.diff(np.hypot(starts[:, 0], starts[:, 2]), prepend=0) <= 0).any():
         return None
     csi_only = ("UnknownEncoding", "ScanKind", "Sampling", "FinalMatrix")
-    parameters = {key: value for key, value in header.parameters.items() if key not in csi_only} | {
+    parameters = {key: value for key, value in header.parameters.items() if key not in csi_only}
+    parameters |= {
         "Layout": RINGS,
         "SpecVectorSize": int(program[0]),
         "SpecRemoveOversampling": 0,
@@ -42,13 +45,15 @@ def ring_header(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> He
         "RingReferencePoints": int(program[1]),
         "RingInterleaves": number_list(rings[n][8] if n in rings else 0 for n in range(max(rings) + 1)),
     }
+    if noise:
+        parameters["RingNoiseDwellUs"] = 1e6 * _noise_dwell_s(noise)
     x, y, z = header.fov_mm
     if header.matrix[2] == 1:  # the protocol keeps the thickness of a 3D slab
         z = min(z, header.number("SpecVoiThickness") or z)
     return replace(header, fov_mm=(x, y, z), trajectory="other", parameters=parameters)
 
 
-def noise_dwell_s(noise: Sequence[Mdh]) -> float:
+def _noise_dwell_s(noise: Sequence[Mdh]) -> float:
     """The protocol does not state it, but the noise readouts follow each other without a gap. 0 if
     unknown.
     """

@@ -176,7 +176,7 @@ def _outer_ring(level: np.ndarray, wet: np.ndarray) -> np.ndarray:
     for share in np.arange(0.2, 0.75, 0.05):
         labels = ndimage.label(level > share * np.median(level[centre]))[0]
         inner = _filled(labels == np.bincount(labels[centre], minlength=2)[1:].argmax() + 1)
-        outer = wet & ~inner & ((labels > 0) | (ndimage.distance_transform_edt(~inner) > 1.5))
+        outer = wet & ~inner & ((labels > 0) | (ndimage.distance_transform_edt(~inner) > 1))
         if (outer & (labels > 0)).sum() > 0.1 * inner.sum() and _filled(outer)[inner].mean() > 0.9:
             return outer
     return np.zeros_like(wet)

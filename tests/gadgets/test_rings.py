@@ -16,6 +16,7 @@ from tests.support.dicom import assert_valid
 from tests.support.scans import run_chain
 
 FOV_MM, DWELL_S, POINTS, TURN, LINE_HZ = 200.0, 400e-6, 48, 40, -3 / (48 * 400e-6)
+DECAY_PER_S = 150.0
 INTERLEAVES = (1, 1, 2, 2, 3, 3)
 AXES, CENTRE_MM, VOXEL = oblique_axes(-12, 25, 8), np.array([22.0, -31, 9]), (8, 3)
 PARAMETERS = {
@@ -47,7 +48,7 @@ def readouts(signs=(1, 1), density=0.0):
         for interleave in range(count):
             t = (interleave + n * count / TURN) * DWELL_S
             turns = LINE_HZ * t - (ring + 0.5) * (np.cos(angle) * u[0] + np.sin(angle) * u[1])
-            train = np.exp(2j * np.pi * turns) + noise(len(n), count * DWELL_S / TURN)
+            train = np.exp(2j * np.pi * turns - DECAY_PER_S * t) + noise(len(n), count * DWELL_S / TURN)
             found += [
                 Readout(
                     part.astype(np.complex64),
@@ -65,10 +66,10 @@ def readouts(signs=(1, 1), density=0.0):
 def test_a_point_keeps_its_place_frequency_and_phase(signs, flip):
     run = run_chain(HEADER, readouts(signs)[::-1], settings={"layout.flip": flip})
     image = run.spectra.data.reshape(12, 12, POINTS)
-    size = np.abs(image[..., 10])
+    size = np.abs(image[..., 0])
     assert np.unravel_index(size.argmax(), size.shape) == VOXEL and not run.warnings
     assert np.abs(size[[7, 8], [3, 2]] - size[[9, 8], [3, 4]]).max() < 0.01 * size.max()
-    wanted = size.max() * np.exp(2j * np.pi * LINE_HZ * DWELL_S * np.arange(POINTS))
+    wanted = size.max() * np.exp((2j * np.pi * LINE_HZ - DECAY_PER_S) * DWELL_S * np.arange(POINTS))
     assert np.abs(image[VOXEL] - wanted).max() < 0.01 * size.max()
 
 
