@@ -46,8 +46,10 @@ def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) ->
         brain, nuisance = _supports(run, mask, grid, lipid_label, method)
     elif lipid_label is not None:
         raise InputError(f"{method}.lipid_label names a label of a mask. Give --mask.")
-    elif found:
+    elif found and found.lipid.any():
         brain, nuisance = found.brain, found.lipid | found.border
+    elif found:  # with no lipid to hold, a free border would only take up what smoothing leaves
+        brain, nuisance = found.brain | found.border, found.lipid
     else:
         run.warn("Without a water reference or --mask, all voxels count as brain, so lipid leaks further.")
         brain, nuisance = np.ones(grid.size, bool), np.zeros(grid.size, bool)
@@ -61,7 +63,9 @@ def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) ->
     if field := run.volume("b0"):
         b0_hz = field.on(grid, extend=True).real.ravel()
     elif b0_hz is None:
-        run.warn("There is no field map, so B0 stays in the spectra. Give --water or --b0.")
+        run.warn(
+            "There is no field map, so B0 stays in the spectra. Give --b0, or a --water that is long enough."
+        )
     if method == "sparse" and (t2star := run.volume("t2star")):
         decay_per_s = _decay(t2star, grid)
     elif method == "sparse" and decay_per_s is None:

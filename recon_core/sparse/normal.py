@@ -159,11 +159,12 @@ class Toeplitz:
         sens, response = self.encoding.sens, self.filters[fold]
         axes = [axis + 1 for axis, n in enumerate(response.shape) if n > 1]
         images = np.zeros((sens.shape[1], *response.shape), np.complex64)
-        images[(slice(None), *(index[source] for index in self.place))] = sens[source].T * values
+        x, y, z = self.place
+        images[:, x[source], y[source], z[source]] = sens[source].T * values
         images = fft.ifftn(
             fft.fftn(images, axes=axes, overwrite_x=True) * response, axes=axes, overwrite_x=True
         )
-        return np.sum(images[(slice(None), *(index[to] for index in self.place))] * sens[to].T.conj(), axis=0)
+        return np.sum(images[:, x[to], y[to], z[to]] * sens[to].T.conj(), axis=0)
 
 
 class Dense:

@@ -15,8 +15,10 @@ from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_by
 from recon_core.sparse.normal_edges import continued, continued_times
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
+from recon_core.subspace.solvers import conjugate_gradients
 
 MAX_DENSE_VOXELS = 8000
+EARLY = 0.15  # of a time step: the delay up to which a shot fixes the first point
 SEARCH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
 
 
@@ -79,11 +81,24 @@ def readout_noise(series: KSpace) -> float:
     return float(np.median(np.abs(fft.fft(late * window))) / np.sqrt(np.log(2) * np.sum(window**2)))
 
 
-def _gridded(encoding: Encoding, longer: KSpace, unit: float) -> np.ndarray:
-    """The adjoint of the continued data in this unit, as spectra of signals on the earliest shot's times."""
-    spectra = fft.fft(longer.data / np.float32(unit), norm="ortho", overwrite_x=True, workers=cores())
-    signals = fft.ifft(replace(encoding, series=longer).adjoint(spectra), norm="ortho")
-    return fft.fft(signals[:, : encoding.series.points], norm="ortho")
+def _first_point(encoding: Encoding, spectra: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """The change to the image `first` that makes it fit the shots that start earliest.
+
+    The others reach back to that time only by prediction, which misses much of a crowded spectrum.
+    """
+    series = encoding.series
+    trust = np.exp(-((encoding.delays_s / (EARLY * series.dwell_s)) ** 2))
+    early = np.flatnonzero(trust > 0.02)
+    ramp = phasor(-2 * np.pi * np.outer(encoding.delays_s[early], encoding.hz)) / np.sqrt(series.points)
+    data = spectra[early] @ ramp[..., None]
+    shots = KSpace(
+        data, series.k[early], np.zeros(len(early)), (series.repeats * trust)[early], series.dwell_s
+    )
+    own = replace(encoding, series=shots, brain=len(encoding.voxels))
+    normal = Toeplitz(own)
+    misfit = own.adjoint(data) - normal(first[:, None])
+    change, _ = conjugate_gradients(lambda x: normal(x) + x, misfit, tolerance=1e-2, iterations=20)
+    return change[:, 0]
 
 
 def reconstruct(
@@ -99,17 +114,16 @@ def reconstruct(
     sens = priors.sens[voxels].astype(complex)
     gain = float(np.sqrt(np.mean(np.sum(np.abs(sens[: len(brain)]) ** 2, axis=1))))
     unit = float(np.abs(series.data[..., :8]).max()) / len(voxels) or 1.0
+    longer = continued(series)
     encoding = Encoding(
-        series, priors.shape, voxels, len(brain), (sens / gain).astype(np.complex64), options.centres_hz
+        longer, priors.shape, voxels, len(brain), (sens / gain).astype(np.complex64), options.centres_hz
     )
     progress("Building the operator", 0, 1)
-    longer = continued(series)
-    if encoding.folds.any():  # an abrupt start would spread lipid into the bins of another fold
-        encoding = replace(encoding, series=longer)
-    times_s = continued_times(series, encoding.series.points)
+    times_s = continued_times(series, longer.points)
     dense = is_dense(len(voxels), options.operator)
     normal: Normal = Dense(encoding) if dense else Toeplitz(encoding)
-    rhs = _gridded(encoding, longer, unit)
+    data = fft.fft(longer.data / np.float32(unit), norm="ortho", overwrite_x=True, workers=cores())
+    rhs = encoding.adjoint(data)
     progress("Building the operator", 1, 1)
 
     readout_sd = readout_sd or readout_noise(series)
@@ -139,12 +153,16 @@ def reconstruct(
         options.reweightings,
         progress=lambda done, total: progress("Solving", done, total),
     )
-    spectra = normal.complete(problem.distorted(solution.spectra), rhs)
-    spectra[: len(brain)] = solution.spectra[: len(brain)]
+    signals = fft.ifft(normal.complete(problem.distorted(solution.spectra), rhs), norm="ortho")
+    change = np.zeros(len(voxels), np.complex64)
+    if longer is not series and not encoding.folds.any():
+        change = _first_point(encoding, data, signals[:, 0])
+    if line_shape is not None:
+        signals[: len(brain)] = fft.ifft(solution.spectra[: len(brain)], norm="ortho")
+        change[: len(brain)] *= phasor(-np.angle(line_shape[: len(brain), 0]))
+    signals[:, 0] += change
     image = np.zeros((len(priors.brain), series.points), np.complex64)
-    image[voxels] = (fft.ifft(spectra, norm="ortho") * field.conj())[:, : series.points] * np.float32(
-        unit / gain
-    )
+    image[voxels] = (signals * field.conj())[:, : series.points] * np.float32(unit / gain)
     return Deconvolved(
         image, smoothness, sparsity, readout_sd, solution.steps, solution.change, dense, surface
     )

@@ -43,6 +43,16 @@ def test_deconvolution_comes_closer_to_the_truth_than_tikhonov(options):
     assert not tikhonov.spectra.modelled
 
 
+def test_the_ends_of_the_signal_are_true():
+    scan = small()
+    maps = scan.true_maps()
+    brain = maps["Cr"] > 0.7 * maps["Cr"].max()
+    first = sum(maps[one.name][brain].mean() * one.fid(np.zeros(1))[0] for one in scan.phantom.species)
+    mean = solve(scan, sens=scan.sens).spectra.data[0][brain].mean(axis=0)
+    assert mean[0] == pytest.approx(first, rel=0.1)
+    assert np.abs(mean[-3:]).max() < 0.1 * abs(first)
+
+
 def test_the_scale_is_that_of_csi():
     scan = small(lipid=0.0, b0_hz=0.0, reference_fat=None)
     brain = scan.true_maps()["Cr"] > 0.7 * scan.true_maps()["Cr"].max()
