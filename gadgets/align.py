@@ -22,6 +22,8 @@ class Align(Gadget):
         return None if self.run.header.number("SamplesPerEcho") else scan
 
     def on_scan(self, scan: Scan) -> Scan:
+        if (first := scan.slabs[0].frames[0]).moves:
+            self.run.constants["adc_dwell_s"] = first.dwell_s  # which sets the noise, unlike the echo spacing
         slabs = [
             replace(
                 slab,

@@ -54,7 +54,10 @@ class Method(Gadget):
         times.
         """
         header, first = self.run.header, scan.slabs[0]
-        signal, sd = first.frames[0], self.readout_sd(first.frames[0].dwell_s)
+        signal, sd = (
+            first.frames[0],
+            self.readout_sd(self.run.constants.get("adc_dwell_s", first.frames[0].dwell_s)),
+        )
         before = ["Noise pre-whitening"] * (self.run.whitener is not None and signal.channels > 1)
         after = ["Eddy current correction"] * scan.correct_eddy
         result = Spectra(

@@ -37,7 +37,7 @@ TICK_S = 2.5e-3  # of time stamps, which start again at midnight
 DAY_S = 86400
 IMAGES, TEXT, OTHER = "images.h5", "messages.txt", "other.mrd"
 # What says how readouts are to be read. A stream has one header, so a water file must agree on these.
-READING_PARAMETERS = (
+READING_PARAMETERS = ("RingInterleaves", "RingReferencePoints",
     "Layout", "RepeatCounters", "SamplesPerEcho", "SpecVectorSize", "SpecRemoveOversampling", "ReadoutOS",
     "ReadoutOSFactor", "UnknownEncoding",
 )  # fmt: skip

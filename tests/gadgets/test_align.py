@@ -52,3 +52,14 @@ def test_series_keep_every_samples_k_and_time():
 def test_density_weights_are_areas():
     k = central_encodes((40, 40, 1)) / 2.5
     assert density_weights(k)[np.abs(k).max(axis=1) < 4] == pytest.approx(0.16, rel=0.12)
+
+
+def test_predicted_noise_follows_the_sample_time_and_not_the_echo_spacing():
+    scan, rng = spiral(1), np.random.default_rng(0)
+    data, noise = (
+        rng.normal(size=(*s, 2)).view(complex)[..., 0].astype(np.complex64)
+        for s in (scan.signal.data.shape, (4, 1, 2000))
+    )
+    scan = replace(scan, signal=replace(scan.signal, data=data), noise=noise)
+    spectra = run_chain(scan.header, scan.readouts()).spectra
+    assert np.median(spectra.noise_sd) == pytest.approx(spectra.data.std(), rel=0.05)
