@@ -22,6 +22,8 @@ YIELD = 0.1  # of the metabolites' size while learning, so that they take in non
 UNSEEN = 1e-5  # the share of power kept for the generic basis
 CLEAR_PPM = (2.9, 3.8)
 PRESENT = 0.02  # of the metabolites' energy
+# Shares of the metabolites' energy that their generic basis may miss: when detecting, and when subtracting.
+DETECTION_MISFIT, REMOVAL_MISFIT = 1e-2, 1e-4
 UNMAPPED_HZ = 20.0  # the range of B0 each way without a map
 NONE = np.zeros(0, int)
 
@@ -46,6 +48,14 @@ def _power(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return np.sum(coefficients.conj() * (gram @ coefficients), axis=1).real.mean(axis=1)
 
 
+def _with_misfit(points: Points, misfit: float, share: float) -> Points:
+    """With no less noise than the `misfit` of the metabolites, which hold `share` of each point's energy.
+
+    Otherwise water and lipid are called on to patch the metabolites' line shapes in data of high SNR.
+    """
+    return replace(points, noise=np.maximum(points.noise, misfit * min(share, 1) * points.energy))
+
+
 def _learn(
     points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray], clear_hz: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -58,9 +68,9 @@ def _learn(
     seen = np.minimum(np.searchsorted(knots_s, times_s), len(knots_s) - 1)
     probe = np.exp(-2j * np.pi * np.outer(clear_hz, knots_s[seen])) * np.hanning(len(seen))
     least = 0.01 * np.min(points.noise / points.energy) / len(times_s)
-    bases, sizes, energy = dict(generic), {}, {}
+    bases, sizes, energy, heard = dict(generic), {}, {}, points
     for _ in range(2):
-        found = split(points, knots_s, bases, list(bases), NONE).coefficients
+        found = split(heard, knots_s, bases, list(bases), NONE).coefficients
         clear = probe @ bases["metabolites"][seen]
         for name, x in found.items():
             power = _power(bases[name][seen], x)
@@ -69,6 +79,7 @@ def _learn(
                 power, unit = _power(clear, x), probe @ unit
             sizes[name] = max(np.mean(power / points.energy) * len(unit) / np.sum(np.abs(unit) ** 2), least)
             bases[name] = generic[name] * sizes[name] ** 0.5
+        heard = _with_misfit(points, DETECTION_MISFIT, sizes["metabolites"])
     floor = max(PRESENT * energy["metabolites"], 3 * points.noise.sum())
     bases = {name: basis for name, basis in bases.items() if name not in NUISANCE or energy[name] > floor}
     if "lipid" in bases:
@@ -149,11 +160,12 @@ def remove_nuisance(
         return unchanged
 
     cleaned, variance = [], None
+    own = float(np.linalg.norm(bases["metabolites"]) ** 2 / len(knots_s))
     for title, points in (("sparse", gather(sparse, "sparse", readout_sd or None)), ("training", first)):
         tell(f"Removing {' and '.join(present)} from the {title} data")
         central = central_points(points.k)
         shield = np.take(SHIELD, np.digitize(np.linalg.norm(points.k, axis=1), SHIELD_EDGES))
-        found = split(points, knots_s, bases, present, central, shield)
+        found = split(_with_misfit(points, REMOVAL_MISFIT, own), knots_s, bases, present, central, shield)
         parts = dict(found.coefficients)
         if title == "sparse":
             shading = (

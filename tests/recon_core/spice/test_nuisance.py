@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from recon_core.errors import InputError
+from recon_core.model.kspace import KSpace
 from recon_core.phantoms.brain import BRAIN, SCALP, TUMOUR
 from recon_core.phantoms.spice import spice_scan
 from recon_core.spice.nuisance import remove_nuisance
@@ -87,3 +88,23 @@ def test_spatial_covariance_is_that_of_halved_voxels(lattice):
 def test_bad_input_is_refused(options):
     with pytest.raises(InputError):
         removed(scan(), **options)
+
+
+def singlets(width_hz, sd, water=0.0):
+    rng, k = np.random.default_rng(0), np.indices((6, 6, 1)).reshape(3, -1).T - [3.0, 3.0, 0.0]
+    rates = 2j * np.pi * (np.array([2.01, 3.03, 3.21, 4.65]) - 4.65) * 123.25 - np.pi * width_hz
+    amplitudes = rng.normal(1, 0.1, (36, 4)) * [12, 9, 3, water] / (1 + np.sum(k**2, axis=1, keepdims=True))
+    fids = amplitudes @ np.exp(np.outer(rates, np.arange(256) * 1e-3)) + rng.normal(0, sd, (36, 256))
+    return KSpace.phase_encoded(fids[:, None].astype(np.complex64), k, 1e-3)
+
+
+@pytest.mark.parametrize(("width_hz", "sd"), [(6, 0), (12, 1e-3)])
+def test_plain_singlets_are_not_taken_for_lipid(width_hz, sd):
+    data = singlets(width_hz, sd)
+    assert remove_nuisance(data, data, (6, 6, 1), **PROTON).sparse is data
+
+
+def test_water_takes_no_metabolites_along_without_noise():
+    clean, dirty = singlets(6, 0).data, singlets(6, 0, water=100)
+    found = remove_nuisance(dirty, dirty, (6, 6, 1), **PROTON).training.data
+    assert np.linalg.norm(found - clean) < 0.03 * np.linalg.norm(clean)
