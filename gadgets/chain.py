@@ -112,7 +112,7 @@ class Chain:
             raise InputError(
                 "The chain gave no spectra. Its gadgets must include layout, collect and a method."
             )
-        for name in ("mask", "sens", "b0", "profile"):
+        for name in ("mask", "sens", "b0", "profile", "t2star"):
             if getattr(self.run.inputs, name) is not None and name not in self.run.used:
                 self.run.warn(f"--{name} was not used: the method {self.run.spectra.method} takes none.")
         return self.run.spectra

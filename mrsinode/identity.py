@@ -114,7 +114,7 @@ class Anonymizer:
 
     def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
         """Volumes named by their role. Labels lose names that came from files."""
-        roles = ("mask", "sens", "b0", "anatomy", "profile")
+        roles = ("mask", "sens", "b0", "anatomy", "profile", "t2star")
         volumes: dict[str, Any] = {
             role: replace(v, name=f"The {role}") for role in roles if (v := getattr(inputs, role))
         }

@@ -175,7 +175,11 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
     if spectra is not None and spectra.modelled:
         marks.append(
-            ("Modelled", "The spectra lie in a fitted subspace. Their noise is no guide to their error.")
+            (
+                "Modelled",
+                "The spectra lie in a fitted subspace or were regularised. "
+                "Their noise is no guide to their error.",
+            )
         )
     records = {
         "Quality": run.quality,

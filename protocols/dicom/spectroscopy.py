@@ -55,7 +55,8 @@ def spectroscopy_objects(
             notes.append(f"The first sample is at {1e3 * spectra.start_s:.6g} ms.")
         if spectra.modelled:
             notes.append(
-                "These spectra lie in a fitted subspace; their visible noise is no guide to their error."
+                "These spectra lie in a fitted subspace or were regularised; "
+                "their visible noise is no guide to their error."
             )
         if compartments := spectra.compartments:
             parts = [
