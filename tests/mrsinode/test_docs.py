@@ -1,34 +1,164 @@
-"""The manual's examples run, and its settings table is whole."""
+"""The manual's examples run, its links lead somewhere, and its lists are whole."""
 
+import json
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from typer.main import get_command
 
+import mrsinode
 from gadgets.config import Config
 from gadgets.registry import BUILT_IN, find_gadget
-from mrsinode.cli import main
+from mrsinode.cli import app, main
 
 ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"```.*?\n(.*?)```", re.S)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
 
 
-@pytest.mark.parametrize("page", ["offline.md", "compartments.md"])
-def test_the_first_commands_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for line in blocks(page, "sh")[0].splitlines():
-        assert main(shlex.split(line, comments=True)[1:]) == 0, line
+def arguments(line):
+    words = shlex.split(line, comments=True)
+    return words[words.index("mrsinode") + 1 :]
 
 
-def test_the_python_examples_run(tmp_path, monkeypatch):
+def options(command):
+    return {name for parameter in command.params for name in parameter.opts + parameter.secondary_opts}
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", page.read_text("utf-8")), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    return tmp_path_factory.mktemp("simulated")
+
+
+@pytest.fixture
+def run(simulated, tmp_path, monkeypatch):
+    """Runs documented lines in an empty folder. Each scan is simulated once, and then copied."""
+
+    def run_lines(lines):
+        for line in lines.splitlines():
+            words = arguments(line)
+            if words[0] == "simulate":
+                home = simulated / "_".join(words)
+                if not home.exists():
+                    home.mkdir()
+                    monkeypatch.chdir(home)
+                    assert main(words) == 0, line
+                    monkeypatch.chdir(tmp_path)
+                shutil.copytree(home, tmp_path, dirs_exist_ok=True)
+            else:
+                assert main(words) == 0, line
+
     monkeypatch.chdir(tmp_path)
-    for code in blocks("python.md", "python"):
-        exec(code, {})
+    return run_lines
+
+
+@pytest.mark.parametrize("page", ["offline", "compartments", "fitting", "corrections", "rapid"])
+def test_the_first_commands_of_a_page_run(page, run):
+    run(blocks(f"{page}.md", "sh")[0])
+
+
+def test_the_planning_examples_run(run):
+    run(blocks("fslam.md", "sh")[0])
+    assert Path("plan/encodes.txt").exists()
+    names = {}
+    exec(blocks("fslam.md", "python")[0], names)
+    assert np.allclose(json.loads(Path("plan/encodes.json").read_bytes())["k"], names["plan"].k, atol=1e-3)
+
+
+def test_the_documented_server_answers_the_documented_replay(run):
+    starting, replaying = blocks("inline.md", "sh")[:2]
+    simulating, serving = starting.splitlines()
+    run(simulating)
+    command = [sys.executable, "-m", "mrsinode", *arguments(serving), "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            address = re.fullmatch(r"Listening on (127.0.0.1:\d+)\n", server.stdout.readline())[1]
+            line, count = re.subn(r"--to \S+", f"--to {address}", replaying)
+            assert count == 1
+            run(line)
+        finally:
+            server.terminate()
+    assert server.returncode == 0
+    assert list(Path("replayed/dicom").glob("spectra*.dcm"))
+    assert list(Path("results").glob("*/compartments.nii"))
+
+
+def test_the_python_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("python.md", "python")[0], {})
     assert (tmp_path / "results" / "report.html").exists()
+
+
+@pytest.mark.parametrize("listed", ["gain:Gain", "gain"])
+def test_the_example_gadget_plugs_in_by_module_or_entry_point(listed, run, tmp_path, monkeypatch):
+    chain, project = blocks("python.md", "toml")
+    Path("gain.py").write_text(blocks("python.md", "python")[1])
+    Path("chain.toml").write_text(chain.replace("gain:Gain", listed))
+    if listed == "gain":  # what pip leaves of such a project
+        group, name, target = re.search(r'entry-points."(.*)"]\n(.*) = "(.*)"', project).groups()
+        Path("gain-1.dist-info").mkdir()
+        Path("gain-1.dist-info/METADATA").write_text("Name: gain\nVersion: 1\n")
+        Path("gain-1.dist-info/entry_points.txt").write_text(f"[{group}]\n{name} = {target}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    run("mrsinode simulate demo -o sim")
+    try:
+        run(blocks("python.md", "sh")[0])
+    finally:
+        sys.modules.pop("gain", None)
+    doubled, plain = (mrsinode.recon(scan).spectra.data for scan in ("doubled/spectra.nii", "sim/scan.h5"))
+    assert np.linalg.norm(doubled - 2 * plain) < 1e-4 * np.linalg.norm(plain)
+
+
+@each_page
+def test_commands_options_and_settings_exist(page):
+    text, program = page.read_text("utf-8"), get_command(app)
+    fenced = "\n".join(FENCE.findall(text)).replace("\\\n", " ").splitlines()
+    for line in fenced + re.findall(r"`([^`\n]+)`", FENCE.sub("", text)):
+        found = re.match(r"(?:\w+=\S+ |\S*/)?mrsinode (.+)", line)
+        if not found and line.partition(" -")[0] not in program.commands:
+            continue
+        name, *words = shlex.split(found[1] if found else line, comments=True)
+        assert name in {*program.commands, *options(program), "--help"}, line
+        known = options(program.commands.get(name, program)) | {"--help"}
+        assert {word.partition("=")[0] for word in words if re.match(r"--?[a-z]", word)} <= known, line
+    for gadget, key in re.findall(r"--set ([a-z-]+)\.(\w+)=", text):
+        assert gadget == "gain" or key in find_gadget(gadget).Settings.model_fields
+
+
+@each_page
+def test_relative_links_lead_to_a_file_and_a_heading(page):
+    for link in re.findall(r"]\((?!https?:)([^)\s]+)\)", FENCE.sub("", page.read_text("utf-8"))):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in mrsinode.__all__ if not re.search(rf"`{name}[`(]", page)] == []
+
+
+def test_every_option_is_documented():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    names = {name for command in get_command(app).commands.values() for name in options(command)}
+    assert {name for name in names if name.startswith("--") and name not in manual} <= {"--output"}
 
 
 def test_the_example_config_is_valid():
