@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gadgets.chain import Chain
 from gadgets.fit_settings import FitSettings, prior_file
@@ -13,10 +13,12 @@ from gadgets.run import Progress, Run, no_progress
 from gadgets.side_files import readouts_for
 from mrsinode.identity import Anonymizer, with_series
 from mrsinode.inputs import File, as_paths, read_config, read_inputs
-from mrsinode.result import Result
 from mrsinode.summary import describe_input
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions
+
+if TYPE_CHECKING:
+    from mrsinode.result import Result
 
 
 def recon(
@@ -45,7 +47,7 @@ def recon(
     nucleus: str | None = None,
     dwell_us: float | None = None,
     progress: Progress = no_progress,
-) -> Result:
+) -> "Result":
     """Reconstruct a scan. The arguments are those of `mrsinode recon`, with `settings` for `--set`.
 
     `progress` is called with (what, done, total). Bad input raises `InputError`.
@@ -84,21 +86,25 @@ def recon(
         if hider:
             hider.add_files(files)
         with open_scan(Path(scan), options) as source, blaming(Path(scan)), ThreadPoolExecutor(1) as hasher:
+            scans = [("scan", path) for path in source.files]
+            described = [hasher.submit(describe_input, role, path) for role, path in scans]
             inputs = read_inputs(mask, sens, b0, anatomy, profile, encodes, trajectory, t2star)
             header = with_series(source.header, inputs.anatomy_exam) if inputs.anatomy_exam else source.header
             if hider:
-                hider.add_files(("scan", path) for path in source.files)
+                hider.add_files(scans)
                 header, inputs = hider.header(header), hider.inputs(inputs, len(as_paths(mask)) > 1)
             run = Run(header, inputs, progress)
             chain = Chain(chosen, run)
             for role, path in sides:
                 files += [(role, part) for part in _push_file(chain, role, path, options)]
-            files = [("scan", path) for path in source.files] + files
-            described = [hasher.submit(describe_input, role, path) for role, path in files]
+            described += [hasher.submit(describe_input, role, path) for role, path in files]
+            files = scans + files
             for done, readout in enumerate(source.readouts(), start=1):
                 chain.push(readout)
                 progress("Reading", done, source.count)
             spectra = chain.finish()
+            from mrsinode.result import Result  # the writers load while the checksums finish
+
             records = [future.result() for future in described]
     if hider:
         hider.add_files(files)

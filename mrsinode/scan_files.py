@@ -10,7 +10,6 @@ from gadgets.run import Progress, no_progress
 from mrsinode.identity import Anonymizer
 from mrsinode.inputs import File
 from mrsinode.staging import staged_file
-from protocols.mrd.files import write_hdf5, write_stream
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions, Source
 from recon_core.errors import InputError
@@ -90,6 +89,8 @@ def convert(
 
     Returns the reader's warnings.
     """
+    from protocols.mrd.files import write_hdf5, write_stream
+
     output, options = Path(output), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
     hider = Anonymizer([("scan", Path(scan))])
     with hider.errors() if anonymize else nullcontext(), open_scan(Path(scan), options) as source:

@@ -14,15 +14,17 @@ from recon_core import DISCLAIMER, VERSION
 from recon_core.model.spectra import Spectra
 
 FORMAT_VERSION = 1
+HASH_BYTES = 16 << 20  # large, as a thread that hashes must wait for the interpreter after each piece
 
 
 def describe_input(role: str, path: Path) -> dict[str, Any]:
     """A folder's checksum is that of its own files, joined in the order of their names."""
-    digest, size = hashlib.sha256(), 0
+    digest, size, piece = hashlib.sha256(), 0, np.empty(HASH_BYTES, np.uint8).data
     for part in sorted(entry for entry in path.iterdir() if entry.is_file()) if path.is_dir() else [path]:
         with part.open("rb") as file:
-            hashlib.file_digest(file, lambda: digest)
-            size += file.tell()
+            while count := file.readinto(piece):
+                digest.update(piece[:count])
+                size += count
     return {"role": role, "name": path.name, "bytes": size, "sha256": digest.hexdigest()}
 
 
