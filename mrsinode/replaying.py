@@ -2,12 +2,9 @@
 
 import json
 import math
-import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -15,32 +12,20 @@ from typing import Any
 import numpy as np
 
 from gadgets.run import Inputs, Progress, Run, no_progress
-from gadgets.side_files import assign_role, check_side_header, readouts_for
+from gadgets.side_files import assign_role, readouts_for
 from mrsinode.inputs import File, as_paths
+from mrsinode.replaying_inbox import IMAGES, OTHER, TEXT, Inbox
+from mrsinode.replaying_stream import announced_header, check_side, mask_image, scan_clock
 from mrsinode.staging import SUMMARY, files_under, require_free, staged_folder
-from protocols.client import ServerError, Timed, exchange, parse_address, split_level
-from protocols.mrd.carrier import unpack_carrier
-from protocols.mrd.header import format_header
-from protocols.mrd.image import Image, format_meta
-from protocols.mrd.wire import Chunks, Id, Message, encode
+from protocols.client import ServerError, Timed, exchange, parse_address
+from protocols.mrd.wire import Id, encode
 from readers.scans import blaming, open_scan
-from readers.source import ReadOptions, Source
+from readers.source import ReadOptions
 from readers.volumes import read_mask
 from recon_core import VERSION
 from recon_core.errors import InputError
-from recon_core.model.header import Header
-from recon_core.model.readout import COUNTER, Readout
-from recon_core.model.volume import Volume
 
 FORMAT_VERSION = 1
-TICK_S = 2.5e-3  # of time stamps, which start again at midnight
-DAY_S = 86400
-IMAGES, TEXT, OTHER = "images.h5", "messages.txt", "other.mrd"
-# What says how readouts are to be read. A stream has one header, so a water file must agree on these.
-READING_PARAMETERS = ("RingInterleaves", "RingReferencePoints",
-    "Layout", "RepeatCounters", "SamplesPerEcho", "SpecVectorSize", "SpecRemoveOversampling", "ReadoutOS",
-    "ReadoutOSFactor", "UnknownEncoding",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -105,13 +90,13 @@ def replay(
         }
         for role, side in sides.items():
             with blaming(side.files[0]):
-                _check_side(run, role, side.header)
+                check_side(run, role, side.header)
         with blaming(Path(scan)):
             if not source.header.frequency_hz:
                 raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
             opening = [
                 encode(Id.CONFIG_NAME, config),
-                encode(Id.HEADER, _announced(source)),
+                encode(Id.HEADER, announced_header(source)),
                 encode(Id.TEXT, json.dumps({"parameters": parameters}, default=_plain)),
             ]
             clock = scan_clock(source) if realtime else lambda _: 0.0
@@ -138,7 +123,7 @@ def replay(
         inputs = [*as_paths(mask), *(path for each in (source, *sides.values()) for path in each.files)]
         stage = stack.enter_context(staged_folder(output, overwrite, inputs))
         with (
-            closing(_Inbox(stage, source.header)) as inbox,
+            closing(Inbox(stage, source.header)) as inbox,
             closing(exchange(address, outgoing(), timeout_s)) as replies,
         ):
             for reply, raw in replies:
@@ -167,149 +152,3 @@ def replay(
 
 def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-
-def _announced(source: Source) -> str:
-    """The header with the limits of the loop counters, by which other servers size their arrays."""
-    highest = np.zeros(len(COUNTER), int)
-    for readout in source.readouts():
-        if readout.role not in ("noise", "auxiliary"):
-            highest = np.maximum(highest, readout.counters)
-    limits = "".join(
-        f"<{name}><minimum>0</minimum><maximum>{highest[COUNTER[name]]}</maximum><center>0</center></{name}>"
-        for name in ("average", "contrast", "phase", "repetition", "set", "segment")
-    )
-    return format_header(source.header).replace("</encodingLimits>", limits + "</encodingLimits>", 1)
-
-
-def _check_side(run: Run, role: str, side: Header) -> None:
-    check_side_header(run, role, side)
-    main, own = (
-        {"matrix": header.matrix, "slices": header.slices}
-        | {name: header.parameters.get(name) for name in READING_PARAMETERS}
-        for header in (run.header, side)
-    )
-    if role == "water" and (name := next((name for name in main if main[name] != own[name]), None)):
-        raise InputError(
-            f"The --water scan's {name} is {own[name]} and the scan's {main[name]}, but a stream has only "
-            "one header. Use `mrsinode recon` for this pair."
-        )
-
-
-def scan_clock(source: Source) -> Callable[[Readout], float]:
-    """Call it with each readout in turn for its time in the scan, in seconds: by time stamps, else by TR.
-
-    Noise takes no time, because it may come from a measurement long before.
-    """
-    stamps = (readout.time_stamp for readout in source.readouts() if readout.role != "noise")
-    first = next(stamps, 0)
-    stamped = any(stamp != first for stamp in stamps)
-    tr_s = (source.header.repetition_time_ms or 0.0) / 1e3
-    if not stamped and source.count > 1 and not 0 < tr_s < math.inf:
-        raise InputError("The scan has neither time stamps nor a repetition time. Leave out --realtime.")
-    now_s, latest, turns = 0.0, first, count()
-
-    def clock(readout: Readout) -> float:
-        nonlocal now_s, latest
-        if readout.role == "noise":
-            return now_s
-        if not stamped:
-            now_s = next(turns) * tr_s
-        elif readout.time_stamp and (step_s := (readout.time_stamp - latest) * TICK_S % DAY_S) < DAY_S / 2:
-            now_s, latest = now_s + step_s, readout.time_stamp
-        return now_s
-
-    return clock
-
-
-def mask_image(mask: Volume) -> Image:
-    """A label volume as an MRD image, whose position is the centre of its box."""
-    shape = np.array(mask.data.shape)
-    steps = mask.affine[:3, :3].T
-    spacing_mm = np.linalg.norm(steps, axis=1)
-    centre_mm = mask.affine[:3, 3] + (shape - 1) / 2 @ steps
-    meta = {"DataRole": ["Mask"]}
-    if mask.label_names:
-        meta["LabelNames"] = [json.dumps(mask.label_names)]
-    return Image(
-        mask.data.T[None].astype("<u2" if mask.data.max() <= 0xFFFF else "<u4"),
-        tuple(shape * spacing_mm),
-        (*centre_mm, *(steps / spacing_mm[:, None]).ravel()),
-        meta,
-    )
-
-
-class _Inbox:
-    """Writes replies into a folder as they arrive."""
-
-    def __init__(self, folder: Path, header: Header) -> None:
-        self.folder, self.header = folder, header
-        self.warnings: list[str] = []
-        self.last_result: float | None = None
-        self.dataset: Any = None
-        self.groups: dict[int, list[tuple[Any, ...]]] = {}  # the shapes and types met in each series
-        self.names: set[str] = set()
-
-    def keep(self, reply: Message, raw: Chunks) -> None:
-        arrived = monotonic()
-        if reply.id in (Id.TEXT, Id.ERROR):
-            self._append(TEXT, [reply.value.rstrip().encode() + b"\n"])
-            if (said := split_level(reply))[0] == "WARNING":
-                self.warnings.append(said[1])
-            return
-        if reply.id == Id.DICOM:
-            self._dicom(*reply.value)
-        elif reply.id == Id.IMAGE:
-            self._image(reply.value, bytes(raw[1]))
-        else:
-            if not (self.folder / OTHER).exists():
-                self._append(
-                    OTHER, [] if reply.id == Id.HEADER else encode(Id.HEADER, format_header(self.header))
-                )
-            self._append(OTHER, raw)
-        if reply.id in (Id.DICOM, Id.IMAGE, Id.ACQUISITION, Id.WAVEFORM, Id.DEPENDENCY):
-            self.last_result = arrived
-
-    def _append(self, name: str, chunks: Chunks) -> None:
-        with (self.folder / name).open("ab") as file:
-            file.writelines(chunks)
-
-    def _dicom(self, given: str, content: bytes) -> None:
-        """The server's name is only a hint: no folder, no odd character, and never one twice."""
-        stem = re.sub(r"\.dcm$", "", re.split(r"[/\\]", given)[-1], flags=re.I)
-        stem = re.sub(r"[^A-Za-z0-9_.-]", "_", stem)[:100].strip(".-") or "object"
-        if re.match(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", stem, re.I):  # devices on Windows
-            stem = f"_{stem}"
-        names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
-        name = next(name for name in names if name.lower() not in self.names)
-        self.names.add(name.lower())
-        (self.folder / "dicom").mkdir(exist_ok=True)
-        (self.folder / "dicom" / f"{name}.dcm").write_bytes(content)
-
-    def _image(self, image: Image, head: bytes) -> None:
-        try:
-            carried = unpack_carrier(image)
-        except InputError as error:
-            raise ServerError(str(error)) from None
-        if carried:
-            self._dicom(*carried)
-            return
-        with warnings.catch_warnings():  # importing ismrmrd changes the global warning filters
-            import ismrmrd
-
-        if self.dataset is None:
-            self.dataset = ismrmrd.Dataset(str(self.folder / IMAGES))
-            self.dataset.write_xml_header(format_header(self.header).encode())
-        stored = ismrmrd.Image(head, meta=ismrmrd.Meta.deserialize(format_meta(image.meta)))
-        stored.data[...] = image.data
-        kinds, kind = self.groups.setdefault(image.series, []), (image.data.shape, image.data.dtype)
-        if kind not in kinds:
-            kinds.append(kind)
-        suffix = f"_{number}" if (number := kinds.index(kind)) else ""
-        self.dataset.append_image(f"image_{image.series}{suffix}", stored)
-
-    def close(self) -> None:
-        if self.dataset is not None:
-            self.dataset.close()
-        if (self.folder / OTHER).exists():
-            self._append(OTHER, encode(Id.CLOSE))

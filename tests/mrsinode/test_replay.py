@@ -12,7 +12,7 @@ import pytest
 
 import mrsinode
 from mrsinode.cli import main
-from mrsinode.replaying import mask_image, scan_clock
+from mrsinode.replaying_stream import mask_image, scan_clock
 from mrsinode.simulation import write_simulation
 from protocols.client import ServerError, exchange, parse_address
 from protocols.mrd.carrier import carrier_image

@@ -15,7 +15,7 @@ import pytest
 
 import mrsinode
 from gadgets.chain import Chain
-from mrsinode.replaying import mask_image
+from mrsinode.replaying_stream import mask_image
 from protocols.mrd.header import format_header
 from protocols.mrd.wire import Id
 from protocols.spool import Spool
