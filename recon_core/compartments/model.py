@@ -7,11 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
-from recon_core.compartments.slam import Solution, Sources, row_weights, solve_slam, solve_slam_star
+from recon_core.compartments.slam import (
+    Solution,
+    Sources,
+    reciprocal,
+    row_weights,
+    scaled_inverse,
+    solve_slam,
+    solve_slam_star,
+    unit_diagonal,
+)
 from recon_core.compartments.solved import SolvedSlab
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix
 from recon_core.fourier.inhomogeneity import Inhomogeneity
-from recon_core.fourier.unfolding import Unfolding, truncated_inverse
+from recon_core.fourier.unfolding import Unfolding
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import KSpace
 from recon_core.model.volume import Volume
@@ -74,7 +83,7 @@ class CompartmentModel:
     def _fresh(self, k: np.ndarray, weights: np.ndarray, times_s: np.ndarray) -> tuple[Solution, Apply]:
         star = self.method == "slam-star"
         if star and (factor := self.inhomogeneity.correction(times_s)) is not None:
-            factor = np.divide(1, factor, out=np.zeros_like(factor), where=factor != 0)
+            factor = reciprocal(factor)
         elif not star:
             factor = self.inhomogeneity.at(times_s, self.sources.u if self.method == "slim" else None)
         signals = len(k) * (1 if self.coils is None else self.coils.shape[1])
@@ -94,7 +103,7 @@ class CompartmentModel:
     def _star_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> Apply:
         """Eq. 12 from the right: unfold, correct each voxel, average."""
         unfolding = Unfolding(k, self.grid.shape, self.coils, weights, self.threshold)
-        correction = np.divide(1, factor, out=np.zeros_like(factor), where=factor != 0)
+        correction = reciprocal(factor)
         averaging = self.sources.averaging().astype(np.complex64)
 
         def apply(data: np.ndarray) -> np.ndarray:
@@ -114,11 +123,7 @@ class CompartmentModel:
         gram = np.array(
             [members @ (factor.conj() * (normal[:, own] @ factor[own])) for own in self.membership > 0]
         )
-        gram = gram.transpose(2, 1, 0).astype(complex)
-        norms = np.sqrt(np.abs(np.einsum("tcc->tc", gram)))
-        scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-6 * norms.max())
-        scale = scale[:, :, None] * scale[:, None, :]
-        inverse = truncated_inverse(gram * scale, self.threshold) * scale
+        inverse = scaled_inverse(*unit_diagonal(gram.transpose(2, 1, 0).astype(complex)), self.threshold)
         encoding, squared = GridEncoding(k, self.grid.shape), (weights**2).astype(np.float32)[:, None]
 
         def apply(data: np.ndarray) -> np.ndarray:

@@ -138,14 +138,29 @@ def _gridded_encoding(
 
 
 def _unit_gram(encoding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """GᴴG with a unit diagonal, and the reciprocal column norms that made it so."""
+    """GᴴG in double precision, through `unit_diagonal`."""
     gram = np.empty((len(encoding), encoding.shape[1], encoding.shape[1]), complex)
     for start in range(0, len(encoding), 32):
         block = encoding[start : start + 32].astype(complex)
         gram[start : start + 32] = block.conj() @ block.swapaxes(1, 2)
-    norms = np.sqrt(np.einsum("tcc->tc", gram).real)
+    return unit_diagonal(gram)
+
+
+def unit_diagonal(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gram matrices (times, n, n) scaled to a unit diagonal, and the reciprocal column norms that did it."""
+    norms = np.sqrt(np.abs(np.einsum("tcc->tc", gram)))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-6 * norms.max())
     return gram * scale[:, :, None] * scale[:, None, :], scale
+
+
+def scaled_inverse(gram: np.ndarray, scale: np.ndarray, threshold: float) -> np.ndarray:
+    """The truncated inverse of the Gram matrices from which `unit_diagonal` made `gram` and `scale`."""
+    return truncated_inverse(gram, threshold) * scale[:, :, None] * scale[:, None, :]
+
+
+def reciprocal(factor: np.ndarray) -> np.ndarray:
+    """1/factor, and zero where the factor is."""
+    return np.divide(1, factor, out=np.zeros_like(factor), where=factor != 0)
 
 
 def _conditions(grams: np.ndarray) -> np.ndarray:
@@ -174,7 +189,7 @@ def solve_slam(
     per_signal = np.repeat(weights, encoding.shape[2] // len(k)).astype(np.float32)
     encoding *= per_signal
     gram, scale = _unit_gram(encoding)
-    inverse = truncated_inverse(gram, threshold) * scale[:, :, None] * scale[:, None, :]
+    inverse = scaled_inverse(gram, scale, threshold)
     np.conjugate(encoding, out=encoding)
     matrix = (inverse if len(encoding) == 1 else inverse.astype(np.complex64)) @ encoding
     matrix *= per_signal
@@ -197,7 +212,7 @@ def solve_slam_star(
     if inhomogeneity is None:
         matrix = unfolding.rows(averaging)[None]
     else:
-        correction = np.divide(1, inhomogeneity, out=np.zeros_like(inhomogeneity), where=inhomogeneity != 0)
+        correction = reciprocal(inhomogeneity)
         if correction.shape[1] == 1:
             matrix = unfolding.rows(averaging * correction[:, 0])[None]
         else:
