@@ -50,9 +50,7 @@ class CounterMap:
 
 
 def half_voxel(header: Header) -> np.ndarray:
-    """How far, as a share of the FOV, Siemens sequences move the origin: half a voxel of an even final
-    matrix.
-    """
+    """Siemens sequences move the origin by half a voxel of an even final matrix. In shares of the FOV."""
     matrix = np.array(header.matrix)
     final = header.numbers("FinalMatrix")
     if len(final) == 3:

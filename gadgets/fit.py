@@ -115,12 +115,16 @@ class Fit(Gadget):
             run.warn("No spectrum rises above its noise, so none was fitted.")
         noise_sd, doubt = self._noise(spectra)
         fits = amares.fit(
-            fids[occupied], spectra.dwell_s, spectra.frequency_hz, spectra.centre_ppm, prior,
+            fids[occupied],
+            spectra.dwell_s,
+            spectra.frequency_hz,
+            spectra.centre_ppm,
+            prior,
             start_s=spectra.start_s,
             dead_time_s=None if settings.dead_time_ms is None else settings.dead_time_ms / 1e3,
             noise_sd=None if noise_sd is None else noise_sd[occupied],
             progress=lambda done, total: run.progress("Fitting", done, total),
-        )  # fmt: skip
+        )
 
         def spread(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
             whole = np.full((len(fids), *values.shape[1:]), fill, np.result_type(values, np.float32))

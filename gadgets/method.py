@@ -50,9 +50,7 @@ class Method(Gadget):
         noise_gain: np.ndarray | None = None,
         compartments: Compartments | None = None,
     ) -> Spectra:
-        """`data` is (frames, ..., time), and `water` the same without frames, each on its own readouts'
-        times.
-        """
+        """`data` is (frames, ..., time) and `water` (..., time), each on its own readouts' times."""
         header, first = self.run.header, scan.slabs[0]
         signal, sd = (
             first.frames[0],
@@ -61,9 +59,17 @@ class Method(Gadget):
         before = ["Noise pre-whitening"] * (self.run.whitener is not None and signal.channels > 1)
         after = ["Eddy current correction"] * scan.correct_eddy
         result = Spectra(
-            data, signal.dwell_s, header.frequency_hz, header.nucleus, header.centre_ppm, grid, self.name,
-            compartments=compartments, start_s=float(signal.start_s.min()), steps=(*before, *steps, *after),
-        )  # fmt: skip
+            data,
+            signal.dwell_s,
+            header.frequency_hz,
+            header.nucleus,
+            header.centre_ppm,
+            grid,
+            self.name,
+            compartments=compartments,
+            start_s=float(signal.start_s.min()),
+            steps=(*before, *steps, *after),
+        )
         reference = None
         if water is not None and first.water:
             reference = replace(

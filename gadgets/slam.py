@@ -97,13 +97,19 @@ class Slam(Method):
         imagers = scan_imagers(fourier, scan, settings.threshold)
         models = [
             CompartmentModel(
-                self.name, grid, sources, membership, self.inhomogeneity(scan, slab, imager), slab.sens,
-                settings.weighting, settings.threshold,
+                self.name,
+                grid,
+                sources,
+                membership,
+                self.inhomogeneity(scan, slab, imager),
+                slab.sens,
+                settings.weighting,
+                settings.threshold,
             )
             for slab, grid, imager, sources, membership in zip(
                 scan.slabs, grids, imagers, layout.sources, layout.membership, strict=True
             )
-        ]  # fmt: skip
+        ]
         return layout.compartments, imagers, models
 
     def _judge(

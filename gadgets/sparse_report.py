@@ -21,10 +21,17 @@ def report(run: Run, spectra: Spectra, priors: list[Priors], results: list[Decon
         run.warn(f"The solver had not settled when it stopped. Raise {remedy}.")
     columns = ["Slice", "Brain voxels", "Lipid and border", "Smoothness", "Sparsity", "Steps", "Operator"]
     rows: list[list[str | int | float]] = [
-        [number, int(own.brain.sum()), int(own.nuisance.sum()), result.smoothness, result.sparsity,
-         result.steps, "matrix" if result.dense else "FFT"]
+        [
+            number,
+            int(own.brain.sum()),
+            int(own.nuisance.sum()),
+            result.smoothness,
+            result.sparsity,
+            result.steps,
+            "matrix" if result.dense else "FFT",
+        ]
         for number, (own, result) in enumerate(zip(priors, results, strict=True), 1)
-    ]  # fmt: skip
+    ]
     text = (
         "The brain is smoothed; lipid and the border keep the full resolution; all other voxels are zero. "
         "The maps come from the water reference unless a file gave them."

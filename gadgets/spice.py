@@ -120,18 +120,32 @@ class Spice(Method):
             if subspace is None:
                 unit = float(np.abs(fids.data).max()) or 1.0
                 subspace = estimate_subspace(
-                    replace(fids, data=fids.data / np.float32(unit)), grid.shape, b0_hz,
-                    sd / unit, band, settings.rank,
-                    self.run.progress, lipid,
-                )  # fmt: skip
+                    replace(fids, data=fids.data / np.float32(unit)),
+                    grid.shape,
+                    b0_hz,
+                    sd / unit,
+                    band,
+                    settings.rank,
+                    self.run.progress,
+                    lipid,
+                )
             result = reconstruct(
-                training, sparse, grid.shape, subspace, maps, b0_hz,
-                anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None, penalty=settings.penalty,
+                training,
+                sparse,
+                grid.shape,
+                subspace,
+                maps,
+                b0_hz,
+                anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None,
+                penalty=settings.penalty,
                 strength=settings.strength,
                 iterations=settings.iterations,
-                joint=settings.joint and len(slab.frames) == 1, sparse_sd=self.readout_sd(sparse.dwell_s),
-                training_sd=sd, ignored=lipid, progress=self.run.progress,
-            )  # fmt: skip
+                joint=settings.joint and len(slab.frames) == 1,
+                sparse_sd=self.readout_sd(sparse.dwell_s),
+                training_sd=sd,
+                ignored=lipid,
+                progress=self.run.progress,
+            )
             self.results.append(result)
             images.append(result.image)
         return (images[0][None] if len(images) == 1 else np.array(images)), fids
@@ -171,10 +185,18 @@ class Spice(Method):
         elif lipid:
             raise InputError("spice.lipid_label names a label of a mask. Give --mask.")
         removal = remove_nuisance(
-            training, sparse, slab.grid.shape, frequency_hz=header.frequency_hz, centre_ppm=header.centre_ppm,
-            b0_hz=b0_hz, labels=labels, lipid_labels=tuple(lipid), sens=sens,
-            readout_sd=self.readout_sd(sparse.dwell_s), progress=lambda what: self.run.progress(what, 0, 1),
-        )  # fmt: skip
+            training,
+            sparse,
+            slab.grid.shape,
+            frequency_hz=header.frequency_hz,
+            centre_ppm=header.centre_ppm,
+            b0_hz=b0_hz,
+            labels=labels,
+            lipid_labels=tuple(lipid),
+            sens=sens,
+            readout_sd=self.readout_sd(sparse.dwell_s),
+            progress=lambda what: self.run.progress(what, 0, 1),
+        )
         self.removed.append(float(np.max(removal.removed_share)))
         where, everything = removal.lipid_support, removal.lipid_support | removal.water_support
         local = where.mean() < 0.5 and (

@@ -1,6 +1,4 @@
-"""Starting values by exhaustive search: the frequency offset, then the anchors' shifts and width, then the
-phases.
-"""
+"""Starting values by exhaustive search: frequency offset, then anchor shifts and width, then phases."""
 
 import numpy as np
 from scipy import fft

@@ -22,8 +22,7 @@ BLIND_BORDER = 0.12  # of the FOV: room for a scalp that was not seen
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """In a voxel, the water is sens · a · exp((2πi·b0_hz − decay_per_s)·t) with a > 0 and t from its
-    first sample.
+    """A voxel's water is sens · a · exp((2πi·b0_hz − decay_per_s)·t), a > 0, t from its first sample.
 
     The decay includes water's own. The three supports do not overlap.
     """

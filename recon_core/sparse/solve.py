@@ -93,10 +93,14 @@ class Problem:
                 weights[:brain, bins] = sparsity / np.hypot(size, ROUNDING)
             before, done = spectra, steps
             spectra, history = conjugate_gradients(
-                apply, rhs, start=spectra, tolerance=TOLERANCE, iterations=LATER_STEPS if turn else first,
+                apply,
+                rhs,
+                start=spectra,
+                tolerance=TOLERANCE,
+                iterations=LATER_STEPS if turn else first,
                 preconditioner=partial(np.multiply, (1 / (diagonal + weights)).astype(np.float32)),
                 callback=lambda step, *_, done=done: progress(done + step, total),  # type: ignore[misc]
-            )  # fmt: skip
+            )
             steps, change = steps + len(history) - 1, float(history[-1])
             if turn:
                 moved = np.linalg.norm((spectra - before)[:brain, bins])

@@ -82,17 +82,19 @@ class Problem:
 
         x, _ = conjugate_gradients(
             lambda x: self.normal(x) + edges.adjoint(stiffness * edges.differences(x)),
-            self.rhs, start=start, preconditioner=self._inverse(stiffness), iterations=iterations,
-            tolerance=1e-5 if report else 1e-3, callback=note,
-        )  # fmt: skip
+            self.rhs,
+            start=start,
+            preconditioner=self._inverse(stiffness),
+            iterations=iterations,
+            tolerance=1e-5 if report else 1e-3,
+            callback=note,
+        )
         return x, np.array(changes or [0.0])
 
     def sparse(
         self, weight: float, coupling: float, start: np.ndarray, iterations: int, report: Report | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted-l1 solution by ADMM on Q = DU with the penalty `coupling`, and its
-        changes.
-        """
+        """The weighted-l1 solution and its changes, by ADMM on Q = DU with the penalty `coupling`."""
         edges, x, changes = self.edges, start, []
         mu = np.float32(coupling)
         inverse, limit = self._inverse(np.array(mu)), np.float32(weight / coupling) * edges.weights
@@ -170,5 +172,7 @@ def discrepancy_weights(
     target = moved(smooth)
     return quadratic, _crossing(
         lambda weight: moved(problem(image).sparse(weight, quadratic, smooth, 12)[0]) - target,
-        quadratic * typical, 1, 5,
-    )  # fmt: skip
+        quadratic * typical,
+        1,
+        5,
+    )

@@ -30,9 +30,7 @@ NONE = np.zeros(0, int)
 
 @dataclass(frozen=True, eq=False)
 class Removal:
-    """The cleaned data, the supports (voxels,), each subspace's rank, and the share of D2's energy
-    removed.
-    """
+    """Cleaned data, supports (voxels,), each subspace's rank, and the share of D2's energy removed."""
 
     training: KSpace
     sparse: KSpace

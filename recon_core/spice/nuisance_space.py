@@ -55,9 +55,7 @@ def lipid_prior(
 
 
 def _covariance(k: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """P[i, j] = Σ_u variance(u) exp(−2πi (k_i − k_j)·u) / Σ variance, with each voxel split in two each
-    way.
-    """
+    """P[i, j] = Σ_u variance(u) exp(−2πi (k_i − k_j)·u) / Σ variance, on voxels halved each way."""
     cube = variance.reshape(shape) / variance.sum()
     places, waves = [], []
     for axis, n in enumerate(shape):

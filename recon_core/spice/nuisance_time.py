@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import in_threads
+from recon_core.spice.subspace_samples import sample_times
 
 WATER_PPM = 4.65
 LINES = {  # ppm, its SD, and the share of power. The wide entries stand for whatever is not listed.
@@ -70,7 +71,7 @@ def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
             "and removing water "
             f"and lipid needs {FEWEST_TIMES}. Check the trajectory, or turn the removal off."
         )
-    times = (scan.start_s[:, None] + np.arange(scan.points) * scan.dwell_s).ravel()
+    times = sample_times(scan).ravel()
     order = np.lexsort((times, rows))
     ticks, starts = np.rint(times[order] * 1e9).astype(np.int64), np.cumsum(counts) - counts
     shared: dict[bytes, list[int]] = {}

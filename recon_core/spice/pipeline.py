@@ -73,9 +73,15 @@ class _Term:
             )
         self.data, self.weights = kspace.data, (held * kspace.repeats[:, None]).astype(np.float32)
         self.operator = SubspaceOperator(
-            kspace.k, times, shape, lambda t: subspace.at(t) * sizes[:, None], b0_hz, maps, self.weights,
+            kspace.k,
+            times,
+            shape,
+            lambda t: subspace.at(t) * sizes[:, None],
+            b0_hz,
+            maps,
+            self.weights,
             tolerance=OPERATOR_TOLERANCE,
-        )  # fmt: skip
+        )
         cells = np.ravel_multi_index(
             tuple(np.floor(k + 0.501).astype(int).reshape(-1, 3).T), shape, mode="wrap"
         )
@@ -179,10 +185,15 @@ def reconstruct(
     spread = replace(problem, rhs=noise).quadratic(smooth, None, 8)[0] * sizes.astype(np.float32)
     residual, total = own.power(x), own.power()
     return SpiceResult(
-        x * scale, subspace, sharp if penalty == "l1" else smooth, changes, residual**0.5 / sd,
-        max(residual - sd**2, 0) / max(total - sd**2, 1e-30), len(mixing),
+        x * scale,
+        subspace,
+        sharp if penalty == "l1" else smooth,
+        changes,
+        residual**0.5 / sd,
+        max(residual - sd**2, 0) / max(total - sd**2, 1e-30),
+        len(mixing),
         _local_rms(spread, edges) * (unit / map_unit),
-    )  # fmt: skip
+    )
 
 
 def _local_rms(spread: np.ndarray, edges: Edges) -> np.ndarray:
