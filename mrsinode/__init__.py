@@ -11,6 +11,7 @@ from recon_core.errors import InputError
 
 if TYPE_CHECKING:
     from gadgets.base import Gadget, GadgetSettings
+    from mrsinode.batch.study import recon_study
     from mrsinode.fitting import fit
     from mrsinode.planning import fslam
     from mrsinode.reconstruction import recon
@@ -28,6 +29,7 @@ _HOMES = {
     "fslam": "mrsinode.planning",
     "info": "mrsinode.scan_files",
     "recon": "mrsinode.reconstruction",
+    "recon_study": "mrsinode.batch.study",
     "replay": "mrsinode.replaying",
     "simulate": "mrsinode.simulation",
 }
@@ -42,6 +44,7 @@ __all__ = [
     "fslam",
     "info",
     "recon",
+    "recon_study",
     "replay",
     "simulate",
 ]

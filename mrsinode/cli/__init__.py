@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mrsinode.cli import fitting, offline, plan, replaying, serving, simulated
+from mrsinode.cli import batch, fitting, offline, plan, replaying, serving, simulated
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
@@ -24,6 +24,7 @@ for command in (
     offline.info,
     offline.convert,
     offline.recon,
+    batch.batch,
     fitting.fit,
     fitting.prior,
     plan.fslam,

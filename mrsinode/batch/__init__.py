@@ -1,0 +1,1 @@
+"""Whole studies: many scans, one table."""

@@ -1,0 +1,88 @@
+"""One scan of a study, and its options in the form that `recon` takes."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gadgets.fit_settings import prior_file
+from mrsinode.inputs import as_paths
+from readers.text import number
+from recon_core.errors import InputError
+
+SCANS = ("scan", "noise", "water", "reference")
+FILES = (*SCANS, "mask", "sens", "b0", "t2star", "anatomy", "profile", "encodes", "trajectory", "config")
+FLAGS = ("ecc", "no_ecc", "anonymize", "overwrite")
+NUMBERS = ("measurement", "frequency_mhz", "dwell_us")
+OPTIONS = (*FILES, *FLAGS, *NUMBERS, "method", "central", "fit", "nucleus", "set")
+YES = ("yes", "y", "true", "1", "x", "on", "ja", "oui", "wahr", "vrai")
+NO = ("no", "n", "false", "0", "off", "nein", "non", "falsch", "faux")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`problem` says why the row cannot run. `own` holds the user's own columns."""
+
+    id: str
+    options: dict[str, Any]
+    subject: str = ""
+    technique: str = ""
+    own: dict[str, str] = field(default_factory=dict)
+    problem: str = ""
+
+
+def parse_cell(column: str, text: str, base: Path) -> dict[str, Any]:
+    """The arguments of `recon` that a cell stands for."""
+    if column in FLAGS:
+        if text.lower() not in YES + NO:
+            raise InputError(f"{column} must be yes or no, not {text[:40]!r}.")
+        on = text.lower() in YES
+        return {"ecc": not on} if column == "no_ecc" else {column: on}
+    if column in NUMBERS:
+        value = number(text, column)
+        if column == "measurement" and not value.is_integer():
+            raise InputError(f"measurement must be a whole number, not {text[:40]!r}.")
+        return {column: int(value) if column == "measurement" else value}
+    if column == "set":
+        parts = re.split(r"(?:^|[;,|\s]+)(?:--set\s+)?([A-Za-z][\w-]*\.[\w-]+)\s*=", text)
+        if parts[0]:
+            raise InputError(f"set must be GADGET.KEY=VALUE, several joined by ';', not {text[:40]!r}.")
+        values = (part.strip(" ;\"'") for part in parts[2::2])
+        return {"settings": dict(zip(parts[1::2], values, strict=True))}
+    if column == "mask" and not os.path.lexists(base / text):
+        return {column: [part.strip() for part in re.split(r"[;|\n]", text) if part.strip()]}
+    return {column: text}
+
+
+def anchored(options: Mapping[str, Any], base: Path) -> dict[str, Any]:
+    """The options that were given, with paths made absolute from `base`."""
+
+    def place(file: Any) -> str:
+        path = base / os.path.expanduser(file)
+        if not os.path.lexists(path):
+            path = base / os.path.expanduser(str(file).replace("\\", "/"))
+        return str(path.absolute())
+
+    result = {key: value for key, value in options.items() if value is not None}
+    for key, value in result.items():
+        if key == "mask":
+            result[key] = [place(file) for file in as_paths(value)] or None
+        elif key == "sens" and str(value).lower() == "water" and not (base / value).is_file():
+            continue
+        elif key in FILES or (key == "fit" and prior_file(str(value))):
+            result[key] = place(value)
+    given = result.get("settings", {})
+    settings = {key.strip().lower().replace("-", "_"): value for key, value in given.items()}
+    if prior_file(settings.get("fit.preset")):
+        settings["fit.preset"] = place(settings["fit.preset"])
+    return result | {"settings": settings}
+
+
+def merged(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings merge key by key. Nothing undoes `anonymize`."""
+    result = {**defaults, **own, "settings": {**defaults.get("settings", {}), **own.get("settings", {})}}
+    result["anonymize"] = bool(defaults.get("anonymize") or own.get("anonymize"))
+    result.setdefault("ecc", True)
+    return result

@@ -1,0 +1,118 @@
+"""What a worker does with one scan."""
+
+import hashlib
+import json
+import os
+import pickle
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gadgets.fit_settings import FitSettings, prior_file
+from mrsinode.batch.entries import FILES, SCANS
+from mrsinode.inputs import as_paths, read_config
+from mrsinode.staging import SUMMARY, require_free
+from mrsinode.summary import describe_input
+from readers.scans import open_scan
+from readers.source import ReadOptions
+from recon_core import VERSION
+from recon_core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Job:
+    id: str
+    options: dict[str, Any]
+    folder: Path
+    fingerprint: str  # of the results in the folder
+    replace: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`status` is done, unchanged or failed. `refused` tells bad input from any other failure."""
+
+    id: str
+    status: str
+    message: str = ""
+    fingerprint: str = ""
+    refused: bool = False
+
+
+def _files(role: str, path: Path, options: dict[str, Any]) -> list[Path]:
+    """The file with its companions: the rest of a scan's set, or a volume's sidecars."""
+    if role in SCANS:
+        constants = (options.get(key) for key in ("frequency_mhz", "nucleus", "dwell_us"))
+        reading = ReadOptions(options.get("measurement") if role == "scan" else None, *constants)
+        with open_scan(path, reading) as source:
+            return source.files
+    if path.is_dir():
+        return sorted(file for file in path.rglob("*") if file.is_file())
+    if not path.is_absolute():  # --sens water
+        return []
+    stem = Path(path.name.lower().removesuffix(".gz")).stem
+    names = {stem + suffix for suffix in (".json", ".txt", ".tsv", ".hdr", ".img")}
+    return [path, *sorted(file for file in path.parent.iterdir() if file.name.lower() in names)]
+
+
+def fingerprint(options: dict[str, Any]) -> str:
+    """Of the version, the options and the content of every input, wherever it lies."""
+    files = [
+        (role, file)
+        for role in FILES
+        for path in as_paths(options.get(role))
+        for file in _files(role, path, options)
+    ]
+    config = read_config(options.get("config")).choosing(options.get("method")).setting(options["settings"])
+    if "fit" in options:
+        config = config.setting({"fit.preset": str(options["fit"])})
+    for _, own in config.stages(has_mask=bool(options.get("mask")))[0]:
+        if isinstance(own, FitSettings) and (prior := prior_file(own.preset)):
+            files.append(("prior", prior))
+    rest = {key: key in FILES or value for key, value in options.items() if value is not None}
+    content = [VERSION, rest, [describe_input(role, path) for role, path in files]]
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _sealed(mark: str, folder: Path) -> str:
+    """The fingerprint, tied to the results now in the folder. Empty if any of them is missing."""
+    try:
+        summary = (folder / SUMMARY).read_bytes()
+        sizes = [(folder / name).stat().st_size for name in json.loads(summary)["outputs"]]
+        return mark and hashlib.sha256(f"{mark}{sizes}".encode() + summary).hexdigest()
+    except (OSError, ValueError, KeyError, TypeError):
+        return ""
+
+
+def run_job(job: Job) -> Outcome:
+    try:
+        mark = fingerprint(job.options)
+    except Exception:  # recon meets the same fault, and words it with regard to anonymity
+        mark = ""
+    if job.fingerprint and job.fingerprint == _sealed(mark, job.folder):
+        return Outcome(job.id, "unchanged", fingerprint=job.fingerprint)
+    from mrsinode.reconstruction import recon
+
+    try:
+        if job.folder.is_symlink():
+            raise InputError(f"{job.folder} is a link, which may lead out of the study. Remove it.")
+        require_free(job.folder, job.replace)
+        recon(**job.options).save(job.folder, overwrite=job.replace)
+    except InputError as error:
+        return Outcome(job.id, "failed", str(error), refused=True)
+    except Exception as error:
+        detail = "" if job.options["anonymize"] else f": {error}"
+        return Outcome(job.id, "failed", type(error).__name__ + detail)
+    return Outcome(job.id, "done", fingerprint=_sealed(mark, job.folder))
+
+
+def serve() -> None:
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a gadget prints must not mix with the replies
+    try:
+        while True:
+            pickle.dump(run_job(pickle.load(sys.stdin.buffer)), replies)
+            replies.flush()
+    except (EOFError, KeyboardInterrupt, BrokenPipeError):
+        return

@@ -1,0 +1,86 @@
+"""Reconstructing a whole study."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+from mrsinode.batch.entries import anchored
+from mrsinode.batch.folder import read_folder
+from mrsinode.batch.job import Job, Outcome
+from mrsinode.batch.overview import write_overview
+from mrsinode.batch.sheet import read_sheet
+from mrsinode.batch.state import TABLES, read_state, write_state
+from mrsinode.batch.workers import run_locally, run_on_cluster
+from mrsinode.inputs import File
+from mrsinode.reconstruction import recon
+from mrsinode.staging import MARKS
+from readers.scans import blaming
+from recon_core.errors import InputError
+from recon_core.parallel import cores
+
+DEFAULT_JOBS = 4  # at most: each holds a scan in memory
+
+
+@dataclass(frozen=True)
+class Study:
+    """`outcomes` are in the order of the table."""
+
+    outcomes: list[Outcome]
+    warnings: list[str]
+
+
+def recon_study(
+    study: File,
+    folder: File,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    notify: Callable[[Outcome, int, int], None] = lambda outcome, done, total: None,
+    **defaults: Any,
+) -> Study:
+    """Reconstruct a table or folder of scans into `folder`. `defaults` are arguments of `recon`.
+
+    A scan that fails is an outcome, not an exception. `notify` is called as each scan ends.
+    """
+    study, folder = Path(study), Path(folder).absolute()
+    signature(recon).bind(study, **defaults)
+    if jobs is not None and (jobs < 1 or scheduler):
+        raise InputError("--jobs counts local processes: give 1 or more, and leave it out with --scheduler.")
+    if study.resolve() in [(folder / name).resolve() for name in TABLES]:
+        raise InputError(f"{study} would be replaced by a result. Rename it, or choose another folder.")
+    defaults = anchored(defaults, Path.cwd())
+    with blaming(study):
+        entries, warnings = (
+            (read_folder(study, folder, defaults), []) if study.is_dir() else read_sheet(study, defaults)
+        )
+        if not entries:
+            raise InputError("There are no scans in it. Check the path.")
+    state, work = read_state(folder, overwrite), []
+    outcomes = {e.id: Outcome(e.id, "failed", e.problem, refused=True) for e in entries if e.problem}
+    for entry in (entry for entry in entries if not entry.problem):
+        options, target = dict(entry.options), folder / entry.id
+        redo = options.pop("overwrite", False) or overwrite
+        if redo or not any((target / name).exists() for name in MARKS):
+            state[entry.id] = ""
+        work.append(Job(entry.id, options, target, state.get(entry.id, ""), entry.id in state))
+    write_state(folder, state)
+    for done, outcome in enumerate(outcomes.values(), start=1):
+        notify(outcome, done, len(entries))
+    running = (
+        run_on_cluster(work, scheduler)
+        if scheduler
+        else run_locally(work, jobs or min(cores(), DEFAULT_JOBS))
+    )
+    with closing(running):
+        for outcome in running:
+            outcomes[outcome.id] = outcome
+            if outcome.status != "failed":
+                state[outcome.id] = outcome.fingerprint
+                write_state(folder, state)
+            notify(outcome, len(outcomes), len(entries))
+    write_overview(folder, entries, outcomes, warnings)
+    return Study([outcomes[entry.id] for entry in entries], warnings)
