@@ -1,1 +1,1 @@
-"""Compartment methods: SLAM, SLAM*, SLIM and the planning of their encodes."""
+"""Compartment methods: SLAM, SLAM* and SLIM, with their masks and spatial response."""

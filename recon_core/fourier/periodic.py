@@ -78,7 +78,10 @@ def as_series(kspace: KSpace, samples_per_echo: int | None) -> KSpace:
 
 
 def _earlier(data: np.ndarray, needed: int) -> np.ndarray:
-    """Samples before the first, by one linear predictor for all shots. Past `needed` they fade to zero."""
+    """Samples before the first, by one linear predictor for all shots. Past `needed` they fade to zero.
+
+    `sparse.normal_edges` predicts too, but with another order, training set and fade, and from both ends.
+    """
     order, rows = min(24, data.shape[-1] // 3), data.reshape(-1, data.shape[-1])
     count = needed + FADE
     result = np.zeros((len(rows), count + order), np.complex64)
