@@ -52,7 +52,7 @@ def _files(role: str, path: Path, options: dict[str, Any]) -> list[Path]:
     if not path.is_absolute():  # --sens water
         return []
     stem = Path(path.name.lower().removesuffix(".gz")).stem
-    names = {stem + suffix for suffix in (".json", ".txt", ".tsv", ".hdr", ".img")}
+    names = {stem + suffix for suffix in (".json", ".hdr", ".img")}
     return [path, *sorted(file for file in path.parent.iterdir() if file.name.lower() in names)]
 
 

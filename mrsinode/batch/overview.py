@@ -87,6 +87,9 @@ def _repeats(folder: Path, entries: Sequence[Entry], good: set[str], warnings: l
             figures = repeatability([[found.get(n, math.nan) for n in own] for own in subjects.values()])
             where = dict(zip((*PLACE, "frame", "metabolite"), key, strict=True))
             rows.append({"technique": technique, **where, **figures})
+    named = [folded(entry.subject) for entry in entries if entry.subject]
+    if not rows and len(set(named)) < len(named):
+        warnings.append("There is no CoR or CoV: they need --fit, and repeated scans of the same technique.")
     unused = [column for column in PLACE if not any(row[column] for row in rows)]
     return [{key: value for key, value in row.items() if key not in unused} for row in rows]
 

@@ -40,11 +40,13 @@ def recon_study(
     scheduler: str | None = None,
     overwrite: bool = False,
     notify: Callable[[Outcome, int, int], None] = lambda outcome, done, total: None,
+    warn: Callable[[str], None] = lambda warning: None,
     **defaults: Any,
 ) -> Study:
     """Reconstruct a table or folder of scans into `folder`. `defaults` are arguments of `recon`.
 
-    A scan that fails is an outcome, not an exception. `notify` is called as each scan ends.
+    A scan that fails is an outcome, not an exception. `notify` is called as each scan ends, and `warn`
+    as each warning arises.
     """
     study, folder = Path(study), Path(folder).absolute()
     signature(recon).bind(study, **defaults)
@@ -60,6 +62,10 @@ def recon_study(
         if not entries:
             raise InputError("There are no scans in it. Check the path.")
     state, work = read_state(folder, overwrite), []
+    if left := sum((folder / name).is_dir() for name in state.keys() - {entry.id for entry in entries}):
+        warnings.append(f"Folders of scans that are no longer in the study stay as they were: {left}.")
+    for warning in warnings:
+        warn(warning)
     outcomes = {e.id: Outcome(e.id, "failed", e.problem, refused=True) for e in entries if e.problem}
     for entry in (entry for entry in entries if not entry.problem):
         options, target = dict(entry.options), folder / entry.id
@@ -82,5 +88,8 @@ def recon_study(
                 state[outcome.id] = outcome.fingerprint
                 write_state(folder, state)
             notify(outcome, len(outcomes), len(entries))
+    early = len(warnings)
     write_overview(folder, entries, outcomes, warnings)
+    for warning in warnings[early:]:
+        warn(warning)
     return Study([outcomes[entry.id] for entry in entries], warnings)

@@ -1,5 +1,6 @@
 """`batch`: a whole study."""
 
+from functools import partial
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ from typer import Argument, Exit, Option
 import mrsinode
 from mrsinode.cli import offline
 from mrsinode.cli import options as o
-from mrsinode.cli.terminal import complain, say, show_warnings
+from mrsinode.cli.terminal import complain, say
 
 
 def batch(
@@ -27,8 +28,15 @@ def batch(
     defaults["settings"] = o.as_settings(defaults["settings"])
     for key in ("frequency_mhz", "dwell_us"):
         defaults[key] = o.as_number(defaults[key], "--" + key.replace("_", "-"))
-    result = mrsinode.recon_study(study, output, jobs=jobs, scheduler=scheduler, notify=_show, **defaults)
-    show_warnings(result.warnings)
+    result = mrsinode.recon_study(
+        study,
+        output,
+        jobs=jobs,
+        scheduler=scheduler,
+        notify=_show,
+        warn=partial(complain, "warning"),
+        **defaults,
+    )
     say(f"Wrote {output / 'results.csv'}")
     say(f"Wrote {output / 'index.html'}")
     if failed := [outcome for outcome in result.outcomes if outcome.status == "failed"]:

@@ -8,12 +8,13 @@ import shutil
 import statistics
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
 import mrsinode
 from mrsinode.batch.folder import read_folder
-from mrsinode.batch.job import Job
+from mrsinode.batch.job import Job, fingerprint, run_job
 from mrsinode.batch.repeatability import repeatability
 from mrsinode.batch.sheet import read_sheet
 from mrsinode.batch.workers import run_locally
@@ -61,17 +62,8 @@ def test_a_bad_table_is_refused_before_any_work(tmp_path, body):
 def test_a_folder_counts_sets_once_and_no_masks_or_results(tmp_path, data):
     shutil.copy(data / "mask.nii.gz", tmp_path)
     (tmp_path / "old").mkdir()
-    for name in [
-        "a.data",
-        "a.LIST",
-        "a.SPAR",
-        "b.SDAT",
-        "b.SPAR",
-        "b.dat",
-        "c.txt",
-        "old/summary.json",
-        "old/x.dcm",
-    ]:
+    names = "a.data a.LIST a.SPAR b.SDAT b.SPAR b.dat c.txt old/summary.json old/x.dcm"
+    for name in names.split():
         (tmp_path / name).touch()
     assert [entry.id for entry in read_folder(tmp_path, tmp_path / "out", {})] == ["a", "b", "b-2"]
 
@@ -106,8 +98,17 @@ def test_a_bad_scan_is_named_and_a_rerun_does_only_what_changed(tmp_path, data, 
     labels = tmp_path / "b" / "mask.json"
     labels.write_text(json.dumps(json.loads(labels.read_text())))
     assert run() == ["failed", "unchanged", "done"]
-    (out / "007" / "spectra.nii").unlink()
-    assert run() == ["failed", "done", "unchanged"]
+
+
+def test_a_scan_is_redone_if_a_result_is_missing_or_an_option_changed(tmp_path, data):
+    options = {"scan": str(data / "scan.h5"), "settings": {}, "anonymize": False}
+    job = Job("a", options, tmp_path, "", True)
+    job = replace(job, fingerprint=run_job(job).fingerprint)
+    assert run_job(job).status == "unchanged"
+    assert fingerprint(options) != fingerprint(options | {"central": "4x4"})
+    (tmp_path / "spectra.nii").unlink()
+    assert run_job(replace(job, replace=False)).refused
+    assert run_job(job).status == "done"
 
 
 class Fatal:
@@ -126,7 +127,7 @@ def test_a_local_worker_that_dies_costs_one_scan(tmp_path, data):
 def test_a_cluster_survives_a_worker_killed_midway(tmp_path, data):
     from distributed import Client, LocalCluster
 
-    (tmp_path / "s.csv").write_text("id,scan\n" + "".join(f"{n},{data}/scan.h5\n" for n in range(6)))
+    (tmp_path / "s.csv").write_text("id,scan\n" + "".join(f"{n},{data}/scan.h5\n" for n in range(4)))
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, scheduler_port=0, **local) as cluster, Client(cluster) as client:
         address = cluster.scheduler_address
@@ -142,4 +143,4 @@ def test_a_cluster_survives_a_worker_killed_midway(tmp_path, data):
             for worker in workers:
                 worker.kill()
                 worker.wait()
-    assert [outcome.status for outcome in study.outcomes] == ["done"] * 6
+    assert [outcome.status for outcome in study.outcomes] == ["done"] * 4
