@@ -10,6 +10,13 @@ from gadgets.run import Run
 from recon_core.coils.whitening import NoiseStatistics
 from recon_core.errors import InputError
 from recon_core.model.readout import Readout
+from recon_core.parallel import serial_blas
+
+
+def _whitened(matrix: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """On one thread: BLAS would share out each readout, and wait many times as long for any busy core."""
+    with serial_blas():
+        return matrix @ data
 
 
 class Whiten(Gadget):
@@ -45,7 +52,7 @@ class Whiten(Gadget):
             )
         if self.run.whitened and self.run.whitener and channels > 1:
             matrix = self.run.whitener.matrix
-            readout.apply(partial(np.matmul, matrix), (len(matrix), samples))
+            readout.apply(partial(_whitened, matrix), (len(matrix), samples))
         return (readout,)
 
     def finish(self) -> Iterable[Readout]:
@@ -67,7 +74,8 @@ class Whiten(Gadget):
     def _add(self, noise: np.ndarray, dwell_s: float) -> None:
         if len(noise) not in self.noise:
             self.noise[len(noise)] = NoiseStatistics(len(noise))
-        self.noise[len(noise)].add(noise, dwell_s)
+        with serial_blas():
+            self.noise[len(noise)].add(noise, dwell_s)
 
     def _estimate(self) -> bool:
         while self.undated:
