@@ -212,7 +212,7 @@ class Session:
                 self._tell(f"WARNING {warning}")
         state = "partial" if run.partial else "complete"
         log.info(
-            "%s: %s, %s, %d readouts, %d warnings",
+            "%s: %s, %s, %d readouts, warnings: %d",
             self.name,
             spectra.method,
             state,
