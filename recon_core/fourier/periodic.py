@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
@@ -107,6 +106,8 @@ def aligned(series: KSpace, centre_hz: float = 0.0) -> KSpace:
     delays_s = series.start_s - series.start_s.min()
     if delays_s.max() < 1e-3 * series.dwell_s:
         return series
+    from scipy import fft  # slow to import, and most scans return above
+
     before = _earlier(series.data, int(np.ceil(delays_s.max() / series.dwell_s)) + 1)
     spectra = fft.fft(np.concatenate([before, series.data], axis=-1), overwrite_x=True)
     width_hz = 1 / series.dwell_s
