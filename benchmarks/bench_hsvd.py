@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 
 from benchmarks.harness import Row, best_of
-from recon_core.spectral.hsvd import hsvd, remove_band
+from recon_core.spectral.hsvd import hsvd
 
 DWELL_S, ORDER = 5e-4, 25
 
@@ -26,7 +26,3 @@ def measure() -> Iterator[Row]:
         ours = best_of(partial(hsvd, fid, DWELL_S, ORDER), 5)
         theirs = {sparse: best_of(partial(peer, fid, ORDER, sparse=sparse), 2) for sparse in (False, True)}
         yield Row(f"HSVD, {points} points", ours, min(theirs.values()), "hlsvdpropy's faster mode", 4)
-    fids = signals(32, 1024)
-    ours = best_of(lambda: remove_band(fids, DWELL_S, -55, 55, ORDER), 2)
-    serial = best_of(lambda: [hsvd(fid, DWELL_S, ORDER) for fid in fids], 2)
-    yield Row("Water removal, 32 voxels of 1024 points", ours, serial, "our HSVD, a voxel at a time")

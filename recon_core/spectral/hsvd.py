@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from recon_core.errors import InputError
-from recon_core.parallel import in_threads, serial_blas
+from recon_core.parallel import serial_blas
 
 STEPS_PER_COMPONENT = 3  # with fewer, noise turns into broad components that cancel one another
 SPARE_STEPS = 8
@@ -71,13 +71,10 @@ def remove_band(fids: np.ndarray, dwell_s: float, low_hz: float, high_hz: float,
         raise InputError("HSVD needs signals as (n, time) and a band that runs from low to high.")
     result = fids.astype(np.result_type(fids.dtype, np.complex64))
     times = np.arange(fids.shape[1]) * dwell_s
-
-    def clean(row: int) -> None:
-        found = hsvd(fids[row], dwell_s, order)
+    for fid, cleaned in zip(fids, result, strict=True):  # threads are slower: the products are too small
+        found = hsvd(fid, dwell_s, order)
         inside = (found.frequency_hz - low_hz) % (1 / dwell_s) <= high_hz - low_hz
-        result[row] -= found.take(inside).signal(times)
-
-    in_threads(clean, range(len(fids)))
+        cleaned -= found.take(inside).signal(times)
     return result
 
 
