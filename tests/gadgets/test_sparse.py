@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cache
 
-import ismrmrd
 import numpy as np
 import pytest
 
@@ -12,7 +11,7 @@ from mrsinode.simulation import write_simulation
 from recon_core.errors import InputError
 from recon_core.model.readout import Flag, counters, placement
 from recon_core.phantoms.spiral import spiral_scan
-from tests.support.node import running_node
+from tests.support.node import inline_samples
 from tests.support.scans import error, run_chain
 
 
@@ -117,11 +116,7 @@ def test_the_search_chooses_inner_weights_and_is_reported(tmp_path):
 def test_inline_equals_offline(tmp_path):
     write_simulation(small(), tmp_path)
     result = mrsinode.recon(tmp_path / "scan.h5", method="sparse")
-    with running_node(tmp_path / "node") as port:
-        mrsinode.replay(tmp_path / "scan.h5", f"127.0.0.1:{port}", tmp_path / "inline", method="sparse")
-    with ismrmrd.Dataset(str(tmp_path / "inline" / "images.h5"), mode="r") as saved:
-        images = [saved.read_image("image_0", n).data for n in range(saved.number_of_images("image_0"))]
-    assert error(np.conj(images).ravel(), result.spectra.data.ravel()) < 1e-3
+    assert error(inline_samples(tmp_path, "sparse"), result.spectra.data.ravel()) < 1e-3
 
 
 def test_refusals(monkeypatch):

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cache
 
-import ismrmrd
 import numpy as np
 import pytest
 
@@ -11,7 +10,7 @@ import mrsinode
 from mrsinode.simulation import write_simulation
 from recon_core.errors import InputError
 from recon_core.phantoms.spice import spice_scan
-from tests.support.node import running_node
+from tests.support.node import inline_samples
 from tests.support.scans import error, run_chain
 
 
@@ -62,11 +61,7 @@ def test_defaults_need_neither_a_scale_nor_a_noise_scan(scale):
 def test_inline_equals_offline_which_warns_without_a_field_map(tmp_path):
     write_simulation(small(), tmp_path)
     result = mrsinode.recon(tmp_path / "scan.h5", method="spice")
-    with running_node(tmp_path / "node") as port:
-        mrsinode.replay(tmp_path / "scan.h5", f"127.0.0.1:{port}", tmp_path / "inline", method="spice")
-    with ismrmrd.Dataset(str(tmp_path / "inline" / "images.h5"), mode="r") as saved:
-        images = [saved.read_image("image_0", n).data for n in range(saved.number_of_images("image_0"))]
-    assert error(np.conj(images).ravel(), result.spectra.data.ravel()) < 1e-3
+    assert error(inline_samples(tmp_path, "spice"), result.spectra.data.ravel()) < 1e-3
     assert any("--b0" in warning for warning in result.warnings)
     result.save(tmp_path / "out")
     assert "SPICE model" in (tmp_path / "out/report.html").read_text()

@@ -18,3 +18,17 @@ def running_node(folder, **settings):
         finally:
             node.stopping.set()
             thread.join()
+
+
+def inline_samples(folder, method):
+    """The spectra that a node returns for the folder's scan.h5, flat and in our sense of frequency."""
+    import ismrmrd
+    import numpy as np
+
+    import mrsinode
+
+    with running_node(folder / "node") as port:
+        mrsinode.replay(folder / "scan.h5", f"127.0.0.1:{port}", folder / "inline", method=method)
+    with ismrmrd.Dataset(str(folder / "inline" / "images.h5"), mode="r") as saved:
+        images = [saved.read_image("image_0", n).data for n in range(saved.number_of_images("image_0"))]
+    return np.conj(images).ravel()
