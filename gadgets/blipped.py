@@ -6,11 +6,12 @@ from itertools import product
 
 import numpy as np
 
-from gadgets.counters import LAYOUTS, CounterMap
+from gadgets.counters import LAYOUTS, CounterMap, final_matrix
 from gadgets.run import Run
 from gadgets.values import SIEMENS_COUNTERS, by
 from recon_core.errors import InputError
 from recon_core.model.geometry import AXIS_NAMES, Shape
+from recon_core.model.header import Header
 from recon_core.model.readout import COUNTER, Readout
 
 RAPID = "siemens-rapid"
@@ -30,6 +31,7 @@ class Blips:
     axis: int
     factor: int
     stride: int = 1
+    first: tuple[int, ...] = (0, 0, 0)  # where each counter starts, if it is centred in the final matrix
 
     def __str__(self) -> str:
         read, phase = (SHORT_NAMES.get(name, name) for name in self.map.names[:2])
@@ -37,7 +39,7 @@ class Blips:
 
     def k(self, readout: Readout, matrix: Shape) -> np.ndarray:
         """(samples, 3), or one row without blips. Samples left over belong to the last partition."""
-        first = np.array(self.map.steps(readout), float)
+        first = np.subtract(self.map.steps(readout), self.first, dtype=float)
         first[self.axis] *= self.factor / self.stride
         samples = readout.shape[1] if self.factor > 1 else 1
         line = np.minimum(np.arange(samples) // max(samples // self.factor, 1), self.factor - 1)
@@ -45,13 +47,15 @@ class Blips:
 
 
 def find_blips(
-    readouts: Sequence[Readout], matrix: Shape, named: Sequence[str | None], factor: int | None, whole: bool
+    readouts: Sequence[Readout], header: Header, named: Sequence[str | None], factor: int | None, whole: bool
 ) -> Blips | None:
     """The first reading of the counters in which one axis has 1/R of its steps and the others all theirs.
 
     Blips along phase come first, as in the authors' toolbox. `named` are the counters that the user gave.
     Unless the scan is `whole`, steps may be missing.
     """
+    matrix = header.matrix
+    margins = [large // 2 - size // 2 for size, large in zip(matrix, final_matrix(header), strict=True)]
     values = {name: sorted({r.counters[index] for r in readouts}) for name, index in COUNTER.items()}
     moving = {name for name in (LIN, PHS, PAR, SEG) if len(values[name]) > 1}
     for axis, default in product((1, 0), RAPID_COUNTERS):
@@ -60,6 +64,8 @@ def find_blips(
         if len(set(used)) < len(used) or (moving - set(names) and not all(named)):
             continue
         steps = [values.get(name, [0]) for name in names]
+        first = tuple(margin * (own[0] >= margin) for margin, own in zip(margins, steps, strict=True))
+        steps = [[step - start for step in own] for start, own in zip(first, steps, strict=True)]
         own, size = steps[axis], matrix[axis]
         ratio = factor or size // len(own)
         if not ratio or size % ratio:
@@ -67,7 +73,7 @@ def find_blips(
         stride = ratio if len(own) > 1 and not any(step % ratio for step in own) else 1
         counts = [(own[-1] // stride + 1) * ratio if a == axis else steps[a][-1] + 1 for a in range(3)]
         if all(n == full or (n < full and not whole) for n, full in zip(counts, matrix, strict=True)):
-            return Blips(CounterMap(names), axis, ratio, stride)
+            return Blips(CounterMap(names), axis, ratio, stride, first)
     return None
 
 
@@ -76,9 +82,9 @@ def scan_blips(run: Run, signal: Sequence[Readout], named: Sequence[str | None])
     matrix, factor = run.header.matrix, run.settings.get("partition", {}).get("factor")
     if run.partial and not factor:
         raise InputError("R cannot be inferred from a partial scan. Give it with --set partition.factor=R.")
-    blips = find_blips(signal, matrix, named, factor, whole=True)
+    blips = find_blips(signal, run.header, named, factor, whole=True)
     if blips is None and run.partial:
-        blips = find_blips(signal, matrix, named, factor, whole=False)
+        blips = find_blips(signal, run.header, named, factor, whole=False)
     if blips is None:
         high = CounterMap((LIN, PHS, PAR, SEG)).span(signal)[1] + 1
         raise InputError(
@@ -97,7 +103,7 @@ def scan_blips(run: Run, signal: Sequence[Readout], named: Sequence[str | None])
 
 def water_blips(run: Run, water: Sequence[Readout], named: Sequence[str | None]) -> Blips | None:
     """The blips of a water reference, with R = 1 for plain CSI; None if it has another matrix."""
-    blips = find_blips(water, run.header.matrix, named, None, whole=True)
+    blips = find_blips(water, run.header, named, None, whole=True)
     if blips and not all(named[:2]) and min(run.header.matrix[:2]) > 1:
         run.warn(f"The water reference's counters were read as {blips}. Check that the scan's axes agree.")
     return blips

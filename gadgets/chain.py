@@ -14,12 +14,14 @@ from gadgets.rings import Rings
 from gadgets.run import Run
 from gadgets.side_files import assign_role, check_side_header
 from gadgets.trajectory import AttachTrajectory
-from readers.twix.rings import RINGS
+from readers.siemens.rings import RINGS
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.kspace import Scan
 from recon_core.model.readout import Readout
 from recon_core.model.spectra import Spectra
+
+UNKNOWN_K = ("ScanKind", "Lacking")  # refusals that a trajectory file answers
 
 
 class Chain:
@@ -27,7 +29,7 @@ class Chain:
 
     def __init__(self, config: Config, run: Run) -> None:
         if run.inputs.trajectory:  # a research sequence can look like imaging
-            parameters = {key: value for key, value in run.header.parameters.items() if key != "ScanKind"}
+            parameters = {key: value for key, value in run.header.parameters.items() if key not in UNKNOWN_K}
             run.header = replace(run.header, parameters=parameters)
         run.header.require_spectroscopy()
         self.run = run
@@ -99,6 +101,7 @@ class Chain:
         """Take the noise, water or reference from another scan, before the first `push`."""
         self.replaced.add(role)
         side = Run(header, self.run.inputs, warnings=self.run.warnings, settings=self.run.settings)
+        side.scan_matrix = self.run.header.matrix
         own = [type(gadget)(gadget.settings, side) for gadget in self.gadgets if gadget.per_file]
         route = [*own, *(gadget for gadget in self.gadgets if not gadget.per_file)]
         for readout in readouts:

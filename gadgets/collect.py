@@ -84,6 +84,10 @@ class Collect(Gadget):
     def scan(self, run: Run) -> Scan:
         """What has arrived so far."""
         signal = {number: frames for (role, number), frames in self.buffers.items() if role == "signal"}
+        if not signal and run.partial:
+            raise InputError(
+                "The scan was cut short before its signal: it has only noise or references. Export it again."
+            )
         if not signal:
             raise InputError(
                 "The scan has no signal readouts, only noise or references. Check the measurement."

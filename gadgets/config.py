@@ -134,6 +134,10 @@ def _as_typed(value: Any, annotation: str) -> Any:
         return value
     if value.strip().lower() == "auto" and "None" in annotation:
         return None
-    if "float" in annotation and re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", value):
+    if (
+        "float" in annotation
+        and "tuple" not in annotation
+        and re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", value)
+    ):
         return value.replace(",", ".")
     return value.strip().lower() if "Literal" in annotation else value

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -49,10 +50,54 @@ class CounterMap:
         return as_shape(np.where(own, high + 1, sizes))
 
 
+def final_matrix(header: Header) -> Shape:
+    """The matrix to which the scanner interpolates, which is never smaller than the acquired one."""
+    matrix, final = np.array(header.matrix), header.numbers("FinalMatrix")
+    return as_shape(np.where((final >= matrix) & (matrix > 1), final, matrix) if len(final) == 3 else matrix)
+
+
 def half_voxel(header: Header) -> np.ndarray:
-    """Siemens sequences move the origin by half a voxel of an even final matrix. In shares of the FOV."""
-    matrix = np.array(header.matrix)
-    final = header.numbers("FinalMatrix")
-    if len(final) == 3:
-        matrix = np.where((final >= matrix) & (matrix > 1), final, matrix)
-    return np.where(matrix % 2 == 0, 0.5 / matrix, 0.0)
+    """Siemens sequences move the origin by half a voxel of an even final matrix. In shares of the FOV.
+
+    The raw samples carry exp(−2πi k·this), with k counted along the gradients.
+    """
+    final = np.array(final_matrix(header))
+    return np.where(final % 2 == 0, 0.5 / final, 0.0)
+
+
+@lru_cache(maxsize=256)
+def gradient_signs(placement: tuple[float, ...]) -> np.ndarray:
+    """Our k for one positive step of a Siemens sequence's read, phase and slice gradient.
+
+    A higher field is a positive frequency, so a step gives exp(+2πi·g) at g along the gradient: k = −1.
+    The gradients' own directions, which converters pass on, are left-handed. Right-handed axes, such as
+    the TWIX reader's, have read reversed.
+    """
+    left_handed = np.linalg.det(np.reshape(placement[3:], (3, 3))) < -0.5
+    return np.array([-1.0 if left_handed else 1.0, -1.0, -1.0])
+
+
+class Counting:
+    """Finds the matrix in which an interpolated scan counts: the acquired one, or on VB the final one.
+
+    12 steps of 16 run from 0 to 11 or from 2 to 13, so the first step outside 2 to 11 decides an axis.
+    """
+
+    def __init__(self, acquired: Shape, final: Shape) -> None:
+        self.acquired, self.final = np.array(acquired), np.array(final)
+        self.low, self.high = self.final.copy(), np.zeros(3, int)
+        self.decided = acquired == final
+
+    def see(self, steps: Sequence[int]) -> None:
+        if not self.decided:
+            self.low, self.high = np.minimum(self.low, steps), np.maximum(self.high, steps)
+            self.decided = bool(np.all(self._proves_acquired() | (self.high >= self.acquired)))
+
+    def _proves_acquired(self) -> np.ndarray:
+        return (self.low < self.final // 2 - self.acquired // 2) | (self.final // 2 == self.acquired // 2)
+
+    def matrix(self) -> Shape:
+        """An axis that no step decides takes the matrix whose centre is nearer the middle of its steps."""
+        nearer = self.low + self.high > self.acquired // 2 + self.final // 2 - 1
+        final = ((self.high >= self.acquired) | nearer) & ~self._proves_acquired()
+        return as_shape(np.where(final, self.final, self.acquired))

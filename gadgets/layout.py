@@ -7,6 +7,7 @@ import numpy as np
 
 from gadgets.base import Gadget
 from gadgets.blipped import whole_if_blipped
+from gadgets.counters import Counting, final_matrix
 from gadgets.layout_placer import LayoutSettings, Placer
 from gadgets.layout_whole import place_by_blips, place_by_table
 from gadgets.run import Run
@@ -41,6 +42,7 @@ class Layout(Gadget):
         self.counting: Shape | None = None
         self.skipped = 0
         self.placer.use_matrix(as_shape(settings.matrix) if settings.matrix else run.header.matrix)
+        self.interpolated = Counting(run.header.matrix, final_matrix(run.header))
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
         role = readout.role
@@ -74,7 +76,9 @@ class Layout(Gadget):
         self.held.append(readout)
         if self.doubtful and role == "signal":
             self.doubtful = self.placer.map.steps(readout)[0] < self.run.header.matrix[0] // 2
-        return () if self.doubtful else self._release()
+        if role == "signal" or not self.run.header.reference_matrix:
+            self.interpolated.see(self.placer.map.steps(readout))
+        return () if self.doubtful or not self.interpolated.decided else self._release()
 
     def finish(self) -> Iterable[Readout]:
         placed = self._place_whole()
@@ -85,7 +89,7 @@ class Layout(Gadget):
             self.run.quality["auxiliary_readouts_skipped"] = self.skipped
         released = self._release()
         if self.water:
-            matrix = self.run.header.matrix
+            matrix = self._counted_in(self.water)
             own = matrix if self.run.partial else self.placer.map.water_matrix(self.water, matrix)
             if own not in (matrix, (1, 1, 1)):
                 self.run.warn(
@@ -96,6 +100,12 @@ class Layout(Gadget):
         if self.table and self.table.matrix and placed:
             self.run.header = replace(self.run.header, matrix=self.table.matrix)
         return placed + released
+
+    def _counted_in(self, readouts: list[Readout]) -> Shape:
+        counting = Counting(self.run.header.matrix, final_matrix(self.run.header))
+        for readout in readouts:
+            counting.see(self.placer.map.steps(readout))
+        return counting.matrix()
 
     def _place_whole(self) -> list[Readout]:
         tabled, self.tabled = self.tabled, []
@@ -117,14 +127,13 @@ class Layout(Gadget):
             f"so {by(matrix)} was taken from them. "
             "If the scan was cut short, give the true one with --set layout.matrix."
         )
+        if matrix == (1, 1, 1):  # the header's FOV is then that of a slice, not of the voxel
+            self.run.header = replace(self.run.header, fov_mm=(0.0, 0.0, 0.0))
         self.placer.use_matrix(matrix)
+        self.interpolated = Counting(matrix, matrix)
 
     def _release(self) -> list[Readout]:
         header, held, self.held = self.run.header, self.held, []
-        reference = header.reference_matrix or header.matrix
-        return [
-            self.placer.from_counters(
-                r, reference if r.role == "reference" else self.counting or header.matrix
-            )
-            for r in held
-        ]
+        signal = self.counting or self.interpolated.matrix()
+        reference = header.reference_matrix or self.interpolated.matrix()
+        return [self.placer.from_counters(r, reference if r.role == "reference" else signal) for r in held]

@@ -1,17 +1,17 @@
 """Placing one readout: its samples, its k and its frame."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from gadgets.base import GadgetSettings
 from gadgets.blipped import RAPID
-from gadgets.counters import LAYOUTS, CounterMap, half_voxel
+from gadgets.counters import LAYOUTS, CounterMap, gradient_signs, half_voxel
 from gadgets.run import Run
 from gadgets.table_rows import check_trajectory
-from gadgets.values import Counter, Counters, Sizes, by, words
+from gadgets.values import Axes, AxisOrder, Counter, Counters, Shift, Sizes, by
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.geometry import AXIS_NAMES, Shape
@@ -19,8 +19,8 @@ from recon_core.model.readout import COUNTER, Flag, Readout
 
 NOT_LOOPS = ("slice", "user_5", "user_6", "user_7")  # converters put the centre of k-space in the last three
 UNCONFIRMED = (
-    "The direction of the spatial axes in raw Siemens CSI has not been confirmed on a scanner. Check it once "
-    "with a phantom (docs/formats.md), then state the result with --set layout.flip."
+    "The slice direction and half-voxel centring of raw Siemens CSI have not been confirmed on a real CSI "
+    "scan. Run `mrsinode check SCAN --against EXPORT` once, and state its result with --set layout.flip."
 )
 
 
@@ -31,7 +31,9 @@ class LayoutSettings(GadgetSettings):
     slice: Counter | None = None
     repeats: Counters | None = None
     matrix: Sizes | None = None
-    flip: Annotated[tuple[Literal["read", "phase", "slice"], ...], BeforeValidator(words)] | None = None
+    axes: AxisOrder = ("read", "phase", "slice")
+    flip: Axes | None = None
+    shift: Shift = (0.0, 0.0, 0.0)
     half_voxel: bool | None = None
     table_order: Literal["counters", "acquired"] | None = None
     leading_samples: int | None = Field(None, ge=0)
@@ -49,17 +51,27 @@ class Placer:
             name = "siemens-vb" if parameters.get("Layout") == "siemens-vb" else "siemens-ve"
         if name not in LAYOUTS:
             raise InputError(f"The layout {name[:40]!r} is unknown. Choose one with --set layout.name.")
-        self.map = CounterMap(
-            tuple(getattr(settings, a) or c for a, c in zip(AXIS_NAMES, LAYOUTS[name], strict=True))
-        )
+        self.order = [AXIS_NAMES.index(axis) for axis in settings.axes]
+        named = [getattr(settings, a) or c for a, c in zip(AXIS_NAMES, LAYOUTS[name], strict=True)]
+        self.map = CounterMap(tuple(named[axis] for axis in self.order))
         stated = str(parameters.get("RepeatCounters", "average")).split() + ["set"] * self.rapid
         self.repeats = stated if settings.repeats is None else settings.repeats
-        self.signs = np.array([-1.0 if axis in (settings.flip or ()) else 1.0 for axis in AXIS_NAMES])
-        self.shift = np.zeros(3)
+        self.half_voxel = self.shift = np.zeros(3)  # in shares of the FOV
 
     def use_matrix(self, matrix: Shape) -> None:
         self.run.header = replace(self.run.header, matrix=matrix)
-        self.shift = half_voxel(self.run.header) * (self.settings.half_voxel is not False)
+        self.half_voxel = half_voxel(self.run.header) * (self.settings.half_voxel is not False)
+        table = self.run.inputs.encodes
+        voxels = np.array((table and table.matrix) or self.run.scan_matrix or matrix)
+        if np.any(np.array(self.settings.shift)[voxels == 1]):
+            raise InputError(f"layout.shift moves an axis that the {by(matrix)} scan does not encode.")
+        self.shift = self.settings.shift / voxels
+
+    def signs(self, usual: np.ndarray) -> np.ndarray:
+        """The factors on k. `layout.flip` takes the place of the usual ones; it does not add to them."""
+        if self.settings.flip is None:
+            return usual
+        return np.array([-1.0 if axis in self.settings.flip else 1.0 for axis in AXIS_NAMES])
 
     def trim(self, readout: Readout, role: str) -> None:
         channels, samples = readout.shape
@@ -90,6 +102,7 @@ class Placer:
         given = given[:1] if (given == given[0]).all() else given
         k = np.zeros((len(given), 3))
         k[:, : given.shape[1]] = given
+        k = k[:, self.order]
         header = self.run.header
         reach = np.maximum(header.matrix, header.reference_matrix or 1) * (
             1 if readout.role == "signal" else 4
@@ -101,15 +114,15 @@ class Placer:
             )
         if (table := self.run.inputs.encodes) and readout.role == "signal":
             check_trajectory(table, k)
-        readout.k, readout.start_s = k * self.signs, readout.user_float[0] * 1e-3
-        return self.framed(readout, LAYOUTS["siemens-ve"])
+        readout.start_s = readout.user_float[0] * 1e-3
+        return self.framed(self.placed(readout, k * self.signs(np.ones(3))), LAYOUTS["siemens-ve"])
 
     def from_counters(self, readout: Readout, matrix: Shape) -> Readout:
         self.check_counted(readout, matrix)
         if self.run.header.matrix == (1, 1, 1):
             readout.k = np.zeros((1, 3))
             return self.framed(readout, ())
-        return self.framed(self.shifted(readout, self.map.k(readout, matrix), self.shift), self.map.names)
+        return self.framed(self.stepped(readout, self.map.k(readout, matrix)), self.map.names)
 
     def check_counted(self, readout: Readout, matrix: Shape) -> None:
         header = self.run.header
@@ -139,9 +152,17 @@ class Placer:
         )
         return readout
 
-    def shifted(self, readout: Readout, k: np.ndarray, shift: np.ndarray) -> Readout:
-        if (turns := k @ shift).any():
-            factor = np.exp(-2j * np.pi * turns).astype(np.complex64)
+    def stepped(self, readout: Readout, steps: np.ndarray) -> Readout:
+        """Place a readout of a Siemens sequence by its gradient steps from the centre of k-space."""
+        signs = self.signs(gradient_signs(readout.placement))
+        if readout.role == "signal" and "mirrored_axes" not in self.run.constants:
+            self.run.constants["mirrored_axes"] = [AXIS_NAMES[axis] for axis in np.flatnonzero(signs < 0)]
+        return self.placed(readout, steps * signs + 0.0, steps @ self.half_voxel)
+
+    def placed(self, readout: Readout, k: np.ndarray, turns: np.ndarray | float = 0.0) -> Readout:
+        """Give the readout its k, and multiply it by exp(2πi·(turns − k·shift))."""
+        if (turns := turns - k @ self.shift).any():
+            factor = np.exp(2j * np.pi * turns).astype(np.complex64)
             readout.apply(lambda data: data * factor, readout.shape)
-        readout.k = k * self.signs
+        readout.k = k
         return readout

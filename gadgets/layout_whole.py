@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.blipped import LIN, PAR, PHS, SEG, check_unencoded, scan_blips, water_blips
-from gadgets.counters import half_voxel
+from gadgets.counters import gradient_signs, half_voxel
 from gadgets.layout_placer import Placer
-from gadgets.table_rows import TABLE_UNCONFIRMED, check_table, table_rows
+from gadgets.table_rows import OLD_AREAS, TABLE_UNCONFIRMED, check_table, table_rows, table_signs
 from gadgets.values import by
 from protocols.encode_table import EncodeTable
 from recon_core.errors import InputError
-from recon_core.model.geometry import AXIS_NAMES
 from recon_core.model.readout import Readout
 
 Placed = tuple[list[Readout], list[Readout]]  # those placed, and the water that is left to its counters
@@ -35,13 +34,17 @@ def place_by_table(placer: Placer, table: EncodeTable, tabled: list[Readout]) ->
             continue
         check_table(run, table, readouts[0].placement)
         rows = table_rows(run, table, steps, placer.settings.table_order)
-        placed += [placer.shifted(r, table.k[[row]], shift) for r, row in zip(readouts, rows, strict=True)]
+        k = table.k[:, placer.order] * placer.signs(table_signs(table, readouts[0].placement)) + 0.0
+        turns = k * gradient_signs(readouts[0].placement) @ shift
+        placed += [placer.placed(r, k[[row]], turns[row]) for r, row in zip(readouts, rows, strict=True)]
         if role == "water":
             run.warn(
                 "The water reference has as many encodes as the table, so it was placed by the table too."
             )
     if placed and placer.settings.flip is None:
         run.warn(TABLE_UNCONFIRMED)
+        if table.format_version == 1:
+            run.warn(OLD_AREAS)
     if (np.abs(table.k).max(axis=0) > np.array(header.matrix) - 0.5).any():
         raise InputError(
             f"The encode table reaches outside the {by(header.matrix)} matrix. "
@@ -56,12 +59,13 @@ def place_by_blips(
     """R shows only once all counters are known. Water that fits no R is left to the ordinary layout."""
     run = placer.run
     left: list[Readout] = []
-    matrix, named = run.header.matrix, [getattr(placer.settings, axis) for axis in AXIS_NAMES]
+    matrix, named = run.header.matrix, [getattr(placer.settings, axis) for axis in placer.settings.axes]
+    if (signal or water) and placer.order != [0, 1, 2] and not all(named[:2]):
+        raise InputError(
+            "For RAPID-SI, name the counters with layout.read and layout.phase, not layout.axes."
+        )
     check_unencoded(reference)
-    placed = [
-        placer.framed(placer.shifted(r, np.zeros((1, 3)), placer.shift), (LIN, PHS, PAR, SEG))
-        for r in reference
-    ]
+    placed = [placer.framed(placer.placed(r, np.zeros((1, 3))), (LIN, PHS, PAR, SEG)) for r in reference]
     for readouts in filter(None, (signal, water)):
         if readouts is signal:
             blips = scan_blips(run, signal, named)
@@ -73,9 +77,5 @@ def place_by_blips(
         placer.map = blips.map
         for readout in readouts:
             placer.check_counted(readout, matrix)
-            placed.append(
-                placer.framed(
-                    placer.shifted(readout, blips.k(readout, matrix), placer.shift), placer.map.names
-                )
-            )
+            placed.append(placer.framed(placer.stepped(readout, blips.k(readout, matrix)), placer.map.names))
     return placed, left

@@ -7,8 +7,8 @@ import numpy as np
 
 from gadgets.base import Gadget, GadgetSettings
 from gadgets.run import Run
+from readers.siemens.rings import MAX_INTERLEAVES, RINGS
 from readers.source import mark_partial
-from readers.twix.rings import MAX_INTERLEAVES, RINGS
 from recon_core.errors import InputError
 from recon_core.model.geometry import AXIS_NAMES
 from recon_core.model.readout import COUNTER, Flag, Readout, counters
@@ -19,9 +19,10 @@ RING, ADC, INTERLEAVE, HALF_TURN = (
 )
 KEPT = ("average", "slice", "contrast", "repetition", "set")
 CYCLES_PER_MM = 42.577e-6  # of one unit of the stored start point, a gradient moment in µs·mT/m
+USUAL_FLIP = ("read",)  # which puts an off-centre FOV, and the image, where MRSI.jl has them
 UNCONFIRMED = (
-    "The ring layout was inferred from one scan of a sphere, so the image may be mirrored or turned. "
-    "Check it once with a phantom (docs/rings.md), then state the result with --set layout.flip."
+    "The directions in a ring scan follow another program and no scanner's image, so it may be mirrored or "
+    "turned. Run `mrsinode check SCAN --against EXPORT` once, and state its result with --set layout.flip."
 )
 
 
@@ -37,7 +38,9 @@ class Rings(Gadget):
         self.active = header.parameters.get("Layout") == RINGS
         self.noise: list[Readout] = []
         self.groups: dict[tuple[int, ...], dict[tuple[int, int], Readout]] = {}
-        self.flip = run.settings.get("layout", {}).get("flip")
+        layout = run.settings.get("layout", {})
+        self.flip = layout.get("flip")
+        self.order = [AXIS_NAMES.index(axis) for axis in layout.get("axes", AXIS_NAMES)]
         if not self.active:
             return
         if run.inputs.trajectory or run.inputs.encodes:
@@ -79,6 +82,7 @@ class Rings(Gadget):
             self.run.header = mark_partial(self.run.header, note)
             self.run.warn(note)
         if whole and self.flip is None:
+            self.run.constants["mirrored_axes"] = list(USUAL_FLIP)
             self.run.warn(UNCONFIRMED)
         gain = self._noise_gain(signal) if signal else 1.0
         for readout in noise:
@@ -140,12 +144,16 @@ class Rings(Gadget):
         trains = np.array([np.concatenate([r.data for r in adcs], axis=1)[:, :used] for adcs in parts])
         channels = first.shape[0]
         series = trains.reshape(count, channels, -1, turn).transpose(3, 1, 2, 0).reshape(turn, channels, -1)
-        # The sequence encodes about the isocentre. `layout` mirrors k later, so the shift allows for it here.
+        # The sequence encodes about the isocentre, so the shift to the FOV's centre needs the true k.
+        flip = USUAL_FLIP if self.flip is None else self.flip
+        true_k = np.pad(k, ((0, 0), (0, 1)))[:, self.order] * [-1 if a in flip else 1 for a in AXIS_NAMES]
         table = header.numbers("TableOffsetMm")
         centre = np.array(first.placement[:3]) - (table if len(table) == 3 else 0)
-        signs = [-1 if axis in (self.flip or ()) else 1 for axis in AXIS_NAMES[:2]]
-        offset = np.reshape(first.placement[3:9], (2, 3)) @ centre / header.fov_mm[:2] * signs
-        series = series[..., :points] * np.exp(2j * np.pi * k @ offset).astype(np.complex64)[:, None, None]
+        offset = np.reshape(first.placement[3:9], (2, 3)) @ centre / header.fov_mm[:2]
+        shift = np.exp(2j * np.pi * true_k[:, :2] @ offset).astype(np.complex64)
+        series = series[..., :points] * shift[:, None, None]
+        if self.flip is None:  # `layout` mirrors a trajectory only as it is told
+            k = true_k[:, np.argsort(self.order)][:, :2]
         kept = counters(**{name: first.counters[COUNTER[name]] for name in KEPT})
         for j in range(turn):
             yield Readout(

@@ -10,6 +10,7 @@ from protocols.encode_table import EncodeTable
 from readers.trajectory import Trajectory
 from recon_core.coils.whitening import Whitener
 from recon_core.errors import InputError
+from recon_core.model.geometry import Shape
 from recon_core.model.header import Exam, Header
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
@@ -59,6 +60,7 @@ class Run:
     used: set[str] = field(default_factory=set)  # the inputs that a gadget has asked for
     whitener: Whitener | None = None
     whitened: bool = False  # whether the readouts were whitened on their way to `collect`
+    scan_matrix: Shape | None = None  # the scan's, when `header` is that of a reference in its own file
     spectra: Spectra | None = None
     fit: FitOutcome | None = None
 

@@ -10,10 +10,24 @@ from protocols.encode_table import EncodeTable
 from recon_core.errors import InputError
 
 Steps = tuple[int, ...]
+SAME_DIRECTION = 0.02  # between the components of unit vectors: about a degree
 TABLE_UNCONFIRMED = (
     "The encodes are placed by a table. That the sequence played them with these signs, about the centre of "
     "the field of view, is not recorded. Check it once with a phantom, then state it with --set layout.flip."
 )
+OLD_AREAS = (
+    "This encode table is of version 1, whose encodes.txt printed gradient areas of the wrong sign. "
+    "If the sequence played those, the result is mirrored: add --set layout.flip=read,phase,slice."
+)
+
+
+def table_signs(table: EncodeTable, placement: tuple[float, ...]) -> np.ndarray:
+    """−1 for read if the scan names the table's read axis by its other end, as a converter's header does."""
+    axes = np.reshape(placement[3:], (3, 3))
+    reversed_read = table.grid and np.linalg.det(table.grid.axes) * np.linalg.det(axes) < -0.5
+    if reversed_read and table.grid and np.abs(table.grid.axes[1:] - axes[1:]).max() <= SAME_DIRECTION:
+        return np.array([-1.0, 1.0, 1.0])
+    return np.ones(3)
 
 
 def check_table(run: Run, table: EncodeTable, placement: tuple[float, ...]) -> None:
@@ -34,7 +48,8 @@ def check_table(run: Run, table: EncodeTable, placement: tuple[float, ...]) -> N
     stated = grid.centre_mm.any() or not np.array_equal(grid.axes, np.eye(3))
     moved = (
         np.abs(grid.centre_mm - placement[:3]).max() > 1
-        or np.abs(grid.axes.ravel() - placement[3:]).max() > 0.02
+        or np.abs((grid.axes.T * table_signs(table, placement)).T.ravel() - placement[3:]).max()
+        > SAME_DIRECTION
     )
     if stated and any(placement[3:]) and moved:
         run.warn(

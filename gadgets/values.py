@@ -1,14 +1,14 @@
 """Types for settings, which accept values as people type them."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
-from recon_core.model.geometry import Shape, as_shape
+from recon_core.model.geometry import AXIS_NAMES, Shape, as_shape
 from recon_core.model.readout import COUNTER
 
 SIEMENS_COUNTERS = {
@@ -57,6 +57,27 @@ def encodes(value: Any) -> list[tuple[float, ...]]:
     raise ValueError("must be rows of one to three numbers, such as 0,0; 1,0; 0,1")
 
 
+def _shift(value: Any) -> Any:
+    """`1,0,0`, `0,5 0 0` or `phase=-1` as one number for each of read, phase and slice."""
+    if not isinstance(value, str):
+        return (*value, 0, 0)[: max(len(value), 3)] if isinstance(value, list | tuple) and value else value
+    text = value.strip(" []").lower().replace("−", "-")
+    pair = re.compile(r"(read|phase|slice)\s*[=:]\s*([+-]?\d+(?:[.,]\d+)?)")
+    if named := dict(pair.findall(text)):
+        parts = [] if pair.sub("", text).strip(" ,;") else [named.get(axis, "0") for axis in AXIS_NAMES]
+    else:
+        parts = re.split(r",?[\s;]+", text) if re.search(r"[\s;]", text) else text.split(",")
+    if len(parts) != 3:  # with fewer, a comma could be a decimal one
+        raise ValueError("must be voxels along read, phase and slice, such as 1,0,0 or phase=-1")
+    return [part.replace(",", ".") for part in parts]
+
+
+def _every_axis(axes: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(axes)) < len(axes):
+        raise ValueError("must name each axis once, such as phase,read,slice")
+    return (*axes, *(axis for axis in AXIS_NAMES if axis not in axes))
+
+
 def _counter(name: str) -> str:
     name = SIEMENS_COUNTERS.get(name.lower(), name.lower())
     if name not in COUNTER and name != "none":
@@ -94,3 +115,6 @@ Sizes = Annotated[tuple[int, ...], BeforeValidator(sizes)]
 Counter = Annotated[str, AfterValidator(_counter)]
 Counters = Annotated[tuple[Counter, ...], BeforeValidator(words)]
 Encodes = Annotated[tuple[tuple[float, float, float], ...], BeforeValidator(encodes)]
+Axes = Annotated[tuple[Literal["read", "phase", "slice"], ...], BeforeValidator(words)]
+AxisOrder = Annotated[Axes, AfterValidator(_every_axis)]
+Shift = Annotated[tuple[float, float, float], BeforeValidator(_shift)]

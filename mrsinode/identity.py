@@ -31,7 +31,7 @@ TECHNICAL = (
     "receive_coil",
     "transmit_coil",
 )
-TEXT_PARAMETERS = ("Layout", "RepeatCounters", "Sampling", "ScanKind", "UnknownEncoding")
+TEXT_PARAMETERS = ("Layout", "RepeatCounters", "Sampling", "ScanKind", "UnknownEncoding", "Lacking")
 PERSONAL_PARAMETER = re.compile(
     r"(?i:patient|subject|study|name|date|birth|weight|height|sex|serial|accession|acquisitiontime|uid)|(ID|Id|_id|Age)$"
 )

@@ -10,7 +10,7 @@ from recon_core.model.geometry import Grid, Shape
 from recon_core.model.header import GAMMA_MHZ_PER_T
 
 FORMAT = "mrsinode-encodes"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had the same k, but its text gave gradient areas of the wrong sign
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class EncodeTable:
     steps: tuple[np.ndarray, ...] | None = None  # each axis's k, when the rows are all their combinations
     grid: Grid | None = None
     nucleus: str | None = None
+    format_version: int = FORMAT_VERSION  # of the file that it was read from
 
     def document(self) -> dict[str, Any]:
         content: dict[str, Any] = {
@@ -58,9 +59,11 @@ class EncodeTable:
             lines.append(f"# nucleus {self.nucleus}")
         if self.grid:
             lines.append("# fov_mm {:.6g} {:.6g} {:.6g}".format(*self.grid.fov_mm))
+            lines.append("# centre_lps_mm {:.6g} {:.6g} {:.6g}".format(*self.grid.centre_mm))
             columns["k{}_1/m"] = self.k / self.grid.fov_mm * 1e3
             if self.nucleus:
-                columns["area_{}_mT.ms/m"] = columns["k{}_1/m"] / GAMMA_MHZ_PER_T[self.nucleus]
+                columns["area_{}_mT.ms/m"] = -columns["k{}_1/m"] / GAMMA_MHZ_PER_T[self.nucleus]
+                lines += _gradient_notes(self.grid)
         lines.append("# kx, ky and kz are in cycles per FOV.")
         lines.append(
             " row repeats" + "".join(f"{name.format(axis):>15}" for name in columns for axis in "xyz")
@@ -70,3 +73,18 @@ class EncodeTable:
         ):
             lines.append(f"{row:4d}{int(repeats):8d}" + "".join(f"{value + 0.0:15.6f}" for value in values))
         return "\n".join(lines) + "\n"
+
+
+def _gradient_notes(grid: Grid) -> list[str]:
+    """Which gradient to play. On a scanner a higher field is a positive frequency, hence the minus sign."""
+    directions = (
+        "# Direction of {} in the patient (left, posterior, head): {:.6f} {:.6f} {:.6f}".format(name, *axis)
+        for name, axis in zip("xyz", grid.axes + 0.0, strict=True)
+    )
+    read = "-area_x" if np.linalg.det(grid.axes) > 0 else "area_x"
+    return [
+        "# Play area = -k / (gamma / 2 pi) along each direction, after the last refocusing pulse.",
+        "# A gradient is positive when the field rises along its direction.",
+        *directions,
+        f"# If y and z are a Siemens protocol's phase and slice gradients, its read gradient takes {read}.",
+    ]

@@ -17,7 +17,8 @@ from recon_core.model.header import normalise_nucleus
 
 MAX_ROWS = 65536
 SPREADSHEET_ERROR = re.compile(r"#(?:n/a\b|nv\b|div/0!|[^\W\d]{3,10}[!?]|#{3,}(?=[\t;,]))(?=[\s;,\"]|$)")
-STATED = ("format_version", "matrix", "nucleus", "fov_mm")
+DIRECTION = re.compile(r"\W*direction\W+of\W+[xyz]\W[^:]*:(.*)")
+STATED = ("format_version", "matrix", "nucleus", "fov_mm", "centre_lps_mm")
 
 
 def read_encode_table(path: Path) -> EncodeTable:
@@ -52,7 +53,9 @@ def _from_text(text: str) -> dict[str, Any]:
             raise InputError(f"A cell holds the spreadsheet error {cell[0].upper()}. Correct it.")
         data, _, comment = line.partition("#")
         if (words := _fields(comment))[0] in STATED and len(words) > 1:
-            content[words[0]] = words[1:] if words[0] in ("matrix", "fov_mm") else words[1]
+            content[words[0]] = words[1] if words[0] in ("format_version", "nucleus") else words[1:]
+        if direction := DIRECTION.match(comment):
+            content.setdefault("axes_lps", []).append(_fields(direction[1]))
         if (fields := _fields(data)) != [""]:
             rows.append(fields)
     if not rows:
@@ -76,7 +79,8 @@ def _numbers(value: Any, what: str) -> np.ndarray:
 
 
 def _table(content: dict[str, Any]) -> EncodeTable:
-    if number(str(content.get("format_version", FORMAT_VERSION)), "format_version") > FORMAT_VERSION:
+    version = int(number(str(content.get("format_version", FORMAT_VERSION)), "format_version"))
+    if version > FORMAT_VERSION:
         raise InputError("The table is from a newer mrsinode. Upgrade to read it.")
     if not 0 < len(content.get("k") or ()) <= MAX_ROWS:
         raise InputError(f"The table must have the key k, with 1 to {MAX_ROWS} rows of kx, ky and kz.")
@@ -102,4 +106,4 @@ def _table(content: dict[str, Any]) -> EncodeTable:
             _numbers(content.get("axes_lps", np.eye(3)), "axes_lps").reshape(3, 3),
         )
     nucleus = normalise_nucleus(str(content["nucleus"])) if content.get("nucleus") else None
-    return EncodeTable(k, repeats.astype(int), matrix, None, grid, nucleus)
+    return EncodeTable(k, repeats.astype(int), matrix, None, grid, nucleus, version)

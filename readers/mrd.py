@@ -1,6 +1,7 @@
 """MRD files: HDF5, and streams saved to disk (which include the server's spools)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from protocols.mrd import acquisition
 from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Decoder, Id, decode_text
+from readers.siemens.converted import is_foreign, understand
 from readers.source import BinaryFile, ReadOptions, Source, first_line, mark_partial
 from recon_core.errors import InputError
 from recon_core.model.header import Header
@@ -41,7 +43,24 @@ def open_stream(path: Path, options: ReadOptions) -> Source:
                 head, trajectory, partial(samples, offset + sizes.trajectory_bytes, sizes)
             )
 
-    return Source("MRD stream", [path], header, readouts, len(index), file.close)
+    source = Source("MRD stream", [path], header, readouts, len(index), file.close)
+    return _understood(source, lambda: (acquisition.unpack_head(head) for head, _ in index))
+
+
+def _understood(source: Source, heads: Callable[[], Iterable[Readout]]) -> Source:
+    """The scan with what another program's header leaves out. `heads` need not have their samples."""
+    if not is_foreign(source.header):
+        return source
+    stored = source.readouts
+    try:
+        reading = understand(source.header, list(heads()), stored)
+    except BaseException:
+        source.close()
+        raise
+    header = reading.header
+    if source.header.number("Partial"):
+        header = replace(header, parameters=header.parameters | {"Partial": 1})
+    return replace(source, header=header, readouts=lambda: map(reading.label, stored()))
 
 
 def _index_stream(file: BinaryFile) -> tuple[Header, list[tuple[bytes, int]], str]:
@@ -110,11 +129,24 @@ def open_hdf5(path: Path, options: ReadOptions) -> Source:
             file.close()
         raise error if isinstance(error, InputError) else _damaged(error) from None
     details = {"measurements": names, "measurement": number} if len(names) > 1 else {}
-    return Source("MRD HDF5", [path], header, partial(_hdf5_readouts, table), count, file.close, details)
+    source = Source("MRD HDF5", [path], header, partial(_hdf5_readouts, table), count, file.close, details)
+    return _understood(source, partial(_hdf5_heads, table))
 
 
 def _damaged(error: Exception) -> InputError:
     return InputError(f"The HDF5 file is damaged or is not MRD ({first_line(error)}). Copy it again.")
+
+
+def _hdf5_heads(table: Any) -> Iterator[Readout]:
+    from numpy.lib.recfunctions import repack_fields
+
+    try:
+        heads = [head.tobytes() for head in repack_fields(table.fields("head")[:], recurse=True)]
+        if heads and len(heads[0]) != acquisition.HEAD.size:
+            raise ValueError("its readouts have no MRD header")
+    except Exception as error:
+        raise _damaged(error) from None
+    return map(acquisition.unpack_head, heads)
 
 
 def _hdf5_readouts(table: Any) -> Iterator[Readout]:

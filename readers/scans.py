@@ -10,7 +10,7 @@ from pathlib import Path
 
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from recon_core.errors import InputError
-from recon_core.model.header import normalise_nucleus
+from recon_core.model.header import GAMMA_MHZ_PER_T, normalise_nucleus, nucleus_at, nucleus_note
 from recon_core.model.readout import Readout
 
 KNOWN = "Siemens TWIX, Philips raw sets, MRD, DICOM spectroscopy, IMA, RDA, SPAR/SDAT and NIfTI-MRS"
@@ -19,7 +19,7 @@ BY_SUFFIX = {
     **dict.fromkeys((".raw", ".lab", ".sin"), "philips.raw:open_raw"),
     **dict.fromkeys((".spar", ".sdat"), "philips.sdat:open_sdat"),
     **dict.fromkeys((".ima", ".dcm"), "dicom.spectra:open_dicom"),
-    ".rda": "rda:open_rda",
+    ".rda": "siemens.rda:open_rda",
 }
 
 
@@ -65,7 +65,7 @@ def _reader(path: Path) -> str:
             return "nifti_mrs:open_nifti_mrs"
         raise InputError("The file is compressed. Unpack it, or name it .nii.gz if it is NIfTI-MRS.")
     if (first == 0 and 1 <= second <= 64) or (1 <= second <= 64 and first > 16 and start[8:12].isalpha()):
-        return "twix.reader:open_twix"
+        return "siemens.twix:open_twix"
     if first & 0xFFFF in (1, 2, 3) and (b"<" in start[6:16] or start[2:3].isalnum() or first & 0xFFFF == 2):
         return "mrd:open_stream"
     raise InputError(f"This is not a scan in a known format. mrsinode reads {KNOWN}.")
@@ -90,9 +90,13 @@ def open_scan(path: Path, options: ReadOptions | None = None) -> Source:
 def _overridden(source: Source, options: ReadOptions) -> Source:
     if options.frequency_mhz:
         source.header = replace(source.header, frequency_hz=options.frequency_mhz * 1e6)
-    if options.nucleus:
-        notes = tuple(note for note in source.header.notes if note != NO_NUCLEUS)
-        source.header = replace(source.header, nucleus=normalise_nucleus(options.nucleus), notes=notes)
+    header = source.header
+    inferred = nucleus_at(header.frequency_hz, header.field_t)
+    if options.nucleus or (inferred and NO_NUCLEUS in header.notes):
+        notes = [note for note in header.notes if note not in map(nucleus_note, (None, *GAMMA_MHZ_PER_T))]
+        notes += [nucleus_note(inferred)] * (not options.nucleus)
+        nucleus = normalise_nucleus(options.nucleus or inferred or "")
+        source.header = replace(header, nucleus=nucleus, notes=tuple(notes))
     if dwell_us := options.dwell_us:
         original = source.readouts
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from recon_core.errors import InputError
-from recon_core.model.header import Header
+from recon_core.model.header import Header, nucleus_note
 from recon_core.model.readout import Readout
 
-NO_NUCLEUS = "The file names no nucleus, so 1H is assumed. Give another with --nucleus."
+NO_NUCLEUS = nucleus_note(None)
 
 
 @dataclass(frozen=True)

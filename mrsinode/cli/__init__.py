@@ -29,6 +29,7 @@ for command in (
     fitting.prior,
     plan.fslam,
     serving.serve,
+    serving.stylesheet,
     replaying.replay,
     simulated.simulate,
 ):

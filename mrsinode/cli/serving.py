@@ -1,4 +1,4 @@
-"""`mrsinode serve`."""
+"""The commands for a scanner's side: serve and stylesheet."""
 
 import gc
 import logging
@@ -11,6 +11,7 @@ from typer import Option
 
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say
+from mrsinode.staging import require_free, staged_folder
 
 
 def serve(
@@ -81,3 +82,16 @@ def serve(
             signal.signal(number, lambda *_: node.stopping.set())
         say(f"Listening on {host}:{server.port}")
         server.serve(node.stopping)
+
+
+def stylesheet(output: o.Folder, overwrite: o.Overwrite = False) -> None:
+    """Write the parameter map and stylesheet with which siemens_to_ismrmrd and FIRE convert spectroscopy."""
+    from readers.siemens.stylesheet import converter_files
+
+    texts = converter_files()
+    require_free(output, overwrite, texts)
+    with staged_folder(output, overwrite) as stage:
+        for name, text in texts.items():
+            (stage / name).write_text(text, "utf-8")
+    for name in texts:
+        say(f"Wrote {output / name}")

@@ -1,8 +1,11 @@
 """One scan on its way through a chain, while its mask and settings may still change."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from gadgets.chain import Chain
 from gadgets.config import Config
@@ -10,6 +13,7 @@ from gadgets.run import Inputs, Run
 from mrsinode.inline.masks import StreamedMask, mask_in_folder
 from mrsinode.inline.request import Request
 from protocols.spool import Spool
+from readers.siemens.converted import Reading, is_foreign, settles, table_mm, understand
 from readers.source import mark_partial
 from readers.volumes import read_mask
 from recon_core.errors import InputError
@@ -26,11 +30,19 @@ MAX_HELD_BYTES = 64 << 20
 
 
 class LiveScan:
-    """The chain starts at the first readout that is not noise. Once dropped, it is rebuilt from the spool."""
+    """The chain starts at the first readout that is not noise. Once dropped, it is rebuilt from the spool.
+
+    A converter's header needs its readouts to be understood. The chain then starts when they have settled
+    what the scan is, and starts again at the end if the rest proved otherwise.
+    """
 
     def __init__(
         self, node: "Node", header: Header, request: Request, spool: Spool, mask: StreamedMask
     ) -> None:
+        self.stated = header
+        self.heads: list[Readout] | None = [] if is_foreign(header) else None
+        self.reading = Reading(header, lambda readout: readout)
+        self.settled = self.heads is None
         self.node, self.header, self.request, self.spool, self.streamed = node, header, request, spool, mask
         self.chain: Chain | None = None
         self.count = self.signals = 0
@@ -44,12 +56,15 @@ class LiveScan:
     def push(self, readout: Readout) -> None:
         self.only_noise &= readout.role == "noise"
         self.signals += readout.role == "signal"
-        if self._held is not None and self.only_noise:
+        if self.heads is not None:
+            self.heads.append(_without_samples(readout))
+            self.settled = self.settled or settles(self.stated, readout)
+        if self.settled and not (self._held is not None and self.only_noise):
+            self._current().push(self.reading.label(readout))
+        elif self._held is not None:
             self._held.append(readout)
-            if len(self._held) * (readout.data.nbytes + 4096) > MAX_HELD_BYTES:
-                self._current()
-        else:
-            self._current().push(readout)
+            if len(self._held) * (readout.data.nbytes + 4096) > MAX_HELD_BYTES and not self.spool.failed:
+                self._held = None
         self.count += 1
 
     def drop(self) -> None:
@@ -58,9 +73,14 @@ class LiveScan:
 
     def finish(self, partial: str = "") -> tuple[Run, Spectra]:
         self.mask_changed |= self._folder_mask != mask_in_folder(self.node.settings.masks, self.header.exam)
+        whole = self._understood()
+        if not whole.labels_like(self.reading):
+            self.drop()
         chain = self._current()
         self.drop()
         run = chain.run
+        if self.heads is not None:
+            _take_verdict(run, self.reading.header, whole.header)
         if partial:
             note = f"The scan is partial: {partial} after {self.count} whole readouts."
             run.header = mark_partial(run.header, note)
@@ -71,21 +91,29 @@ class LiveScan:
 
     def _current(self) -> Chain:
         if self.chain is None:
+            self.reading = self._understood()
+            self.header = self.reading.header
             config, inputs = self._plan()
             self.chain = Chain(config, Run(self.header, inputs, live=True))
-            held, self._held = self._held, None
-            try:
-                for readout in self.spool.readouts(self.count) if held is None else held:
-                    self.chain.push(readout)
-            except (OSError, EOFError):
-                raise InputError(
-                    "The scan must be started again from its spool, which is incomplete. "
-                    "Free some disk space and send it again."
-                ) from None
+            for readout in self._so_far():
+                self.chain.push(self.reading.label(readout))
+            self._held = None
         elif self.mask_changed:
             config, self.chain.run.inputs = self._plan()
             self.chain.retarget(config)
         return self.chain
+
+    def _so_far(self) -> Iterator[Readout]:
+        try:
+            yield from self.spool.readouts(self.count) if self._held is None else self._held
+        except (OSError, EOFError):
+            raise InputError(
+                "The scan must be started again from its spool, which is incomplete. "
+                "Free some disk space and send it again."
+            ) from None
+
+    def _understood(self) -> Reading:
+        return self.reading if self.heads is None else understand(self.stated, self.heads, self._so_far)
 
     def _plan(self) -> tuple[Config, Inputs]:
         config = self.request.chosen()
@@ -104,7 +132,9 @@ class LiveScan:
 
     def _mask(self) -> Volume | None:
         if mask := self.streamed.volume(self.header.exam, self._notes.append):
-            return mask
+            affine = mask.affine.copy()
+            affine[:3, 3] += table_mm(self.stated)  # the client places it as it does the readouts
+            return replace(mask, affine=affine)
         if self._folder_mask:
             try:
                 mask = read_mask([self._folder_mask])
@@ -123,6 +153,19 @@ class LiveScan:
             self.files += [(role, path) for path in file.paths]
             return volume
         return None
+
+
+def _without_samples(readout: Readout) -> Readout:
+    k = None if readout.k is None else readout.k[:1].copy()
+    return replace(readout, samples=np.broadcast_to(np.complex64(0), readout.shape), k=k)
+
+
+def _take_verdict(run: Run, early: Header, whole: Header) -> None:
+    """Replace what was said of the scan's first readouts, such as that they are too few, by the truth."""
+    run.warnings[:] = [*whole.notes, *(w for w in run.warnings if w not in (*early.notes, *whole.notes))]
+    kept = {name: value for name, value in run.header.parameters.items() if name != "Partial"}
+    partial = {"Partial": 1} if whole.number("Partial") else {}
+    run.header = replace(run.header, parameters=kept | partial, notes=whole.notes)
 
 
 def _as_csi(config: Config) -> Config:

@@ -9,6 +9,8 @@ from datetime import datetime
 from time import monotonic
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gadgets.replies import Replies, running_images
 from gadgets.run import Run
 from mrsinode.inline.live import LiveScan
@@ -20,6 +22,7 @@ from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Chunks, Id, Message, encode
 from protocols.server import Link
 from protocols.spool import SUFFIX, Spool
+from readers.siemens.converted import table_mm
 from recon_core import VERSION
 from recon_core.errors import InputError
 from recon_core.model.readout import Flag, Readout
@@ -237,7 +240,11 @@ class Session:
             raise
 
     def _send(self, messages: Iterable[Message]) -> None:
+        """Images go back in the client's own frame, which may leave out the table's position."""
+        table = table_mm(self.scan.stated) if self.scan else np.zeros(3)
         for message in messages:
+            if message.id == Id.IMAGE and table.any() and any((place := message.value.placement)[3:]):
+                message.value.placement = (*(place[:3] - table), *place[3:])
             self.link.send(message.id, message.value)
 
     def _tell(self, text: str) -> None:

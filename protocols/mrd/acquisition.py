@@ -69,6 +69,13 @@ def unpack(head: bytes, trajectory: np.ndarray, samples: np.ndarray | Callable[[
     )
 
 
+def unpack_head(head: bytes) -> Readout:
+    """A readout whose samples and trajectory are zeros that take no memory."""
+    own = sizes(head)
+    trajectory = np.broadcast_to(np.float32(0), own.samples * own.dimensions)
+    return unpack(head, trajectory, np.broadcast_to(np.complex64(0), (own.channels, own.samples)))
+
+
 def pack(readout: Readout) -> tuple[bytes, np.ndarray, np.ndarray]:
     """The header, the flat trajectory and the flat samples, all in their stored types."""
     channels, samples = readout.shape

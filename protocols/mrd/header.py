@@ -13,7 +13,16 @@ from xml.etree.ElementTree import Element
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape, as_shape
-from recon_core.model.header import POSITIONS, Exam, Header, Parameter, normalise_nucleus, number_list
+from recon_core.model.header import (
+    POSITIONS,
+    Exam,
+    Header,
+    Parameter,
+    normalise_nucleus,
+    nucleus_at,
+    nucleus_note,
+    number_list,
+)
 
 FORMAT_VERSION = 1  # of our spectroscopy convention, stored as the user parameter MrsinodeFormat
 NAMESPACE = "http://www.ismrm.org/ISMRMRD"
@@ -86,6 +95,8 @@ def parse_header(text: str) -> Header:
     exam = {}
     for name in (f.name for f in fields(Exam)):
         value = root.findtext({**EXAM_PATHS, **ALSO_READ}.get(name, "none"), "").strip()
+        if name == "serial_number":
+            value = value or root.findtext("acquisitionSystemInformation/deviceID", "").strip()
         if name in CALENDAR:
             value = re.sub(r"\D", "", value)[: 6 if name == "study_time" else 8]
         exam[name] = str(parameters.pop(f"Exam.{name}", value))
@@ -99,22 +110,42 @@ def parse_header(text: str) -> Header:
     matrix, encoded = _matrix(encodings[0], space), _matrix(encodings[0], "encodedSpace")
     if (1, 1, 1) != encoded != matrix and all(n <= size for n, size in zip(encoded, matrix, strict=True)):
         parameters["EncodedMatrix"] = number_list(encoded)
+    if "MrsinodeFormat" not in parameters:
+        parameters = _foreign_facts(root, encodings[0]) | parameters
+    frequency_hz = _number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0
+    field_t = _number(root, "acquisitionSystemInformation/systemFieldStrength_T")
+    notes = list(filter(None, str(parameters.pop("ReaderNotes", "")).split("\n")))
+    if not (nucleus := str(parameters.pop("Nucleus", "")).strip()):
+        nucleus = nucleus_at(frequency_hz, field_t) or ""
+        if nucleus != "1H" and frequency_hz and field_t:
+            notes.append(nucleus_note(nucleus))
     return Header(
-        frequency_hz=_number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0,
+        frequency_hz=frequency_hz,
         matrix=matrix,
         fov_mm=(x, y, z),
-        nucleus=normalise_nucleus(str(parameters.pop("Nucleus", "")).strip() or "1H"),
+        nucleus=normalise_nucleus(nucleus or "1H"),
         slices=int(_number(encodings[0], "encodingLimits/slice/maximum") or 0) + 1,
         reference_matrix=_matrix(encodings[1], "reconSpace") if len(encodings) > 1 else None,
         trajectory=encodings[0].findtext("trajectory", "cartesian").strip(),
         echo_time_ms=_number(root, "sequenceParameters/TE"),
         repetition_time_ms=_number(root, "sequenceParameters/TR"),
         flip_angle_deg=_number(root, "sequenceParameters/flipAngle_deg"),
-        field_t=_number(root, "acquisitionSystemInformation/systemFieldStrength_T"),
+        field_t=field_t,
         exam=Exam(**exam),
-        notes=tuple(filter(None, str(parameters.pop("ReaderNotes", "")).split("\n"))),
+        notes=tuple(notes),
         parameters=parameters,
     )
+
+
+def _foreign_facts(root: Element, encoding: Element) -> dict[str, Parameter]:
+    """What another program's header says that `Header` has no field for, for `readers.siemens.converted`."""
+    facts: dict[str, Parameter] = {"EncodedSpace": number_list(_matrix(encoding, "encodedSpace"))}
+    table = [_number(root, f"measurementInformation/relativeTablePosition/{a}") or 0.0 for a in "xyz"]
+    if any(table):
+        facts["RelativeTablePosition"] = number_list(table)
+    if (last := _number(encoding, "encodingLimits/average/maximum")) is not None:
+        facts["Averages"] = int(last) + 1
+    return facts
 
 
 def _number(parent: Element, path: str) -> float | None:

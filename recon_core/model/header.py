@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,15 @@ GAMMA_MHZ_PER_T = {
     "1H": 42.577478, "2H": 6.535903, "3HE": 32.4341, "7LI": 16.5483, "13C": 10.7084, "17O": 5.7742,
     "19F": 40.0776, "23NA": 11.2688, "31P": 17.2515, "129XE": 11.7777,
 }  # fmt: skip
+SIEMENS_3T = 2.8936  # the true field of magnets that state 3 T
 POSITIONS = ("HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL")
 Parameter = int | float | str
+WATER_TIMING = {  # user parameters, in which −1 means that the reference does not state it
+    "echo_time_ms": "WaterEchoTimeMs",
+    "repetition_time_ms": "WaterRepetitionTimeMs",
+    "flip_angle_deg": "WaterFlipAngleDeg",
+}
+WATER_DIFFERS = "Concentrations use each scan's own timing, but the eddy currents may differ."
 
 
 def normalise_nucleus(name: str) -> str:
@@ -24,6 +32,25 @@ def normalise_nucleus(name: str) -> str:
     if nucleus not in GAMMA_MHZ_PER_T:
         raise InputError(f"Unknown nucleus {name[:20]!r}. Give one of {', '.join(GAMMA_MHZ_PER_T)}.")
     return nucleus
+
+
+def nucleus_at(frequency_hz: float, field_t: float | None) -> str | None:
+    """The nucleus that resonates at this frequency in this field, if one does within 1%."""
+    if not (frequency_hz and field_t):
+        return None
+    error, nucleus = min(
+        (abs(frequency_hz * 1e-6 / (gamma * field) - 1), name)
+        for name, gamma in GAMMA_MHZ_PER_T.items()
+        for field in (field_t, SIEMENS_3T if field_t == 3 else field_t)
+    )
+    return nucleus if error < 0.01 else None
+
+
+def nucleus_note(inferred: str | None) -> str:
+    """For a file that names no nucleus."""
+    if not inferred:
+        return "The file names no nucleus, so 1H is assumed. Give another with --nucleus."
+    return f"The file names no nucleus; its frequency and field mean {inferred}. Give another with --nucleus."
 
 
 @dataclass(frozen=True)
@@ -123,6 +150,28 @@ class Header:
             return None
         return Grid((1, 1, 1), size, placement[:3], placement[3:].reshape(3, 3))
 
+    def of_water(self) -> "Header":
+        """The header with the water reference's own timing, where that differs from the scan's."""
+        own = {name: self.number(key) for name, key in WATER_TIMING.items() if key in self.parameters}
+        timing: dict[str, Any] = {name: None if value < 0 else value for name, value in own.items()}
+        return replace(self, **timing)
+
+    def with_water(self, water: "Header") -> "Header":
+        """The header with the timing of a water reference that has a header of its own, and a note on it."""
+        parameters = {
+            key: value for key, value in self.parameters.items() if key not in WATER_TIMING.values()
+        }
+        said = []
+        for name, key in WATER_TIMING.items():
+            ours, theirs = getattr(self, name), getattr(water, name)
+            if ours != theirs and (None in (ours, theirs) or not math.isclose(ours, theirs, rel_tol=1e-3)):
+                parameters[key] = -1.0 if theirs is None else float(theirs)
+                values = ("not stated" if value is None else f"{value:g}" for value in (theirs, ours))
+                said.append("{} is {} and the scan's {}".format(name, *values))
+        note = f"The water reference's {'; its '.join(said)}. {WATER_DIFFERS}"
+        notes = [text for text in self.notes if not text.endswith(WATER_DIFFERS)] + [note] * bool(said)
+        return replace(self, parameters=parameters, notes=tuple(notes))
+
     def require_constants(self) -> None:
         if flags := self.parameters.get("Unstated"):
             raise InputError(
@@ -136,6 +185,8 @@ class Header:
             raise InputError(
                 "This is an imaging scan, not spectroscopy. `mrsinode convert` can still write it as MRD."
             )
+        if lacking := self.parameters.get("Lacking"):
+            raise InputError(str(lacking))
         self.require_constants()
         if not 1e5 < self.frequency_hz < 2e9:
             raise InputError(

@@ -9,6 +9,7 @@ COUNTERS = (
     "kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast", "phase", "repetition",
     "set", "segment", "user_0", "user_1", "user_2", "user_3", "user_4", "user_5", "user_6", "user_7",
 )  # fmt: skip
+NOWHERE = (0.0,) * 12  # the placement of a readout that states none
 COUNTER = {name: index for index, name in enumerate(COUNTERS)}
 
 

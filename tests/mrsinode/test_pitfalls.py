@@ -9,7 +9,7 @@ import pytest
 from gadgets.config import Config
 from readers.encode_table import read_encode_table
 from readers.scans import open_scan
-from readers.twix.protocol import Protocol
+from readers.siemens.protocol import Protocol
 from readers.volumes import read_mask
 from recon_core.errors import InputError
 from tests.support.twix import PLAIN, write_twix

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from readers.scans import open_scan
-from readers.twix.protocol import Protocol
+from readers.siemens.protocol import Protocol
 from recon_core.errors import InputError
 from recon_core.model.geometry import LPS_TO_RAS, Grid, transform, voxel_positions
 from tests.support.data import real
@@ -95,8 +95,8 @@ def test_axes_against_the_rotation_that_the_scanner_stored(name):
     """The quaternion's columns are the phase, read and slice gradients. Our read axis opposes its own."""
     from scipy.spatial.transform import Rotation
 
+    from readers.siemens.container import measurements
     from readers.source import BinaryFile
-    from readers.twix.container import measurements
 
     file = BinaryFile(real(f"siemens/{name}"))
     measurement = measurements(file)[-1]

@@ -1,15 +1,18 @@
-"""Values from a TWIX protocol header, and the slice geometry that they describe.
+"""Values from a Siemens protocol, and the slice geometry that they describe.
 
 Values stay text until a number is asked for, so a patient ID such as 007 survives.
 """
 
 import math
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, Shape
+
+DWELL_KEYS = ("sRXSPEC.alDwellTime[0]", "DwellTimeSig", "DwellTime")  # all in ns
 
 
 def _decoded(value: str) -> str:
@@ -18,7 +21,7 @@ def _decoded(value: str) -> str:
         return value.encode("latin-1").decode(
             "utf-7" if re.search(r"\+A[A-Za-z0-9+/]{2}-", value) else "utf-8"
         )
-    except UnicodeDecodeError:
+    except UnicodeError:
         return value
 
 
@@ -37,6 +40,12 @@ class Protocol:
         self.places: dict[str, list[int]] = {}
         for match in re.finditer(r'<Param(?:String|Long|Double|Bool)\."(\w{1,80})">', text):
             self.places.setdefault(match[1], []).append(match.end())
+
+    @classmethod
+    def of_values(cls, values: Mapping[str, str]) -> "Protocol":
+        protocol = cls("")
+        protocol.ascconv = dict(values)
+        return protocol
 
     def text(self, *keys: str) -> str:
         """The first of the keys that has a value, from the ASCCONV block or the XProtocol sections."""

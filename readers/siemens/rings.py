@@ -5,36 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from readers.twix.container import Mdh
-from readers.twix.header import IDB, LIN, TICK_S
-from readers.twix.protocol import Protocol
+from readers.siemens.mdh import IDB, LIN, TICK_S, Mdh
+from readers.siemens.protocol import Protocol
 from recon_core.model.header import Header, number_list
 
 RINGS = "siemens-rings"
 MAX_RINGS, MAX_INTERLEAVES = 512, 16
 
 
-def ring_header(
-    header: Header, protocol: Protocol, signal: Sequence[Mdh], noise: Sequence[Mdh]
-) -> Header | None:
-    """The header of a ring scan, with what its readouts cannot carry; None for any other scan.
-
-    Its mark is that each Lin has one start point and one number of interleaves in its ICE parameters, and
-    that the start points move outwards with Lin.
-    """
-    program = protocol.text("alICEProgramPara").split()[6:8]
-    if len(signal[0].ice) < 9 or len(program) < 2 or not all(v.isdecimal() and len(v) < 6 for v in program):
-        return None
+def are_rings(signal: Sequence[Mdh]) -> bool:
+    """Each Lin has one start point and count of interleaves in its ICE parameters, moving outwards."""
     rings = {head.counters[LIN]: head.ice for head in signal}
-    if int(program[0]) < 2 or max(rings) >= MAX_RINGS or min(header.matrix[:2]) < 2:
-        return None
+    if len(signal[0].ice) < 9 or max(rings) >= MAX_RINGS:
+        return False
     if not all(
         head.counters[IDB] < head.ice[8] == rings[head.counters[LIN]][8] <= MAX_INTERLEAVES for head in signal
     ):
+        return False
+    starts = np.array([rings[ring][:4] for ring in sorted(rings)]).astype(np.int16)
+    return bool((np.diff(np.hypot(starts[:, 0], starts[:, 2]), prepend=0) > 0).all())
+
+
+def ring_header(
+    header: Header, protocol: Protocol, signal: Sequence[Mdh], noise: Sequence[Mdh]
+) -> Header | None:
+    """The header of a ring scan, with what its readouts cannot carry; None for any other scan."""
+    program = protocol.text("alICEProgramPara").split()[6:8]
+    if len(program) < 2 or not all(v.isdecimal() and len(v) < 6 for v in program):
         return None
-    starts = np.array([rings[ring][:4] for ring in sorted(rings)], np.uint16).view(np.int16)
-    if (np.diff(np.hypot(starts[:, 0], starts[:, 2]), prepend=0) <= 0).any():
+    if int(program[0]) < 2 or min(header.matrix[:2]) < 2 or not are_rings(signal):
         return None
+    rings = {head.counters[LIN]: head.ice for head in signal}
     csi_only = ("UnknownEncoding", "ScanKind", "Sampling", "FinalMatrix")
     parameters = {key: value for key, value in header.parameters.items() if key not in csi_only}
     parameters |= {

@@ -2,10 +2,10 @@
 
 import struct
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from readers.siemens.mdh import Mdh, mrd_flags
 from readers.source import BinaryFile
 from recon_core.errors import InputError
 from recon_core.limits import MAX_CHANNELS, MAX_READOUT_BYTES
@@ -17,21 +17,6 @@ RAID_ENTRY = struct.Struct("<2I2Q64x64s")
 VB_HEAD = struct.Struct("<I8xI4xQ2H14H2H16x4H4H3f20x")
 VD_HEAD = struct.Struct("<I8xI24xQ2H14H2H16x3f16x24H4H8x")
 VD_CHANNEL_HEAD_BYTES = 32
-
-
-class Mdh(NamedTuple):
-    """One readout's header. Counters are Lin, Ave, Sli, Par, Eco, Phs, Rep, Set, Seg, Ida … Ide."""
-
-    offset: int
-    time_stamp: int
-    mask: int
-    samples: int
-    channels: int
-    counters: tuple[int, ...]
-    cut_off: tuple[int, ...]
-    ice: tuple[int, ...]
-    free: tuple[int, ...]
-    position: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -80,7 +65,9 @@ class Measurement:
             ice, free, position = (
                 (v[21:25], v[25:29], v[29:32]) if self.is_vb else (v[24:48], v[48:52], v[21:24])
             )
-            found.append(Mdh(offset, v[1], mask, samples, channels, v[5:19], v[19:21], ice, free, position))
+            found.append(
+                Mdh(offset, v[1], mrd_flags(mask), samples, channels, v[5:19], v[19:21], ice, free, position)
+            )
             offset += length
         return found, False
 

@@ -1,13 +1,14 @@
-"""A `Header` from a TWIX protocol and the counters that its readouts really use."""
+"""A `Header` from a protocol and the counters that its readouts really use."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from readers.siemens.mdh import AVE, IDA, LIN, PAR, PHS, SEG, SET, SLI, TICK_S, Mdh
+from readers.siemens.protocol import Protocol
+from readers.siemens.sequences import echo_time_ms, sequence_name
 from readers.source import NO_NUCLEUS
-from readers.twix.container import Mdh
-from readers.twix.protocol import Protocol
 from recon_core.model.geometry import Grid, Shape, as_shape
 from recon_core.model.header import (
     Exam,
@@ -18,14 +19,8 @@ from recon_core.model.header import (
     number_list,
 )
 
-LIN, AVE, SLI, PAR, ECO, PHS, REP, SET, SEG, IDA, IDB, IDC = range(12)
 SAMPLING = {1: "full", 2: "elliptical", 4: "weighted"}
-TICK_S = 2.5e-3
 THREE_D = 4  # of sKSpace.ucDimension
-
-
-def sequence_name(protocol: Protocol) -> str:
-    return re.split(r"[\\/]", protocol.text("tSequenceFileName", "SequenceFileName", "tSequenceString"))[-1]
 
 
 def is_imaging(protocol: Protocol, samples: int) -> bool:
@@ -116,23 +111,10 @@ def slice_boxes(protocol: Protocol, shape: Shape, heads: Sequence[Mdh]) -> dict[
     return {counter: boxes[counter] if counter < count else None for counter in positions}
 
 
-def _echo_time_ms(protocol: Protocol, notes: list[str]) -> float | None:
-    parts = [protocol.number(f"alTE[{i}]") or 0.0 for i in range(3)]
-    name = sequence_name(protocol).lower()
-    if "slaser" in name and not name.startswith("eja"):  # these store the three intervals of the echo
-        return sum(parts) / 1e3
-    if parts[1] and not name.startswith("eja"):
-        notes.append(
-            f"The protocol lists several echo times; the first, {parts[0] / 1e3:g} ms, is recorded. "
-            "Check that it is the whole echo time."
-        )
-    return parts[0] / 1e3 or None
-
-
-def _repeat_counters(protocol: Protocol, is_vb: bool, counters: np.ndarray) -> str:
+def repeat_counters(averages: int, is_vb: bool, counters: np.ndarray) -> str:
     """Set counts the averages when Ave stands still: always on VB, and later if it matches their number."""
     sets = len(np.unique(counters[:, SET]))
-    in_set = not counters[:, AVE].any() and (is_vb or sets == protocol.integer("lAverages"))
+    in_set = not counters[:, AVE].any() and (is_vb or sets == averages)
     return "average set" if in_set else "average"
 
 
@@ -154,7 +136,6 @@ def build_header(
     signal: Sequence[Mdh],
     shape: Shape,
     box: Grid | None,
-    frequency_hz: float,
 ) -> Header:
     counters, first = np.array([head.counters for head in signal]), signal[0]
     notes: list[str] = []
@@ -166,7 +147,7 @@ def build_header(
         factor = max(round(protocol.number("flReadoutOSFactor", "ReadoutOSFactor") or 2), 1)
         parameters |= {
             "Layout": "siemens-vb" if is_vb else "siemens-ve",
-            "RepeatCounters": _repeat_counters(protocol, is_vb, counters),
+            "RepeatCounters": repeat_counters(protocol.integer("lAverages"), is_vb, counters),
             "Sampling": SAMPLING.get(protocol.integer("sSpecPara.lPhaseEncodingType") or 1, "unknown"),
             "SpecVectorSize": points,
             "SpecRemoveOversampling": int(bool(protocol.integer("sSpecPara.ucRemoveOversampling"))),
@@ -194,12 +175,12 @@ def build_header(
     if not nucleus:
         notes.append(NO_NUCLEUS)
     return Header(
-        frequency_hz=frequency_hz,
+        frequency_hz=protocol.number("sTXSPEC.asNucleusInfo[0].lFrequency", "lFrequency", "Frequency") or 0.0,
         matrix=shape,
         fov_mm=(x, y, z),
         nucleus=normalise_nucleus(nucleus or "1H"),
         slices=int(counters[:, SLI].max()) + 1,
-        echo_time_ms=_echo_time_ms(protocol, notes),
+        echo_time_ms=echo_time_ms(protocol, notes),
         repetition_time_ms=repetition_us / 1e3 if repetition_us else None,
         flip_angle_deg=protocol.number("adFlipAngleDegree[0]"),
         field_t=protocol.number("sProtConsistencyInfo.flNominalB0", "flMagneticFieldStrength"),

@@ -1,1 +1,0 @@
-"""Siemens TWIX raw data: VB, VD/VE and XA."""
