@@ -5,6 +5,7 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.model.readout import Readout
+from recon_core.spectral.repeats import Repeats
 
 RESERVE_BYTES = 2 << 30  # address space only: pages are taken as rows are written
 
@@ -18,6 +19,7 @@ class Accumulator:
         self.k: list[np.ndarray] = []
         self.start_s: list[float] = []
         self.repeats: list[int] = []
+        self.central = Repeats(first.dwell_s)  # those at k = 0
 
     def add(self, readout: Readout, k: np.ndarray) -> int:
         """Returns the bytes by which the k-space grew."""
@@ -35,6 +37,8 @@ class Accumulator:
             )
         key = (np.round(np.append(k, readout.start_s * 1e3), 4) + 0.0).tobytes()
         row = self.rows.setdefault(key, len(self.rows))
+        if len(k) == 1 and not (k.any() or readout.start_s):
+            self.central.add(data)
         if row < len(self.repeats):
             self.repeats[row] += 1
             self.data[row] += (data - self.data[row]) * np.float32(1 / self.repeats[row])

@@ -37,7 +37,7 @@ class Chain:
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
-        for note in run.header.notes:
+        for note in (*run.header.notes, *(run.inputs.anatomy.notes if run.inputs.anatomy else ())):
             run.warn(note)
         self.retarget(config)
 
@@ -118,6 +118,8 @@ class Chain:
         for name in ("mask", "sens", "b0", "profile", "t2star"):
             if getattr(self.run.inputs, name) is not None and name not in self.run.used:
                 self.run.warn(f"--{name} was not used: the method {self.run.spectra.method} takes none.")
+        if "reference" in self.replaced - self.run.used:
+            self.run.warn(f"--reference was not used: the method {self.run.spectra.method} takes none.")
         return self.run.spectra
 
     def _drain(self, route: Sequence[Gadget], count: int) -> None:

@@ -10,7 +10,7 @@ from gadgets.accumulator import Accumulator
 from gadgets.base import Gadget, GadgetSettings
 from gadgets.foresight import remember
 from gadgets.run import Run
-from gadgets.scan_checks import check_coverage, check_samples, same_place, slab_grid
+from gadgets.scan_checks import check_coverage, check_samples, same_place, slab_grid, with_true_water
 from gadgets.values import Counters
 from recon_core.errors import InputError
 from recon_core.limits import MAX_FRAMES, MAX_SLICES, require_memory
@@ -18,6 +18,7 @@ from recon_core.model.kspace import Dimension, KSpace, Scan, Slab
 from recon_core.model.readout import COUNTERS, Readout
 
 Frame = tuple[tuple[str, int], ...]
+WATER_PPM = (3.9, 5.4)  # where what is left of water changes from shot to shot
 CHECK_BYTES = 1 << 20  # growth between two looks at the memory limit
 
 
@@ -63,7 +64,9 @@ class Collect(Gadget):
         return ()
 
     def finish(self) -> Iterable[Scan]:
-        scan, self.buffers = self.scan(self.run), {}
+        scan = self.scan(self.run)
+        self._compare_repeats()
+        self.buffers = {}
         for slab in scan.slabs:
             for kspace in slab.frames:
                 check_samples(kspace, "signal")
@@ -79,7 +82,22 @@ class Collect(Gadget):
         repeats = scan.slabs[0].frames[0].repeats
         self.run.quality |= {"readouts_used": self.readouts, "encodes_used": shots[0]}
         self.run.quality["repeats"] = [int(repeats.min()), int(repeats.max())]
-        return (scan,)
+        return (with_true_water(self.run, scan),)
+
+    def _compare_repeats(self) -> None:
+        header = self.run.header
+        hz_per_ppm = header.frequency_hz * 1e-6
+        water_hz = (
+            [(ppm - header.centre_ppm) * hz_per_ppm for ppm in WATER_PPM] if header.nucleus == "1H" else []
+        )
+        for (role, _), frames in self.buffers.items():
+            for buffer in frames.values() if role in ("signal", "water") else ():
+                if how := buffer.central.unlike(water_hz):
+                    self.run.warn(
+                        f"The {role} repeats that were averaged are not all of one kind: {how}. "
+                        "To see each of them: --set layout.repeats=none."
+                    )
+                    break
 
     def scan(self, run: Run) -> Scan:
         """What has arrived so far."""

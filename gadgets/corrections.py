@@ -116,7 +116,9 @@ class FrequencyReference(PeakCorrection):
                 f"frequency.shift_hz must be under half the bandwidth, {0.5 / spectra.dwell_s:g} Hz."
             )
         fids = shifted(spectra.fids, spectra.times, np.array(shift_hz))
-        return self.altered(spectra, fids, [f"Frequency shift of {shift_hz:g} Hz"], shift_hz=shift_hz)
+        return self.altered(
+            spectra, fids, [f"Frequency shift of {shift_hz:g} Hz"] * bool(shift_hz), shift_hz=shift_hz
+        )
 
 
 class Phasing(PeakCorrection):

@@ -9,9 +9,9 @@ from pydantic import Field
 from gadgets.base import GadgetSettings
 from gadgets.method import Method, stack_slabs
 from gadgets.values import Sizes, finer_grid
-from recon_core.fourier.csi import Fourier
+from recon_core.fourier.csi import Fourier, kspace_filter
 from recon_core.fourier.encoding import is_orthogonal, is_undersampled
-from recon_core.fourier.voxels import scan_imagers
+from recon_core.fourier.voxels import like, scan_imagers
 from recon_core.limits import require_memory
 from recon_core.model.kspace import Scan, Slab
 from recon_core.model.spectra import Spectra
@@ -36,11 +36,11 @@ class Csi(Method):
         require_memory(8 * grid.size * per_voxel, "The result", "Use a smaller matrix")
         self._check_encodes(scan.slabs[0], fourier)
         images: list[np.ndarray] = []
-        waters, gains = [], []
+        waters, gains, inhomogeneities = [], [], []
         for slab, imager in zip(
             scan.slabs, scan_imagers(fourier, scan, self.settings.threshold), strict=True
         ):
-            inhomogeneity = self.inhomogeneity(scan, slab, imager)
+            inhomogeneities.append(inhomogeneity := self.inhomogeneity(scan, slab, imager))
             image = np.empty((len(slab.frames), len(imager.vectors), first.points), np.complex64)
             for index, kspace in enumerate(slab.frames):
                 image[index] = imager.image(kspace)
@@ -49,13 +49,17 @@ class Csi(Method):
                 )
             images.append(inhomogeneity.removed(image, first.times))
             if slab.water:
-                waters.append(inhomogeneity.removed(imager.water(slab.water), slab.water.times))
+                water = like(slab.water, slab.frames[0]) or slab.water  # so that both are blurred alike
+                waters.append(inhomogeneity.removed(imager.water(water), water.times))
             gain = imager.noise_gain(slab.frames[0])[:, None].astype(np.complex64)
             gains.append(np.abs(replace(inhomogeneity, water=None).removed(gain, first.times[:1])))
         steps = ["Fourier CSI"] * (grid.size > 1) + self.steps(scan)
-        steps += [f"k-space filter: {fourier.filter}"] * (fourier.filter != "none")
+        if np.ptp(kspace_filter(fourier.filter, first)) > 0:
+            steps.append(f"k-space filter: {fourier.filter}")
+        elif fourier.filter != "none":
+            self.run.warn(f"csi.filter={fourier.filter} weights these encodes equally, so it did nothing.")
         return self.spectra(
-            scan,
+            self.as_corrected(scan, inhomogeneities),
             grid,
             stack_slabs(images, shape),
             steps + ["Signal averaging"] * bool(first.repeats.max() > 1),

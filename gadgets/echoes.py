@@ -22,6 +22,10 @@ class EchoCorrection(Gadget):
 
     def on_scan(self, scan: Scan) -> Scan:
         if not (self.settings.enabled and is_bipolar(scan.slabs[0].frames[0])):
+            if self.settings.enabled and (self.settings.shift or self.settings.phase_rad):
+                self.run.warn(
+                    "echoes.shift and echoes.phase_rad were not applied: the echoes are not bipolar."
+                )
             return scan
         return replace(scan, slabs=[self._corrected(slab) for slab in scan.slabs])
 

@@ -130,11 +130,36 @@ class Quantities:
         )
         return {}
 
+    def _water_timing(self, tr_ms: float, te_ms: float, flip_deg: float) -> tuple[float, float, float]:
+        """The water reference's own values, where a setting or its header gives others than the scan's."""
+        scan, water = self.run.header, self.run.header.of_water()
+
+        def own(key: str, name: str, scans: float, limit: float) -> float:
+            differs = getattr(water, name) != getattr(scan, name)
+            if (value := self._stated(key, getattr(water, name) if differs else None, limit)) is not None:
+                return value
+            if differs:
+                self.used[key] = scans, "assumed to be the scan's"
+                self.run.warn(f"Concentrations assume that the water's {name} is the scan's. See fit.{key}.")
+            return scans
+
+        return (
+            own("water_repetition_time_ms", "repetition_time_ms", tr_ms, np.inf),
+            own("water_echo_time_ms", "echo_time_ms", te_ms, 2000),
+            own("water_flip_deg", "flip_angle_deg", flip_deg, 180),
+        )
+
     def concentrations(
         self, spectra: Spectra, amplitude: np.ndarray, protons: np.ndarray
     ) -> np.ndarray | None:
         """In mmol per litre of tissue water, like `amplitude`. None where they cannot be had."""
         if spectra.water is None or spectra.nucleus != "1H":
+            return None
+        if spectra.water.coarse:
+            self.run.warn(
+                "There are no concentrations: the water reference has a lower resolution than the scan, so "
+                "their ratio is wrong near every edge. Match the scan to it with --central."
+            )
             return None
         header, names, before = self.run.header, (*self.names, "water"), dict(self.used)
         tr_ms = self._stated("repetition_time_ms", header.repetition_time_ms)
@@ -156,11 +181,12 @@ class Quantities:
         self.used |= {
             f"protons {n}": (float(p), "prior knowledge") for n, p in zip(names, protons, strict=False)
         }
+        timings = [(tr_ms, te_ms, flip_deg)] * len(self.names) + [self._water_timing(tr_ms, te_ms, flip_deg)]
         left = np.full(len(names), np.nan)
-        for index, name in enumerate(names):
+        for index, (name, (tr, te, flip)) in enumerate(zip(names, timings, strict=True)):
             if name not in absent:
-                decay = np.exp(-min(te_ms / 1e3 / t2_s[name], 50))
-                left[index] = saturation(tr_ms / 1e3, t1_s[name], flip_deg) * decay
+                decay = np.exp(-min(te / 1e3 / t2_s[name], 50))
+                left[index] = saturation(tr / 1e3, t1_s[name], flip) * decay
         times_s = spectra.water.times + (self.settings.dead_time_ms or 0.0) / 1e3
         water = initial_amplitude(spectra.water.fids[0], times_s)
         return concentration(amplitude, protons, water, self.settings.water_mm, left[:-1] / left[-1])

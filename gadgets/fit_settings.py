@@ -63,6 +63,9 @@ class FitSettings(GadgetSettings):
     repetition_time_ms: float | None = Field(None, gt=0)
     echo_time_ms: float | None = Field(None, ge=0, le=2000)
     flip_deg: float | None = Field(None, gt=0, lt=180)
+    water_repetition_time_ms: float | None = Field(None, gt=0)
+    water_echo_time_ms: float | None = Field(None, ge=0, le=2000)
+    water_flip_deg: float | None = Field(None, gt=0, lt=180)
     t1_set: Literal["3t-oxford", "3t-hopkins", "7t-oxford"] | None = None
     t1_s: Seconds = Field(default_factory=dict)
     t2_s: Seconds = Field(default_factory=dict)

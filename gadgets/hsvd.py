@@ -1,5 +1,6 @@
 """Optional removal of residual water, or of any band, by HSVD. The water reference is left as it is."""
 
+import numpy as np
 from pydantic import Field
 
 from gadgets.base import GadgetSettings
@@ -30,5 +31,8 @@ class WaterRemoval(Correction):
         band = band_hz(spectra, low, high, "The band from hsvd.low_ppm to hsvd.high_ppm")
         order = min(self.settings.order, max(spectra.points // 4, 1))  # higher orders fit noise unstably
         fids = remove_band(spectra.data.reshape(-1, spectra.points), spectra.dwell_s, *band, order)
+        if np.array_equal(fids, spectra.data.reshape(fids.shape)):
+            self.run.warn(f"HSVD found nothing between {low:g} and {high:g} ppm, so nothing was removed.")
+            return spectra
         step = f"HSVD removal of {low:g} to {high:g} ppm"
         return self.altered(spectra, fids, [step], low_ppm=low, high_ppm=high, order=order)

@@ -24,6 +24,27 @@ class Method(Gadget):
             return known
         return known.with_water(imager.water(slab.water, smooth=True), slab.water, scan.repair_jumps)
 
+    def as_corrected(self, scan: Scan, inhomogeneities: Sequence[Inhomogeneity]) -> Scan:
+        """The scan, without `correct_eddy` if the water gave no voxel a phase."""
+        if not scan.correct_eddy:
+            return scan
+        voxels = sum(int(own.water.measured.sum()) for own in inhomogeneities if own.water)
+        self.run.quality["eddy_current_voxels"] = voxels
+        if voxels:
+            return scan
+        self.run.constants["eddy_currents"] = "not corrected here: the water is too weak"
+        self.run.warn("Eddy currents were not corrected: the water reference is within its noise everywhere.")
+        return replace(scan, correct_eddy=False)
+
+    def acts(self, name: str, scan: Scan) -> bool:
+        """Whether there is such a map, and it is not zero all over the FOV."""
+        if (volume := self.run.volume(name)) is None:
+            return False
+        if any(volume.on(slab.grid, extend=True).any() for slab in scan.slabs):
+            return True
+        self.run.warn(f"--{name} is zero in the whole field of view, so nothing was corrected with it.")
+        return False
+
     def steps(self, scan: Scan) -> list[str]:
         """What coil combination and the maps do to the signals of a method that uses `inhomogeneity`."""
         first = scan.slabs[0]
@@ -33,7 +54,7 @@ class Method(Gadget):
             else ["WSVD coil combination"] * (first.frames[0].channels > 1)
         )
         named = {"profile": "Receive profile correction", "b0": "Frequency correction by a field map"}
-        return steps + [step for name, step in named.items() if self.run.volume(name)]
+        return steps + [step for name, step in named.items() if self.acts(name, scan)]
 
     def readout_sd(self, dwell_s: float) -> float | None:
         """The noise SD of one complex sample of one readout, if there was a noise scan."""
@@ -58,6 +79,7 @@ class Method(Gadget):
         )
         before = ["Noise pre-whitening"] * (self.run.whitener is not None and signal.channels > 1)
         after = ["Eddy current correction"] * scan.correct_eddy
+        self.run.quality["eddy_currents_corrected"] = scan.correct_eddy
         result = Spectra(
             data,
             signal.dwell_s,
@@ -78,6 +100,7 @@ class Method(Gadget):
                 dwell_s=first.water.dwell_s,
                 start_s=float(first.water.start_s.min()),
                 averages=float(first.water.repeats.max()),
+                coarse=scan.coarse_water,
             )
         return replace(
             result,

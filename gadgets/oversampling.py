@@ -19,7 +19,11 @@ class Oversampling(Gadget):
         factor: int | None = Field(None, ge=1, le=64)
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
-        if readout.role == "noise" or readout.k is None or len(readout.k) > 1:
+        if readout.role == "noise" or readout.k is None:
+            return (readout,)
+        if len(readout.k) > 1:
+            if (self.settings.factor or 1) > 1:
+                self.run.warn("oversampling.factor was not applied to the readouts during which k moves.")
             return (readout,)
         channels, samples = readout.shape
         factor = self.settings.factor or self._declared(samples)

@@ -40,6 +40,7 @@ class Rapid(Method):
         first, shape = scan.slabs[0].frames[0], scan.slabs[0].grid.shape
         if first.moves:
             raise InputError("The readouts are not split yet. Put the partition gadget before collect.")
+        self.run.used.add("reference")
         references = [_unencoded(slab) for slab in scan.slabs]
         end = round(float(first.start_s.max()) / first.dwell_s) + first.points
         points = self.run.constants.get("readout_samples", end)
@@ -65,7 +66,7 @@ class Rapid(Method):
         steps += (
             ["SENSE coil combination"] if scan.slabs[0].sens else ["Coil combination"] * (first.channels > 1)
         )
-        steps += ["Frequency correction by a field map"] * bool(fields)
+        steps += ["Frequency correction by a field map"] * any(field.any() for field in fields)
         steps += [f"k-space filter: {self.settings.filter}"] * (self.settings.filter != "none")
         spectra = self.spectra(
             replace(scan, correct_eddy=False),
@@ -148,7 +149,6 @@ class Rapid(Method):
             "rapid_solver": solver,
             "rapid_lines": len(results[0].frequency_hz),
             "rapid_misfit": round(misfit, 3) if np.isfinite(misfit) else None,
-            "eddy_currents_corrected": False,
         }
         if any(result.poor_fit for result in results):
             remedy = (

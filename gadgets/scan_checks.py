@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.run import Run
+from gadgets.values import by
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import is_integer
-from recon_core.model.geometry import AXIS_NAMES, Grid
-from recon_core.model.kspace import KSpace
+from recon_core.fourier.resolution import is_coarser, reach, without_filling
+from recon_core.model.geometry import AXIS_NAMES, Grid, as_shape
+from recon_core.model.kspace import KSpace, Scan
 
 PLACEHOLDER_VOXEL_MM = 10.0
 
@@ -72,3 +74,22 @@ def check_coverage(run: Run, kspace: KSpace) -> None:
             f"k-space is lopsided: {lone} encodes lack their opposite. The scan may be incomplete, "
             "or its layout wrong."
         )
+
+
+def with_true_water(run: Run, scan: Scan) -> Scan:
+    """The scan with the zero-filling of its water reference undone, and marked if that is the coarser."""
+    slabs, coarse = [], False
+    for slab in scan.slabs:
+        if slab.water and is_coarser(own := reach(slab.water), reach(slab.frames[0])):
+            water = without_filling(slab.water, own)
+            if water is not slab.water and not own.any():  # an object that fills the FOV evenly does this too
+                run.warn("The water reference is the same in every voxel. Check that it was phase-encoded.")
+                slabs.append(slab)
+                continue
+            if water is not slab.water:
+                sizes = by(as_shape(2 * own + 1))
+                run.warn(f"The water reference was zero-filled: it has only the central {sizes} encodes.")
+            run.quality["water_reach_cycles"] = own.tolist()
+            slab, coarse = replace(slab, water=water), True
+        slabs.append(slab)
+    return replace(scan, slabs=slabs, coarse_water=coarse)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gadgets.run import Run
+from readers.image_space import WATER_ONLY
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout
@@ -43,7 +44,15 @@ def check_side_header(run: Run, role: str, side: Header) -> None:
     if role == "noise":
         return
     for note in side.notes:
-        run.warn(f"--{role}: {note}")
+        if note != WATER_ONLY:
+            run.warn(f"--{role}: {note}")
+    if role == "water":
+        run.header = main.with_water(side.of_water())
+        run.warnings[:] = [
+            text for text in run.warnings if text in run.header.notes or text not in main.notes
+        ]
+        for note in run.header.notes:
+            run.warn(note)
     offset_ppm = abs(side.frequency_hz / main.frequency_hz - 1) * 1e6 if side.frequency_hz else 0.0
     if offset_ppm > FREQUENCY_LIMIT_PPM:
         raise InputError(

@@ -63,7 +63,7 @@ class Slam(Method):
         waters = [part.water for part in parts if part.water is not None]
         gain = np.linalg.norm(shares * np.array([part.noise_gain for part in parts]), axis=0)
         spectra = self.spectra(
-            scan,
+            self.as_corrected(scan, [model.inhomogeneity for model in models]),
             compartments.grid,
             np.einsum("sc,sfct->fct", shares, np.array([part.frames for part in parts])),
             [self.name.upper().replace("-STAR", "*"), *self.steps(scan)],

@@ -45,6 +45,7 @@ class Spice(Method):
         first, shape = scan.slabs[0], scan.slabs[0].grid.shape
         if max(shape) == 1:
             raise InputError("SPICE needs a grid, and this is a single voxel. Use --method csi.")
+        self.run.used.add("reference")
         references = [_training(slab) for slab in scan.slabs]
         points = references[0].points if is_still(references[0]) else 512
         needed = memory_needed(
@@ -73,7 +74,7 @@ class Spice(Method):
                 replace(scan, correct_eddy=False),
                 scan.grid,
                 stack_slabs(images, shape),
-                steps + self._steps(first),
+                steps + self._steps(scan),
             ),
             dwell_s=axis.dwell_s,
             start_s=float(axis.start_s.min()),
@@ -86,13 +87,14 @@ class Spice(Method):
             self.run.panels.append(panel(spectra, self.results[0]))
         return spectra
 
-    def _steps(self, slab: Slab) -> list[str]:
+    def _steps(self, scan: Scan) -> list[str]:
+        slab = scan.slabs[0]
         steps = (
             ["SENSE coil combination"]
             if slab.sens
             else ["SVD coil combination"] * (slab.frames[0].channels > 1)
         )
-        return steps + ["Frequency correction by a field map"] * bool(self.run.volume("b0"))
+        return steps + ["Frequency correction by a field map"] * self.acts("b0", scan)
 
     def _slab(self, slab: Slab, reference: KSpace) -> tuple[np.ndarray, KSpace]:
         """The images (frames, voxels, time), and data that have their time axis."""

@@ -22,7 +22,6 @@ def judge(run: Run, results: list[SpiceResult]) -> None:
         "spice_virtual_channels": first.channels,
         "spice_misfit": round(max(result.misfit for result in results), 3),
         "spice_last_change": round(change, 5),
-        "eddy_currents_corrected": False,
     }
     if any(result.misfit > 1.2 and result.unexplained > 0.1 for result in results):
         run.warn(

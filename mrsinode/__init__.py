@@ -12,6 +12,7 @@ from recon_core.errors import InputError
 if TYPE_CHECKING:
     from gadgets.base import Gadget, GadgetSettings
     from mrsinode.batch.study import recon_study
+    from mrsinode.checking import check
     from mrsinode.fitting import fit
     from mrsinode.planning import fslam
     from mrsinode.reconstruction import recon
@@ -24,6 +25,7 @@ _HOMES = {
     "Gadget": "gadgets.base",
     "GadgetSettings": "gadgets.base",
     "Result": "mrsinode.result",
+    "check": "mrsinode.checking",
     "convert": "mrsinode.scan_files",
     "fit": "mrsinode.fitting",
     "fslam": "mrsinode.planning",
@@ -39,6 +41,7 @@ __all__ = [
     "InputError",
     "Result",
     "__version__",
+    "check",
     "convert",
     "fit",
     "fslam",

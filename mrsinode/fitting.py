@@ -39,7 +39,7 @@ def fit(
     *,
     water: File | None = None,
     anatomy: File | None = None,
-    ecc: bool = True,
+    ecc: bool | None = None,
     conjugate: bool = False,
     config: File | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -68,7 +68,7 @@ def fit(
         if not is_text and (in_folder or (path.name == "spectra.nii" and (path.parent / SUMMARY).is_file())):
             header, signals = _with_folder(header, signals, path.parent, files, options)
         if water is not None:
-            signals = _with_water(signals, Path(water), files, options)
+            header, signals = _with_water(header, signals, Path(water), files, options)
         given = {
             "anatomy": anatomy,
             "config": config,
@@ -94,7 +94,9 @@ def fit(
 def _fitted(
     header: Header, spectra: Spectra, inputs: Inputs, config: Config, files: Files, progress: Progress
 ) -> Result:
-    run = Run(header, inputs, progress, warnings=list(header.notes))
+    run = Run(
+        header, inputs, progress, warnings=[*header.notes, *(inputs.anatomy.notes if inputs.anatomy else ())]
+    )
     stages, idle = replace(config, gadgets=tuple(n for n in OPTIONAL if n in config.sections)).stages(False)
     for name in idle:
         run.warn(f"The settings for {name} have no effect: these spectra are already reconstructed.")
@@ -107,7 +109,9 @@ def _fitted(
     return Result(run, spectra, [describe_input(*file) for file in files], [path for _, path in files])
 
 
-def _with_water(spectra: Spectra, path: Path, files: Files, options: ReadOptions) -> Spectra:
+def _with_water(
+    header: Header, spectra: Spectra, path: Path, files: Files, options: ReadOptions
+) -> tuple[Header, Spectra]:
     with blaming(path):
         found = read_own_spectra(path, options)
         if not found or _layout(found[1]) != _layout(spectra):
@@ -115,7 +119,7 @@ def _with_water(spectra: Spectra, path: Path, files: Files, options: ReadOptions
                 "This is not the water reference of that result. Give the water.nii made with it."
             )
     files[:] = [*(file for file in files if file[0] != "water"), ("water", path)]
-    return replace(spectra, water=found[1])
+    return header.with_water(found[0]), replace(spectra, water=found[1])
 
 
 def _layout(spectra: Spectra) -> tuple[Any, ...]:
@@ -133,7 +137,7 @@ def _with_folder(
 ) -> tuple[Header, Spectra]:
     """Add what a result keeps beside its spectra: water, label image, noise and warnings."""
     if (folder / "water.nii").is_file():
-        spectra = _with_water(spectra, folder / "water.nii", files, options)
+        header, spectra = _with_water(header, spectra, folder / "water.nii", files, options)
     if spectra.compartments and (folder / LABELS).is_file():
         mask = read_mask([folder / LABELS])
         x, y, z = mask.data.shape
@@ -149,7 +153,7 @@ def _with_folder(
         said = [
             EARLIER + text.removeprefix(EARLIER)
             for text in summary["warnings"]
-            if not text.startswith(PREFIX)
+            if not text.startswith(PREFIX) and text not in header.notes
         ]
         header, spectra = (
             replace(header, notes=(*header.notes, *said)),

@@ -10,7 +10,7 @@ from readers.encode_table import read_encode_table
 from readers.scans import blaming
 from readers.text import read_text
 from readers.trajectory import read_trajectory
-from readers.volumes import read_map, read_mask
+from readers.volumes import read_anatomy, read_map, read_mask
 from recon_core.errors import InputError
 from recon_core.model.header import Exam
 from recon_core.model.volume import Volume
@@ -44,7 +44,7 @@ def read_inputs(
     trajectory: File | None = None,
     t2star: File | None = None,
 ) -> Inputs:
-    image, exam = (None, None) if anatomy is None else _read_anatomy(Path(anatomy))
+    image, exam = (None, None) if anatomy is None else read_images(Path(anatomy))
     return Inputs(
         mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
         sens=None if sens is None else read_map(Path(sens), channels=True),
@@ -58,9 +58,10 @@ def read_inputs(
     )
 
 
-def _read_anatomy(path: Path) -> tuple[Volume, Exam | None]:
+def read_images(path: Path) -> tuple[Volume, Exam | None]:
+    """A NIfTI image, or a DICOM series with its examination."""
     if path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
-        return read_map(path), None
+        return read_anatomy(path), None
     from readers.dicom.series import read_series
 
     with blaming(path):

@@ -37,7 +37,7 @@ def recon(
     profile: File | None = None,
     encodes: File | None = None,
     trajectory: File | None = None,
-    ecc: bool = True,
+    ecc: bool | None = None,
     fit: File | None = None,
     anonymize: bool = False,
     config: File | None = None,
@@ -58,7 +58,7 @@ def recon(
     flags = {
         "sens.from_water": from_water or None,
         "select.central": central,
-        "ecc.enabled": None if ecc else False,
+        "ecc.enabled": ecc,
         "fit.preset": None if fit is None else str(fit),
     }
     companions = {

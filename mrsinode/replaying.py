@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -49,7 +49,7 @@ def replay(
     noise: File | None = None,
     reference: File | None = None,
     water: File | None = None,
-    ecc: bool = True,
+    ecc: bool | None = None,
     fit: str | None = None,
     settings: Mapping[str, Any] | None = None,
     timeout_s: float = 300.0,
@@ -70,7 +70,7 @@ def replay(
     if not config.isprintable() or len(config.encode()) > 1023:
         raise InputError("--method must be a config name of at most 1023 bytes of plain text.")
     require_free(output, overwrite, (SUMMARY, IMAGES, TEXT, OTHER, "dicom"))
-    flags = {"select.central": central, "ecc.enabled": None if ecc else False, "fit.preset": fit}
+    flags = {"select.central": central, "ecc.enabled": ecc, "fit.preset": fit}
     parameters = {
         "dicom": "+carrier" not in config.lower(),
         **(settings or {}),
@@ -96,7 +96,7 @@ def replay(
                 raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
             opening = [
                 encode(Id.CONFIG_NAME, config),
-                encode(Id.HEADER, announced_header(source)),
+                encode(Id.HEADER, announced_header(replace(source, header=run.header))),
                 encode(Id.TEXT, json.dumps({"parameters": parameters}, default=_plain)),
             ]
             clock = scan_clock(source) if realtime else lambda _: 0.0

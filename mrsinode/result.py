@@ -67,7 +67,7 @@ class Result:
         _write_objects(stage / "dicom-water", export.water())
         write_spectra(stage / "spectra.nii", spectra, run.header)
         if spectra.water:
-            write_spectra(stage / "water.nii", spectra.water, run.header)
+            write_spectra(stage / "water.nii", spectra.water, run.header.of_water())
         if (parts := spectra.compartments) and parts.image.min() >= 0:
             write_volume(stage / LABELS, parts.image.astype("i4"), parts.grid.affine)
         if run.fit:

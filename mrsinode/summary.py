@@ -11,6 +11,7 @@ import numpy as np
 
 from gadgets.run import Run
 from recon_core import DISCLAIMER, VERSION
+from recon_core.model.header import WATER_TIMING
 from recon_core.model.spectra import Spectra
 
 FORMAT_VERSION = 1
@@ -67,6 +68,7 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
             "repetition_time_ms": header.repetition_time_ms,
             "flip_angle_deg": header.flip_angle_deg,
             "matrix": header.matrix,
+            "geometry_known": bool(header.number("GeometryKnown", 1)),
             "table_offset_mm": header.numbers("TableOffsetMm")
             if "TableOffsetMm" in header.parameters
             else None,
@@ -90,6 +92,9 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
         "quality": quality,
         "timings_s": {name: round(seconds, 4) for name, seconds in run.timings_s.items()},
     }
+    if spectra.water:
+        water = header.of_water()
+        summary["water"] = {name: getattr(water, name) for name in WATER_TIMING}
     if compartments := spectra.compartments:
         voxel_ml = float(np.prod(grid.spacing_mm[:2]) * (grid.thickness_mm or grid.spacing_mm[2])) / 1e3
         summary["compartments"] = [

@@ -99,6 +99,8 @@ def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
         meta["Modelled"] = _user(
             True, "The signals lie in a fitted subspace; their visible noise is no guide to their error"
         )
+    if spectra.coarse:
+        meta["CoarserThanScan"] = _user(True, "This water reference has a lower resolution than its scan")
     if header.parameters.get("GeometryKnown") == 0 or min(header.fov_mm) <= 0:
         meta["PlaceholderGeometry"] = _user(True, "The source lacks the position, orientation or voxel size")
     if voi := header.excited_volume():

@@ -1,8 +1,9 @@
 """Spectra that are already on a grid, as the k-space readouts that `csi` turns back into them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,21 @@ from recon_core.model.readout import Flag, Readout, counters, placement
 CLASSIC_3D = (
     "The slice order and position of Siemens 3D CSI exports are unconfirmed. Check them on a phantom."
 )
+
+
+WATER_ONLY = "The file holds a water reference and nothing else, so the spectrum is that of water."
+
+
+class Frame(NamedTuple):
+    """The MRD flags and the loop counters, by name, of one spectrum at each voxel."""
+
+    flags: int
+    counters: Mapping[str, int]
+
+
+def looped(lengths: Mapping[str, int]) -> list[Frame]:
+    """The frames of nested loops, the last fastest."""
+    return [Frame(0, dict(zip(lengths, steps, strict=True))) for steps in np.ndindex(*lengths.values())]
 
 
 def dwell_time(stated_s: float, options: ReadOptions) -> float:
@@ -35,15 +51,14 @@ def image_source(
     data: np.ndarray,
     dwell_s: float,
     *,
-    loops: Mapping[str, int] | None = None,
+    frames: Sequence[Frame] = (Frame(0, {}),),
     start_s: float = 0.0,
 ) -> Source:
     """`data` is (read, phase, slice, frames, channels, time), in our sense of frequency.
 
-    The frames run through `loops` (counter name: length), the last fastest. A grid with `thickness_mm` is a
-    stack of slices, and None is an unknown geometry. The header's matrix, FOV and slices are filled in.
+    A grid with `thickness_mm` is a stack of slices, and None is an unknown geometry. The header's matrix,
+    FOV and slices are filled in.
     """
-    loops = loops or {}
     _check(data)
     slabs = [grid]
     if grid is not None and grid.thickness_mm is not None:
@@ -67,19 +82,19 @@ def image_source(
 
     def readouts() -> Iterator[Readout]:
         encoding, sent = GridEncoding(k, shape), 0
-        for frame, steps in enumerate(np.ndindex(*loops.values())):
+        for index, frame in enumerate(frames):
             for number, (slab, image) in enumerate(zip(slabs, np.split(data, len(slabs), 2), strict=True)):
-                voxels = np.ascontiguousarray(image[:, :, :, frame], np.complex64)
+                voxels = np.ascontiguousarray(image[:, :, :, index], np.complex64)
                 signals = encoding.forward(voxels.reshape(len(k), *data.shape[4:]))
                 place = placement(slab.centre_mm, slab.axes) if slab else (0.0,) * 12
-                counted = counters(slice=number, **dict(zip(loops, steps, strict=True)))
+                counted = counters(slice=number, **frame.counters)
                 for encode, samples in zip(k, signals, strict=True):
                     sent += 1
                     yield Readout(
                         samples,
                         dwell_s,
                         k=encode[None].copy(),
-                        flags=Flag.LAST_IN_MEASUREMENT * (sent == count),
+                        flags=frame.flags | Flag.LAST_IN_MEASUREMENT * (sent == count),
                         counters=counted,
                         placement=place,
                         user_float=(start_s * 1e3, *(0.0,) * 7),

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from protocols.nifti import EXAM_KEYS, MRS_EXTENSION_CODE
-from readers.image_space import image_source
+from readers.image_space import image_source, looped
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.volumes import load_nifti, lps_affine
 from recon_core.errors import InputError
@@ -38,7 +39,9 @@ def open_nifti_mrs(path: Path, options: ReadOptions) -> Source:
     dwell_s = options.dwell_us * 1e-6 if options.dwell_us else _dwell_s(image, meta, notes)
     header = _header(meta, options, notes)
     start_s = _number(meta, "AcquisitionStartTime") or 0.0
-    return image_source("NIfTI-MRS", [path], header, grid, data, dwell_s, loops=loops, start_s=start_s)
+    return image_source(
+        "NIfTI-MRS", [path], header, grid, data, dwell_s, frames=looped(loops), start_s=start_s
+    )
 
 
 def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra] | None:
@@ -78,6 +81,7 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
         np.conjugate(data, dtype=np.complex64, order="C"), dwell_s, header.frequency_hz, header.nucleus,
         header.centre_ppm, grid, "fit", dimensions, parts, steps=steps,
         start_s=_number(meta, "AcquisitionStartTime") or 0.0, modelled=bool(_value(meta, "Modelled")),
+        coarse=bool(_value(meta, "CoarserThanScan")),
     )  # fmt: skip
 
 
@@ -230,6 +234,8 @@ def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
     parameters = _excited_volume(meta, notes)
     if (centre_ppm := _number(meta, "SpecFreqChemShift")) is not None:
         parameters["CentrePpm"] = centre_ppm
+    if re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied"))):
+        parameters["EddyCorrected"] = 1
     if offset := _number(meta, "RxOffset"):
         notes.append(f"The header's RxOffset, {offset:g} ppm, was not applied. Check the chemical shifts.")
     return Header(

@@ -20,6 +20,7 @@ from recon_core.model.volume import Volume, as_labels
 
 MM_PER_UNIT = {"meter": 1e3, "micron": 1e-3}
 MAX_COMPRESSION = 1100  # what deflate can reach
+FIRST_VOLUME = "The anatomy has several images of each slice, as a cine has. The first were used."
 
 
 def load_nifti(path: Path) -> tuple[Any, np.ndarray]:
@@ -83,6 +84,16 @@ def read_map(path: Path, *, channels: bool = False) -> Volume:
             raise InputError(f"The map is {data.dtype} with shape {data.shape}, but must be {wanted}.")
         data = np.nan_to_num(data.astype(np.complex64 if channels else np.float32), posinf=0, neginf=0)
         return Volume(data, volume.affine, path.name)
+
+
+def read_anatomy(path: Path) -> Volume:
+    """Any contrast, as magnitudes. Of a series in time, the first volume."""
+    with blaming(path):
+        volume = _read(path)
+        data = volume.data.reshape(*volume.data.shape[:3], -1)
+        first = np.abs(data[..., 0]) if np.iscomplexobj(data) else data[..., 0]
+        values = np.nan_to_num(first.astype(np.float32), posinf=0, neginf=0)
+        return Volume(values, volume.affine, path.name, notes=(FIRST_VOLUME,) * (data.shape[3] > 1))
 
 
 def read_mask(paths: Sequence[Path]) -> Volume:

@@ -39,7 +39,7 @@ def parse_cell(column: str, text: str, base: Path) -> dict[str, Any]:
         if text.lower() not in YES + NO:
             raise InputError(f"{column} must be yes or no, not {text[:40]!r}.")
         on = text.lower() in YES
-        return {"ecc": not on} if column == "no_ecc" else {column: on}
+        return {"ecc": False if on else None} if column == "no_ecc" else {column: on}
     if column in NUMBERS:
         value = number(text, column)
         if column == "measurement" and not value.is_integer():
@@ -84,5 +84,4 @@ def merged(defaults: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any
     """Settings merge key by key. Nothing undoes `anonymize`."""
     result = {**defaults, **own, "settings": {**defaults.get("settings", {}), **own.get("settings", {})}}
     result["anonymize"] = bool(defaults.get("anonymize") or own.get("anonymize"))
-    result.setdefault("ecc", True)
     return result

@@ -62,7 +62,7 @@ def _technique(entry: Entry) -> str:
     if "config" in options and "method" not in options:
         del words[0]
     words += [key for key in ("sens", "b0", "t2star", "profile", "encodes") if key in options]
-    words += [] if options["ecc"] else ["no-ecc"]
+    words += ["no-ecc"] if options.get("ecc") is False else []
     words += [f"{key}={Path(str(value)).name}" for key, value in sorted(options["settings"].items())]
     return entry.technique or " ".join(words)
 

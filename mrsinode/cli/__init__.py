@@ -24,6 +24,7 @@ for command in (
     offline.info,
     offline.convert,
     offline.recon,
+    offline.check,
     batch.batch,
     fitting.fit,
     fitting.prior,

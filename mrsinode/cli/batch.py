@@ -23,7 +23,6 @@ def batch(
     **defaults: Any,
 ) -> None:
     """Reconstruct a whole study. Options of recon are defaults for every scan."""
-    defaults["ecc"] = not defaults.pop("no_ecc")
     defaults["mask"] = defaults["mask"] or None
     defaults["settings"] = o.as_settings(defaults["settings"])
     for key in ("frequency_mhz", "dwell_us"):

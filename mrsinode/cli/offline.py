@@ -1,4 +1,4 @@
-"""The commands that work on one file: info, convert and recon."""
+"""The commands that work on one file: info, convert, recon and check."""
 
 import json
 from pathlib import Path
@@ -103,7 +103,7 @@ def recon(
         Path | None, Option(metavar="F", help="The encodes.json that the sequence played.")
     ] = None,
     trajectory: Annotated[Path | None, Option(metavar="F", help="k for a scan that records none.")] = None,
-    no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
+    ecc: o.Ecc = None,
     fit: o.Fit = None,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
@@ -132,7 +132,7 @@ def recon(
             profile=profile,
             encodes=encodes,
             trajectory=trajectory,
-            ecc=not no_ecc,
+            ecc=ecc,
             fit=fit,
             anonymize=anonymize,
             config=config,
@@ -143,6 +143,26 @@ def recon(
         result.save(output, overwrite=overwrite)
     show_warnings(result.warnings)
     show_paths(output)
+
+
+def check(
+    scan: o.Scan,
+    against: Annotated[Path, Option(metavar="EXPORT", help="The scanner's spectra or images of that scan.")],
+    config: o.ConfigFile = None,
+    settings: o.Settings = None,
+    measurement: o.Measurement = None,
+    frequency_mhz: o.Frequency = None,
+    nucleus: o.Nucleus = None,
+    dwell_us: o.Dwell = None,
+) -> None:
+    """Find the settings with which a raw scan lies where the scanner's own reconstruction does."""
+    reading = _reading(measurement, frequency_mhz, nucleus, dwell_us)
+    with progress_display() as progress:
+        found = mrsinode.check(
+            scan, against, config=config, settings=o.as_settings(settings), progress=progress, **reading
+        )
+    for line in found.text:
+        say(line)
 
 
 def show_paths(folder: Path) -> None:

@@ -41,6 +41,14 @@ Fit = Annotated[
     str | None,
     Option(metavar="PRESET", help="Fit with a preset, such as brain-1h or cardiac-31p, or FILE.toml."),
 ]
+Ecc = Annotated[
+    bool | None,
+    Option(
+        "--ecc/--no-ecc",
+        help="Correct eddy currents, or not. Default: unless the scanner has.",
+        show_default=False,
+    ),
+]
 ConfigFile = Annotated[Path | None, Option(metavar="CHAIN.toml", help="A chain config.")]
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="GADGET.KEY=VALUE", help="One setting. Repeatable.")

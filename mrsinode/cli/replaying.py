@@ -26,7 +26,7 @@ def replay(
     reference: Annotated[Path | None, Option(metavar="F", help="A method's reference scan.")] = None,
     noise: Annotated[Path | None, Option(metavar="F", help="A noise scan in a file of its own.")] = None,
     water: Annotated[Path | None, Option(metavar="F", help="A water reference in a file of its own.")] = None,
-    no_ecc: Annotated[bool, Option("--no-ecc", help="Do not correct eddy currents.")] = False,
+    ecc: o.Ecc = None,
     fit: Annotated[
         str | None, Option(metavar="PRESET", help="Ask the server to fit with this preset.")
     ] = None,
@@ -53,7 +53,7 @@ def replay(
             noise=noise,
             reference=reference,
             water=water,
-            ecc=not no_ecc,
+            ecc=ecc,
             fit=fit,
             settings=o.as_settings(settings),
             timeout_s=number(timeout, "--timeout"),

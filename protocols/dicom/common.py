@@ -4,6 +4,7 @@ import io
 import re
 import uuid
 from collections.abc import Iterable
+from copy import copy
 from datetime import datetime
 from typing import Any
 
@@ -92,6 +93,12 @@ class Study:
         )
         acquired = _valid(exam.study_date + str(header.parameters.get("AcquisitionTime", "")), "%Y%m%d%H%M%S")
         self.acquired = self.known("AcquisitionDateTime", acquired, f"{self.now:%Y%m%d%H%M%S}")
+
+    def of_water(self) -> "Study":
+        """The same study and its series, with the timing of the water reference."""
+        study = copy(self)
+        study.header, study.placeholders = self.header.of_water(), set(self.placeholders)
+        return study
 
     def known(self, keyword: str, value: Any, stand_in: Any = UNKNOWN) -> Any:
         """`value`, or the stand-in, which is then listed as a placeholder."""

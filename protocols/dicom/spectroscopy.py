@@ -47,7 +47,7 @@ def spectroscopy_objects(
     """(file stem, object) for the grid or for each compartment, and for each frame."""
     series = f"{spectra.method} {'water' if water else 'spectra'}"
     stem = "water" if water else "spectra"
-    instance = 0
+    instance, study = 0, study.of_water() if water else study
     for index, (frame, frame_name) in enumerate(zip(spectra.data, spectra.frame_names(), strict=True)):
         suffix = f"_frame{index:04d}" if len(spectra.data) > 1 else ""
         notes = [f"{frame_name}." if frame_name else "", "PARTIAL scan." if partial else ""]
@@ -137,7 +137,9 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
             Decoupling="NO",
             FrequencyCorrection="YES" if "frequency" in steps else "NO",
             FirstOrderPhaseCorrection="YES" if "first-order" in steps else "NO",
-            WaterReferencedPhaseCorrection="YES" if "eddy" in steps else "NO",
+            WaterReferencedPhaseCorrection="YES"
+            if "eddy" in steps or header.number("EddyCorrected")
+            else "NO",
             PulseSequenceName=study.known("PulseSequenceName", text(header.exam.sequence_name, 16)),
             MRSpectroscopyAcquisitionType=kind,
             EchoPulseSequence="SPIN",

@@ -139,7 +139,9 @@ def parse_header(text: str) -> Header:
 
 def _foreign_facts(root: Element, encoding: Element) -> dict[str, Parameter]:
     """What another program's header says that `Header` has no field for, for `readers.siemens.converted`."""
-    facts: dict[str, Parameter] = {"EncodedSpace": number_list(_matrix(encoding, "encodedSpace"))}
+    facts: dict[str, Parameter] = {}
+    if (encoded := _matrix(encoding, "encodedSpace"))[0] > _matrix(encoding, "reconSpace")[0]:
+        facts["EncodedSpace"] = number_list(encoded)
     table = [_number(root, f"measurementInformation/relativeTablePosition/{a}") or 0.0 for a in "xyz"]
     if any(table):
         facts["RelativeTablePosition"] = number_list(table)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -76,9 +77,22 @@ def attribute(dataset: Dataset, frame: int, group: str, keyword: str) -> Any:
     """From the frame's functional group, the shared one or the top level; None when absent."""
     for name, index in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
         items = dataset.get(name)
-        if items and (inner := items[index].get(f"{group}Sequence")) and inner[0].get(keyword) is not None:
+        if (
+            items
+            and index < len(items)
+            and (inner := items[index].get(f"{group}Sequence"))
+            and inner[0].get(keyword) is not None
+        ):
             return inner[0].get(keyword)
     return dataset.get(keyword)
+
+
+def acquisition_order(path: Path, dataset: Dataset) -> tuple[Any, ...]:
+    """A sort key: the object's numbers, then its times, then its file name with 2 before 10."""
+    numbers = (int(dataset.get(key) or 0) for key in ("InstanceNumber", "AcquisitionNumber"))
+    times = (str(dataset.get(key) or "") for key in ("AcquisitionDateTime", "AcquisitionTime", "ContentTime"))
+    name = [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", str(path)))]
+    return *numbers, *times, name
 
 
 def series_name(dataset: Dataset) -> str:

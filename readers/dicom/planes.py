@@ -14,6 +14,10 @@ from recon_core.model.geometry import Grid
 TOLERANCE_MM = 0.1
 
 
+class Unplaced(InputError):
+    """The geometry is not stated. An image is of no use without it, but a spectrum is."""
+
+
 def plane(
     size: Sequence[int],
     position: Any,
@@ -27,8 +31,9 @@ def plane(
 
     `spacing` is between rows, then between columns. The normal ascends along its main patient axis.
     """
-    if any(value is None for value in (position, orientation, spacing, thickness)):
-        raise InputError("The position, orientation or voxel size is missing. Export the original series.")
+    values = (position, orientation, spacing, thickness)
+    if any(value is None for value in values) or not (np.min(spacing) > 0 and float(thickness) > 0):
+        raise Unplaced("The position, orientation or voxel size is missing. Export the original series.")
     along = np.array(orientation, float).reshape(2, 3)
     normal = np.cross(*along)
     normal *= np.sign(normal[2 - np.argmax(np.abs(normal[::-1]))])
@@ -38,23 +43,48 @@ def plane(
     return Grid((size[0], size[1], 1), fov_mm, centre, np.vstack([along, normal]))
 
 
-def frame_plane(dataset: Dataset, frame: int) -> Grid:
+def frame_plane(dataset: Dataset, frame: int, spacing: Any = None, thickness: Any = None) -> Grid:
+    """`spacing` and `thickness` stand in where the pixel measures leave them out."""
     return plane(
-        (int(dataset.Columns), int(dataset.Rows)),
+        (int(dataset.get("Columns") or 1), int(dataset.get("Rows") or 1)),
         attribute(dataset, frame, "PlanePosition", "ImagePositionPatient"),
         attribute(dataset, frame, "PlaneOrientation", "ImageOrientationPatient"),
-        attribute(dataset, frame, "PixelMeasures", "PixelSpacing"),
+        attribute(dataset, frame, "PixelMeasures", "PixelSpacing") or spacing,
         attribute(dataset, frame, "PixelMeasures", "SliceThickness")
-        or attribute(dataset, frame, "PixelMeasures", "SpacingBetweenSlices"),
+        or attribute(dataset, frame, "PixelMeasures", "SpacingBetweenSlices")
+        or thickness,
     )
+
+
+def slab_sizes(dataset: Dataset) -> list[float]:
+    """The excited volume's size along read, phase and slice, if it has three slabs."""
+    sizes = [slab.get("SlabThickness") for slab in dataset.get("VolumeLocalizationSequence") or ()][::-1]
+    return [float(size) for size in sizes] if len(sizes) == 3 and all(sizes) else []
+
+
+def slab_box(dataset: Dataset) -> Grid | None:
+    """The box where three perpendicular slabs meet."""
+    try:
+        slabs = list(dataset.VolumeLocalizationSequence)[::-1]
+        axes = np.array([slab.SlabOrientation for slab in slabs], float).reshape(3, 3)
+        centre = np.linalg.solve(axes, (axes * [slab.MidSlabPosition for slab in slabs]).sum(1))
+        return Grid((1, 1, 1), np.reshape(slab_sizes(dataset), 3), centre, axes)
+    except (AttributeError, ValueError, TypeError):
+        return None
+
+
+def placeholder_planes(shape: Sequence[int]) -> list[Grid]:
+    """For data (frames, rows, columns, ...) without a geometry: a stack of grids, or one voxel's repeats."""
+    first = Grid((shape[2], shape[1], 1), np.ones(3))
+    return [shifted(first, z * (first.size > 1)) for z in range(shape[0])]
 
 
 def shifted(grid: Grid, distance_mm: float) -> Grid:
     return replace(grid, centre_mm=grid.centre_mm + distance_mm * grid.axes[2])
 
 
-def stack(planes: Sequence[Grid]) -> tuple[Grid, np.ndarray]:
-    """The grid, and indices (slices, repeats) into `planes`. Repeats of a position keep their order."""
+def stack(planes: Sequence[Grid], *, equal_repeats: bool = True) -> tuple[Grid, list[np.ndarray]]:
+    """The grid, and for each of its slices the indices of its repeats in `planes`, in their order."""
     heights = np.array([p.centre_mm for p in planes]) @ planes[0].axes[2]
     order = np.argsort(heights)
     groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > 0.02) + 1)
@@ -62,7 +92,7 @@ def stack(planes: Sequence[Grid]) -> tuple[Grid, np.ndarray]:
     spacing = float(np.ptp(heights)) / max(count - 1, 1)
     for z, group in enumerate(groups):
         expected = shifted(first, z * spacing)
-        if len(group) != len(groups[0]) or not all(
+        if (equal_repeats and len(group) != len(groups[0])) or not all(
             planes[i].shape == first.shape and planes[i].same_box(expected, TOLERANCE_MM) for i in group
         ):
             raise InputError(
@@ -75,4 +105,4 @@ def stack(planes: Sequence[Grid]) -> tuple[Grid, np.ndarray]:
             shape=(first.shape[0], first.shape[1], count),
             fov_mm=np.array([*first.fov_mm[:2], spacing * count]),
         )
-    return first, np.sort(groups, axis=1)
+    return first, [np.sort(group) for group in groups]

@@ -5,34 +5,51 @@ from pathlib import Path
 import numpy as np
 from pydicom import Dataset
 
-from readers.dicom.files import attribute, find, load, parsing, read_exam, series_name
+from readers.dicom.files import acquisition_order, attribute, find, load, parsing, read_exam, series_name
 from readers.dicom.planes import frame_plane, stack
 from readers.scans import blaming
+from readers.volumes import FIRST_VOLUME
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
 from recon_core.model.header import Exam
 from recon_core.model.volume import Volume
 
+NOMINAL_THICKNESS_MM = 1.0  # a stack's slices are placed by their positions, whatever their thickness
+
 
 def read_series(path: Path) -> tuple[Volume, Exam]:
-    """`path` is a folder with one series, or a file, which picks its series, orientation and echo."""
+    """`path` is a folder with one series, or a file, which picks its series, orientation and echo.
+
+    Of a cine or any other repeated volume, the first is taken.
+    """
     with blaming(path), parsing(path):
         members = _members(path)
-        planes, images, exam = [], [], Exam()
+        planes, images, moments, exam = [], [], [], Exam()
         for member in members:
             dataset = load(member)
             pixels, exam = _pixels(dataset, member, len(members)), read_exam(dataset)
             for frame, image in enumerate(pixels):
                 slope = attribute(dataset, frame, "PixelValueTransformation", "RescaleSlope") or 1
                 offset = attribute(dataset, frame, "PixelValueTransformation", "RescaleIntercept") or 0
-                planes.append(frame_plane(dataset, frame))
+                planes.append(frame_plane(dataset, frame, thickness=NOMINAL_THICKNESS_MM))
                 images.append(image.T.astype(np.float32) * float(slope) + float(offset))
-        grid, order = stack(planes)
-        if order.shape[1] > 1:
-            raise InputError(
-                f"There are {order.shape[1]} images of each slice. Put one volume in a folder of its own."
-            )
-        return Volume(np.stack([images[i] for i in order[:, 0]], -1), grid.affine, path.name), exam
+                moments.append((_moment(dataset, frame), acquisition_order(member, dataset), frame))
+        grid, order = stack(planes, equal_repeats=False)
+        earliest = [min(repeats, key=moments.__getitem__) for repeats in order]
+        notes = (FIRST_VOLUME,) * (len(images) > len(earliest))
+        volume = np.stack([images[index] for index in earliest], -1)
+        return Volume(volume, grid.affine, path.name, notes=notes), exam
+
+
+def _moment(dataset: Dataset, frame: int) -> tuple[float, ...]:
+    """Where an image lies in a cine or a dynamic series."""
+    stated = (
+        dataset.get("TemporalPositionIdentifier"),
+        attribute(dataset, frame, "FrameContent", "TemporalPositionIndex"),
+        dataset.get("TriggerTime"),
+        attribute(dataset, frame, "CardiacSynchronization", "NominalCardiacTriggerDelayTime"),
+    )
+    return tuple(float(value or 0) for value in stated)
 
 
 def _is_image(dataset: Dataset) -> bool:
@@ -41,7 +58,7 @@ def _is_image(dataset: Dataset) -> bool:
 
 
 def _alike(a: Dataset, b: Dataset) -> bool:
-    keys = ("SeriesInstanceUID", "EchoNumbers", "ImageType", "TemporalPositionIdentifier")
+    keys = ("SeriesInstanceUID", "EchoNumbers", "ImageType")
     first, second = (
         np.array(attribute(d, 0, "PlaneOrientation", "ImageOrientationPatient"), float) for d in (a, b)
     )
@@ -60,6 +77,8 @@ def _members(path: Path) -> list[Path]:
         raise InputError("The folder holds no DICOM images. Give the folder of an image series.")
     model = next(iter(images.values())) if named is None else named
     members = [p for p, dataset in images.items() if _alike(dataset, model)]
+    if named is not None and (moment := named.get("TemporalPositionIdentifier")):
+        return [p for p in members if images[p].get("TemporalPositionIdentifier") == moment]
     if named is None and len(members) < len(images):
         names = ", ".join(sorted({series_name(d) for d in images.values()})[:6])
         raise InputError(

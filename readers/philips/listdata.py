@@ -20,7 +20,7 @@ from recon_core.model.readout import Flag, Readout, counters, placement
 
 UNCONFIRMED = (
     "The directions and half-voxel centring of Philips raw CSI have not been confirmed on a real scan. "
-    "Check them with a phantom (docs/formats.md), and mirror an axis with --set layout.flip."
+    "Run `mrsinode check SCAN --against EXPORT` once, and use the settings that it prints."
 )
 LOOPS = ("repetition", "phase", "contrast", "slice", "set", "user_0", "average")  # KEYS from dyn to aver
 Vectors = tuple[tuple[int, ...], int, dict[int, int]]  # KEYS, samples, and each channel's offset

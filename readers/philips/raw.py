@@ -45,10 +45,12 @@ def _doubts(signal: np.ndarray, old: bool, spectroscopy: bool) -> list[str]:
         "the old receivers' offset and gain corrections": old,
         "real before imaginary parts": not old and (signal["format"] != lab.IMAGINARY_FIRST).any(),
         "the measurement phase and sign": signal["quadrant"].any() or signal["sign"].any(),
-        "the size, direction and centre of the grid (no sign alternation)": spectroscopy and encoded,
+        "the size, direction and centre of the grid (no sign alternation or half-voxel shift)": spectroscopy
+        and encoded,
     }
     listed = "; ".join(name for name, applies in doubts.items() if applies)
-    return [f"Not confirmed on real Philips raw data: {listed}. Check with a phantom."] if listed else []
+    remedy = "Compare it with the scanner's own: `mrsinode check SCAN --against EXPORT`."
+    return [f"Not confirmed on real Philips raw data: {listed}. {remedy}"] if listed else []
 
 
 def open_raw(path: Path, options: ReadOptions) -> Source:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from readers.image_space import image_source
+from readers.image_space import image_source, looped
 from readers.philips.sets import beside, required
 from readers.philips.spar import Spar, read_spar, requiring
 from readers.source import ReadOptions, Source
@@ -17,8 +17,8 @@ from recon_core.limits import require_memory
 from recon_core.model.readout import Flag, Readout
 
 UNCONFIRMED = (
-    "The voxel order of Philips SDAT grids has not been confirmed on a real scan. "
-    "Check it with a phantom (docs/formats.md)."
+    "The voxel order of Philips SDAT grids has not been confirmed on a real scan, beyond the outline of one "
+    "brain. Compare a phantom's image with it once: `mrsinode check SCAN --against IMAGES`."
 )
 
 
@@ -54,7 +54,11 @@ def open_sdat(path: Path, options: ReadOptions) -> Source:
         yield from source.readouts()
 
     return replace(
-        source, files=source.files + water.files, readouts=readouts, count=source.count + water.count
+        source,
+        header=source.header.with_water(water.header),
+        files=source.files + water.files,
+        readouts=readouts,
+        count=source.count + water.count,
     )
 
 
@@ -73,6 +77,6 @@ def _open(path: Path, options: ReadOptions) -> tuple[Spar, Source]:
     data = from_vax(np.fromfile(files[1], "<u2")).view(np.complex64)
     data = data.reshape(-1, *spar.shape[::-1], 1, spar.samples).transpose(3, 2, 1, 0, 4, 5)
     header = replace(spar.header, notes=spar.header.notes + (UNCONFIRMED,) * (voxels > 1))
-    loops = {"repetition": rows // voxels}
-    source = image_source("Philips SPAR/SDAT", files, header, spar.grid, data, spar.dwell_s, loops=loops)
+    frames = looped({"repetition": rows // voxels})
+    source = image_source("Philips SPAR/SDAT", files, header, spar.grid, data, spar.dwell_s, frames=frames)
     return spar, requiring(source, spar, options)

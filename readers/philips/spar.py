@@ -63,8 +63,7 @@ def read_spar(path: Path) -> Spar:
     samples, rows = fields.count("samples", MAX_READOUT_BYTES // 8), fields.count("rows", 1 << 24)
     is_csi = fields.word("phase_encoding_enable") == "yes"
     shape, notes, box = (1, 1, 1), [], _box(fields)
-    # A single voxel's first two axes point right and forwards, as spec2nii has them. The box is the same.
-    grid = replace(box, axes=box.axes * [[-1], [-1], [1]]) if box else None
+    grid = box and as_voxel(box)
     if is_csi:
         shape = (
             fields.count("dim2_pnts", MAX_MATRIX),
@@ -97,7 +96,12 @@ def read_spar(path: Path) -> Spar:
     return Spar(header, grid, shape, header.frequency_hz, dwell_s, nucleus, samples, rows, is_csi)
 
 
-def _axes(angles_deg: np.ndarray) -> np.ndarray:
+def as_voxel(box: Grid) -> Grid:
+    """The same box with its first two axes pointing right and forwards, as spec2nii has a single voxel."""
+    return replace(box, axes=box.axes * [[-1], [-1], [1]])
+
+
+def angled_axes(angles_deg: np.ndarray) -> np.ndarray:
     """The columns of Rx(lr) Ry(ap) Rz(cc), as rows."""
     rotation = np.eye(3)
     for axis, angle in enumerate(map(math.radians, angles_deg)):
@@ -114,7 +118,7 @@ def _box(fields: _Fields) -> Grid | None:
     size, centre, angles = (fields.vector(key) for key in ("{}_size", "{}_off_center", "{}_angulation"))
     if size is None or centre is None or angles is None or size.min() <= 0:
         return None
-    return Grid((1, 1, 1), size, centre, _axes(angles))
+    return Grid((1, 1, 1), size, centre, angled_axes(angles))
 
 
 def _csi_grid(fields: _Fields, shape: Shape) -> Grid | None:
@@ -125,7 +129,7 @@ def _csi_grid(fields: _Fields, shape: Shape) -> Grid | None:
         return None
     # A thickness above the spacing is that of the whole stack.
     slab = (min(thickness, distance) if thickness > 0 else distance) if shape[2] > 1 else None
-    return Grid(shape, np.array([pitch, pitch, distance]) * shape, centre, _axes(angles), slab)
+    return Grid(shape, np.array([pitch, pitch, distance]) * shape, centre, angled_axes(angles), slab)
 
 
 def _exam(fields: _Fields) -> Exam:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from readers.dicom.planes import plane, shifted
+from readers.dicom.planes import Unplaced, plane, shifted
 from readers.image_space import CLASSIC_3D, dwell_time, image_source
+from readers.siemens.sequences import notes_without_protocol
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.text import decode, number
 from recon_core.errors import InputError
@@ -45,15 +46,18 @@ class _Fields:
                 raise InputError(f"The header has no {key}. Export the file again.")
         return np.array([number(self.text(key), key) for key in keys])
 
-    def vector(self, key: str) -> np.ndarray:
-        return self.required(*(f"{key}[{i}]" for i in range(3)))
+    def values_of(self, *keys: str) -> np.ndarray | None:
+        return self.required(*keys) if all(map(self.text, keys)) else None
+
+    def vector(self, key: str) -> np.ndarray | None:
+        return self.values_of(*(f"{key}[{i}]" for i in range(3)))
 
 
 def open_rda(path: Path, options: ReadOptions) -> Source:
     require_memory(2 * path.stat().st_size, "Reading this file", "Export fewer voxels")
     raw = path.read_bytes()
     fields, end, encoding = _split(raw)
-    sizes = [*fields.vector("CSIMatrixSize"), *fields.required("VectorSize")]
+    sizes = fields.required(*(f"CSIMatrixSize[{i}]" for i in range(3)), "VectorSize")
     columns, rows, slices, points = (int(size) for size in sizes)
     start = len(raw) - 16 * columns * rows * slices * points
     line_ends = [ending.encode(encoding) for ending in ("\r\n", "\n", "\r", "\r\r\n")]
@@ -83,43 +87,63 @@ def _split(raw: bytes) -> tuple[_Fields, int, str]:
     raise InputError("The RDA header has no end mark. Export the file again.")
 
 
-def _grid(fields: _Fields, shape: tuple[int, int, int], notes: list[str]) -> Grid:
-    thickness = float(fields.required("SliceThickness")[0])
+def _grid(fields: _Fields, shape: tuple[int, int, int], notes: list[str]) -> Grid | None:
+    """XA gives the first voxel's centre, and earlier releases its corner. None if the header lacks a part."""
+    slabs = _slab_sizes(fields) if shape == (1, 1, 1) else None
+    from_xa = "XA" in fields.text("SoftwareVersion[0]").upper() or bool(fields.text("SlabThickness[0]"))
+    thickness = fields.optional("SliceThickness")
     if shape[2] > 1:
         notes.append(CLASSIC_3D)
-        if abs((step := fields.optional("PixelSpacing3D") or thickness) - thickness) > 0.01:
+        step = fields.optional("PixelSpacing3D") or thickness
+        if step and thickness and abs(step - thickness) > 0.01:
             notes.append(
                 f"Slices are PixelSpacing3D apart ({step:g} mm), not SliceThickness ({thickness:g})."
             )
         thickness = step
-    orientation = [fields.vector("RowVector"), fields.vector("ColumnVector")]
-    spacing = fields.required("PixelSpacingRow", "PixelSpacingCol")
-    first = plane(shape[:2], fields.vector("PositionVector"), orientation, spacing, thickness, corner=True)
+    spacing = fields.values_of("PixelSpacingRow", "PixelSpacingCol")
+    along = fields.values_of(*(f"{key}Vector[{i}]" for key in ("Row", "Column") for i in range(3)))
+    if along is None:
+        along = fields.values_of(*(f"SlabOrientation[{slab},{i}]" for slab in (2, 1) for i in range(3)))
+    if slabs is not None and (spacing is None or not thickness):
+        spacing, thickness = slabs[1::-1], slabs[2]
+    centre = _voi_centre(fields) if shape == (1, 1, 1) else None
+    position = fields.vector("PositionVector") if centre is None else centre
+    thickness = thickness or fields.optional("SlabThickness[0]" if shape[2] == 1 else "PixelSpacing3D")
+    corner = centre is None and not from_xa
+    try:
+        first = plane(shape[:2], position, along, spacing, thickness, corner=corner)
+    except Unplaced:
+        return None
     if shape == (1, 1, 1):
-        centre = _voi_centre(fields)
-        if centre is None:
-            notes.append("There is no VOI position, so PositionVector was taken as the voxel's corner.")
-        return first if centre is None else replace(first, centre_mm=centre)
-    middle = shifted(first, thickness * (shape[2] - 1) / 2)
-    if "XA" in fields.text("SoftwareVersion[0]"):
+        notes += ["There is no VOI position, so PositionVector was taken as the voxel's corner."] * corner
+        return first
+    if from_xa:
         notes.append(
             "The position of CSI in RDA files from XA software is unconfirmed. Check it on a phantom."
         )
+    middle = shifted(first, first.fov_mm[2] * (shape[2] - 1) / 2)
     return replace(middle, shape=as_shape(shape), fov_mm=first.fov_mm * [1, 1, shape[2]])
 
 
+def _slab_sizes(fields: _Fields) -> np.ndarray | None:
+    """The excited volume along read, phase and slice. XA has slab keys in place of the VOI's."""
+    sizes = fields.values_of("VOIReadoutFOV", "VOIPhaseFOV", "VOIThickness")
+    sizes = fields.values_of(*(f"SlabThickness[{i}]" for i in (2, 1, 0))) if sizes is None else sizes
+    return sizes if sizes is not None and sizes.min() > 0 else None
+
+
 def _voi_centre(fields: _Fields) -> np.ndarray | None:
-    keys = [f"VOIPosition{axis}" for axis in ("Sag", "Cor", "Tra")]
-    return fields.required(*keys) if all(map(fields.text, keys)) else None
+    return fields.values_of(*(f"VOIPosition{axis}" for axis in ("Sag", "Cor", "Tra")))
 
 
-def _header(fields: _Fields, grid: Grid, options: ReadOptions, notes: list[str]) -> Header:
+def _header(fields: _Fields, grid: Grid | None, options: ReadOptions, notes: list[str]) -> Header:
     if not (nucleus := options.nucleus or fields.text("Nucleus")):
         notes.append(NO_NUCLEUS)
-    size = np.array([fields.optional(f"VOI{key}") or 0 for key in ("ReadoutFOV", "PhaseFOV", "Thickness")])
-    box = grid if grid.size == 1 else None
-    if box is None and size.min() > 0 and (centre := _voi_centre(fields)) is not None:
+    size, centre = _slab_sizes(fields), _voi_centre(fields)
+    box = grid if grid and grid.size == 1 else None
+    if grid and box is None and size is not None and centre is not None:
         box = Grid((1, 1, 1), size, centre, grid.axes)
+    notes += notes_without_protocol(fields.text("SequenceName") + " " + fields.text("SequenceDescription"))
     text = {name: fields.text(key) for name, key in EXAM_KEYS.items()}
     return Header(
         1e6 * (fields.optional("MRFrequency") or 0),

@@ -22,14 +22,18 @@ def sequence_name(protocol: Protocol) -> str:
     return re.split(r"[\\/]", protocol.text("tSequenceFileName", "SequenceFileName", "tSequenceString"))[-1]
 
 
-def echo_time_ms(protocol: Protocol, notes: list[str]) -> float | None:
+def has_split_echo_time(protocol: Protocol) -> bool:
     """Research sLASER sequences, other than `eja_*`, store the three intervals of their echo."""
-    parts = [protocol.number(f"alTE[{i}]") or 0.0 for i in range(3)]
     name = sequence_name(protocol).lower()
     product = protocol.text("tSequenceFileName").lower().startswith("%siemensseq%")
-    if "slaser" in name and not name.startswith("eja") and (CMRR_SLASER.search(name) or not product):
+    return bool(CMRR_SLASER.search(name)) or ("slaser" in name and not (product or name.startswith("eja")))
+
+
+def echo_time_ms(protocol: Protocol, notes: list[str]) -> float | None:
+    parts = [protocol.number(f"alTE[{i}]") or 0.0 for i in range(3)]
+    if has_split_echo_time(protocol):
         return sum(parts) / 1e3 or None
-    if parts[1] and not name.startswith("eja"):
+    if parts[1] and not sequence_name(protocol).lower().startswith("eja"):
         notes.append(
             f"The protocol lists several echo times; the first, {parts[0] / 1e3:g} ms, is recorded. "
             "Check that it is the whole echo time."

@@ -1,6 +1,6 @@
 """One slab's frames and water reference as compartment signals, with the channels combined."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from recon_core.compartments.channels import compartment_vectors
 from recon_core.compartments.model import CompartmentModel
 from recon_core.compartments.slam import require_signals
 from recon_core.fourier.csi import WEIGHT_POINTS
-from recon_core.fourier.voxels import Imager, weighting_data, within
+from recon_core.fourier.voxels import Imager, like, weighting_data, within
 from recon_core.model.kspace import KSpace, Slab
 
 
@@ -28,7 +28,7 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
     frames = np.array([model.signals(kspace) for kspace in slab.frames])
     water = None
     if slab.water:
-        reference = _like(slab.water, first) or within(slab.water, model.grid.shape)
+        reference = like(slab.water, first) or within(slab.water, model.grid.shape)
         water = (
             model.signals(reference)
             if len(reference.k) * coils >= present
@@ -45,15 +45,6 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
         weights = compartment_vectors(signals, images, imager.vectors, _averaging(model))
     gain = model.solution(first).noise_gain(first.repeats) * np.linalg.norm(weights, axis=1)
     return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
-
-
-def _like(water: KSpace, signal: KSpace) -> KSpace | None:
-    """The reference at the signal's own encodes, if it has them all. One operator then serves both."""
-    rows = {key: row for row, key in enumerate(map(tuple, np.round(water.encodes, 4).tolist()))}
-    order = [rows.get(key, -1) for key in map(tuple, np.round(signal.encodes, 4).tolist())]
-    return (
-        replace(water.take(np.array(order)), k=signal.k, repeats=signal.repeats) if min(order) >= 0 else None
-    )
 
 
 def _averaging(model: CompartmentModel) -> np.ndarray:

@@ -12,7 +12,6 @@ from recon_core.fourier.encoding import GridEncoding, density_weights, is_intege
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import in_threads, shares
-from recon_core.spectral.eddy import phasor, resample_phase, water_phase
 
 THREAD_VALUES = 1 << 20  # the least work that is worth a thread
 WEIGHT_POINTS = 256  # of a grid's FIDs that fix its coil weights; the rest is mostly noise
@@ -97,8 +96,3 @@ class Fourier:
     def noise_gain(self, kspace: KSpace) -> float:
         """The SD of a voxel over the SD of one readout."""
         return float(np.sqrt(np.sum(self.weights(kspace).astype(float) ** 2 / kspace.repeats)))
-
-
-def eddy_phasor(water: np.ndarray, water_s: np.ndarray, times_s: np.ndarray, repair: bool) -> np.ndarray:
-    """exp(i·phase) of combined water signals at `times_s`: the factor on each voxel's signal."""
-    return phasor(resample_phase(water_phase(water, repair=repair), water_s, times_s))

@@ -4,27 +4,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon_core.fourier.csi import Fourier, eddy_phasor
+from recon_core.fourier.csi import Fourier
 from recon_core.fourier.encoding import GridEncoding, is_undersampled
 from recon_core.fourier.voxels import within
 from recon_core.model.geometry import Grid, voxel_positions
 from recon_core.model.kspace import KSpace
 from recon_core.model.volume import Volume
-from recon_core.spectral.eddy import phasor
+from recon_core.spectral.eddy import WaterPhase, phasor, resample_phase, water_phase
 
 PROFILE_FLOOR = 0.02  # of the largest: a weaker voxel is set to zero rather than divided by its profile
 
 
 @dataclass(frozen=True, eq=False)
 class Inhomogeneity:
-    """A receive profile, a field map in Hz, and the phase of the water signals (voxels of `grid`, time)."""
+    """A receive profile, a field map in Hz, and the phase of the water in each voxel of `grid`."""
 
     grid: Grid
     profile: Volume | None = None
     b0: Volume | None = None
-    water: np.ndarray | None = None
+    water: WaterPhase | None = None
     water_s: np.ndarray | None = None
-    repair: bool = True
 
     @property
     def varies(self) -> bool:
@@ -48,7 +47,7 @@ class Inhomogeneity:
             if not is_undersampled(encodes):
                 expected = Fourier(shape, shape).channels(blurred)[:, 0]
             signals = signals * phasor(-np.angle(expected))
-        return replace(self, water=signals, water_s=water.times, repair=repair)
+        return replace(self, water=water_phase(signals, repair=repair), water_s=water.times)
 
     def at(self, times_s: np.ndarray, u: np.ndarray | None = None) -> np.ndarray | None:
         """The factor at the points `u`, or at the voxels: (points, times or 1).
@@ -58,7 +57,7 @@ class Inhomogeneity:
         points = voxel_positions(self.grid.shape) if u is None else u
         factor = None
         if self.water is not None and self.water_s is not None:
-            factor = eddy_phasor(self.water, self.water_s, times_s, self.repair)
+            factor = phasor(resample_phase(self.water.radians, self.water_s, times_s))
             if u is not None:
                 shape = np.array(self.grid.shape)
                 voxel = np.clip(np.floor((u + 0.5) * shape).astype(int), 0, shape - 1)

@@ -1,6 +1,6 @@
 """From one slab's k-space to combined voxels: by WSVD weights, or by SENSE."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from recon_core.fourier.unfolding import Unfolding
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace, Scan, Slab
 
+# Of the largest. Interpolation leaves such values at the edge of a masked map, and dividing by them would
+# make the ringing there outshine the water.
+FAINT_SENSITIVITY = 0.02
+
 
 def within(kspace: KSpace, shape: Shape) -> KSpace:
     """The encodes that a grid can hold. A reference with more would alias on it."""
@@ -19,6 +23,16 @@ def within(kspace: KSpace, shape: Shape) -> KSpace:
     both_ends = (k == half) & np.any(k == -half, axis=0)
     keep = inside & ~both_ends.any(axis=1)
     return kspace if keep.all() else kspace.take(np.flatnonzero(keep))
+
+
+def like(water: KSpace, signal: KSpace) -> KSpace | None:
+    """The reference at the signal's own encodes, if it has them all. One operator then serves both."""
+    rows = {key: row for row, key in enumerate(map(tuple, np.round(water.encodes, 4).tolist()))}
+    order = [rows.get(key, -1) for key in map(tuple, np.round(signal.encodes, 4).tolist())]
+    if min(order) < 0:
+        return None
+    same = order == list(range(len(rows)))
+    return replace(water if same else water.take(np.array(order)), k=signal.k, repeats=signal.repeats)
 
 
 def locates(water: KSpace | None, shape: Shape) -> bool:
@@ -84,9 +98,11 @@ class Imager:
             return np.repeat(whole / np.float32(np.prod(self.fourier.matrix)), len(self.vectors), axis=0)
         water = within(water, shape)
         if self.threshold is not None and smooth and not is_undersampled(water.encodes):
-            power = np.sum(np.abs(self.vectors) ** 2, axis=1, keepdims=True)
-            weights = np.divide(self.vectors, power, out=np.zeros_like(self.vectors), where=power > 0)
-            return self.fourier.combined(water, weights)
+            power = np.sum(np.abs(self.vectors).astype(float) ** 2, axis=1, keepdims=True)
+            floor = max(FAINT_SENSITIVITY**2 * power.max(), np.finfo(float).tiny)
+            return self.fourier.combined(
+                water, (self.vectors / np.maximum(power, floor)).astype(np.complex64)
+            )
         return self.image(water)
 
     @property

@@ -154,7 +154,8 @@ class Header:
         """The header with the water reference's own timing, where that differs from the scan's."""
         own = {name: self.number(key) for name, key in WATER_TIMING.items() if key in self.parameters}
         timing: dict[str, Any] = {name: None if value < 0 else value for name, value in own.items()}
-        return replace(self, **timing)
+        kept = {key: value for key, value in self.parameters.items() if key != "EddyCorrected"}
+        return replace(self, **timing, parameters=kept)
 
     def with_water(self, water: "Header") -> "Header":
         """The header with the timing of a water reference that has a header of its own, and a note on it."""

@@ -99,6 +99,7 @@ class Scan:
     dimensions: tuple[Dimension, ...] = ()
     correct_eddy: bool = False
     repair_jumps: bool = True
+    coarse_water: bool = False  # whether the water reference has a lower resolution than the signal
     grid: Grid = field(init=False)
 
     def __post_init__(self) -> None:

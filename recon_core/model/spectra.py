@@ -48,6 +48,7 @@ class Spectra:
     start_s: float = 0.0
     averages: float = 1.0
     modelled: bool = False
+    coarse: bool = False  # marks a water reference of lower resolution than its scan
     steps: tuple[str, ...] = ()  # what has altered the signals, for NIfTI-MRS and DICOM
 
     @property

@@ -16,6 +16,7 @@ class Volume:
     affine: np.ndarray
     name: str = "volume"
     label_names: dict[int, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()  # the reader's warnings
 
     def to_fov(self, grid: Grid) -> np.ndarray:
         """The affine from this volume's indices to the u of `grid`."""

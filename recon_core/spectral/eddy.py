@@ -1,5 +1,7 @@
 """The phase that eddy currents and the field leave on water (Klose, Magn Reson Med 14:26, 1990)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 MIN_SNR = 5.0  # below it, a sample's phase is mostly noise
@@ -8,8 +10,13 @@ DIP_DEPTH = 0.5  # a jump is repaired where |w| falls below this share of the le
 WINDOW = 16  # samples over which the frequency is averaged
 
 
-def water_phase(water: np.ndarray, *, repair: bool = True) -> np.ndarray:
-    """The unwrapped phase (locations, time) of water signals, to be subtracted from the metabolites'.
+class WaterPhase(NamedTuple):
+    radians: np.ndarray  # (locations, time), unwrapped
+    measured: np.ndarray  # (locations,): whether there was water to take it from
+
+
+def water_phase(water: np.ndarray, *, repair: bool = True) -> WaterPhase:
+    """The phase of water signals (locations, time), to be subtracted from the metabolites'.
 
     Two departures from Klose keep the correction from adding artefacts. Where a second resonance makes the
     magnitude dip, the phase jumps; `repair` bridges those samples at the frequency around them (after
@@ -30,8 +37,8 @@ def water_phase(water: np.ndarray, *, repair: bool = True) -> np.ndarray:
         steps = np.where(sound, steps, np.angle((products * late).sum(axis=1, keepdims=True)))
         first = np.where(usable > 0, np.angle(water[:, 0]), 0)
     else:
-        first = np.angle(water[:, 0])
-    return np.cumsum(np.column_stack([first, steps]), axis=1, dtype=float)
+        usable, first = magnitude.any(axis=1), np.angle(water[:, 0])
+    return WaterPhase(np.cumsum(np.column_stack([first, steps]), axis=1, dtype=float), usable > 0)
 
 
 def _usable_points(water: np.ndarray, magnitude: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ def test_counters_may_run_over_a_smaller_encoded_matrix(first):
     xml = format_header(scan.header).replace("<x>12</x>", "<x>3</x>", 1).replace("<y>14</y>", "<y>3</y>", 1)
 
     def counted(readout):
-        x, y = (0, 0) if readout.k is None else readout.k[0, :2].astype(int) + 1 + first
+        x, y = (0, 0) if readout.k is None else readout.k[0, :2].astype(int) * (1, -1) + 1 + first
         return replace(readout, k=None, counters=counters(segment=x, kspace_encode_step_1=y))
 
     run = run_chain(parse_header(xml), map(counted, scan.readouts()), settings={"layout.half_voxel": False})

@@ -73,6 +73,14 @@ def test_a_point_keeps_its_place_frequency_and_phase(signs, flip):
     assert np.abs(image[VOXEL] - wanted).max() < 0.01 * size.max()
 
 
+def test_the_usual_directions_are_those_of_the_authors_reader():
+    """MRSI.jl centres a transverse FOV at (Sag, Cor) by exp(2πi(−x·Sag + y·Cor)), in a ring's x and y."""
+    run = run_chain(HEADER, readouts((-1, 1)))
+    size = np.abs(run.spectra.data.reshape(12, 12, POINTS)[..., 0])
+    assert np.unravel_index(size.argmax(), size.shape) == VOXEL
+    assert "mrsinode check" in run.warnings[0]
+
+
 def test_the_predicted_noise_is_that_of_the_image():
     clean, noisy = (run_chain(HEADER, readouts(density=d)).spectra for d in (0, 1e-7))
     assert np.std(noisy.data - clean.data) == pytest.approx(np.mean(noisy.noise_sd), rel=0.08)

@@ -28,8 +28,11 @@ def readout(samples=FID, k=None, flags=0, dwell_s=1e-3, **loops):
 
 
 def scanner_stream(image, flags=0):
-    """Readouts whose plain centred inverse FFT is the image, which is how the scanner forms its voxels."""
-    raw = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(image)))
+    """Product CSI. Along the gradients, the scanner's voxels are the centred forward FFT of the readouts.
+
+    An even axis has k = 0 at index N/2, which the sequence moves to the centre of that voxel.
+    """
+    raw = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(image[::-1]))) * image.size
     for y, x in np.ndindex(image.shape[::-1]):
         yield readout(raw[x, y] * FID, flags=flags, segment=x, kspace_encode_step_1=y)
 
@@ -46,8 +49,9 @@ def test_counters_give_the_scanners_voxels(shape):
 
 
 def test_a_flip_mirrors_space_but_not_the_spectrum():
+    """It replaces the usual phase,slice."""
     run = run_chain(header((6, 4, 1)), scanner_stream(picture((6, 4))), settings={"layout.flip": "Read"})
-    assert error(run.spectra.data[0, :, :, 0], picture((6, 4))[::-1, :, None] * FID) < 1e-5
+    assert error(run.spectra.data[0, :, :, 0], picture((6, 4))[::-1, ::-1, None] * FID) < 1e-5
     assert not run.warnings
 
 

@@ -9,7 +9,7 @@ import pytest
 from protocols.encode_table import EncodeTable
 from readers.encode_table import read_encode_table
 from recon_core.errors import InputError
-from recon_core.model.readout import counters
+from recon_core.model.readout import counters, placement
 from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.simulation import simulate
 from tests.support.scans import GRID, error, run_chain
@@ -76,10 +76,39 @@ def test_a_table_must_agree_with_a_recorded_trajectory():
         run_chain(SCAN.header, SCAN.readouts(), "slam", mask=SCAN.mask, encodes=replace(TABLE, k=K + 0.1))
 
 
-def test_the_text_table_has_the_gradient_areas():
-    row = np.array(TABLE.text().splitlines()[-1].split(), float)
-    assert row[5] == pytest.approx(1.9 / 0.168)
-    assert 42.577478e6 * row[8] * 1e-6 * 0.168 == pytest.approx(1.9, rel=1e-5)
+def test_the_printed_areas_give_the_encodes_when_a_higher_field_is_a_positive_frequency():
+    lines = TABLE.text().splitlines()
+    directions = np.array([line.partition(":")[2].split() for line in lines if "Direction of" in line], float)
+    rows = np.array([line.split() for line in lines[-12:]], float)
+    u = np.array([0.21, -0.34, 0])
+    offset_m = u * GRID.fov_mm @ GRID.axes / 1e3
+    turns = 42.577478e6 * (1e-6 * rows[:, 8:] @ directions @ offset_m)  # γ/2π times the field's integral
+    np.testing.assert_allclose(turns, -K @ u, atol=1e-4)
+    assert rows[-1, 5] == pytest.approx(1.9 / 0.168)
+    assert "read gradient takes -area_x" in TABLE.text()
+
+
+def test_a_table_of_version_1_opens_and_warns_of_its_areas(tmp_path):
+    (tmp_path / "old.json").write_text(json.dumps(TABLE.document() | {"format_version": 1}))
+    (tmp_path / "new.txt").write_text(TABLE.text())
+    old, new = (reconstruct(read_encode_table(tmp_path / name)) for name in ("old.json", "new.txt"))
+    assert error(old.spectra.data, new.spectra.data) < 1e-4
+    assert [len(run.warnings) for run in (old, new)] == [2, 1] and "wrong sign" in old.warnings[1]
+
+
+def test_a_table_holds_for_a_stream_that_names_read_by_its_other_end():
+    stream = [
+        replace(
+            r,
+            k=None,
+            counters=counters(**lattice(row)),
+            placement=placement(GRID.centre_mm, GRID.axes * [[-1], [1], [1]]),
+        )
+        for row, r in enumerate(SCAN.readouts())
+    ]
+    run = run_chain(replace(SCAN.header, matrix=(4, 3, 1)), stream, "slam", mask=SCAN.mask, encodes=TABLE)
+    assert error(run.spectra.data, reconstruct().spectra.data) < 1e-3
+    assert not any("another position" in warning for warning in run.warnings)
 
 
 PLAIN = "\n".join(" ".join(map(str, row)) for row in K)
@@ -111,7 +140,7 @@ def test_tables_as_people_save_them(content, tmp_path):
         '{"k": 3}',
         '{"k": [[1, 2], [3]]}',
         '{"k": [[NaN]]}',
-        '{"k": [[0]], "format_version": 2}',
+        '{"k": [[0]], "format_version": 3}',
         "1 2 3 4",
     ],
 )

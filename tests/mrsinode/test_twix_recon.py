@@ -215,8 +215,12 @@ def test_removing_oversampling_and_extra_samples_moves_no_peak(tmp_path):
 @pytest.mark.parametrize(
     ("made", "settings", "expected"),
     [
-        ({}, {"layout.flip": "read"}, np.s_[::-1]),
-        ({}, {"layout.flip": "read,phase"}, np.s_[::-1, ::-1]),
+        ({}, {"layout.flip": "phase,slice"}, np.s_[:]),
+        ({}, {"layout.flip": "none"}, np.s_[:, ::-1]),
+        ({}, {"layout.flip": "read,phase"}, np.s_[::-1]),
+        ({}, {"layout.shift": "1,0,0"}, np.s_[np.arange(8) - 1]),
+        ({}, {"layout.shift": "Phase = -1,0"}, np.s_[:, np.arange(6) - 5]),
+        ({"names": ("Lin", "Seg", "Par")}, {"layout.axes": "phase,read"}, np.s_[:]),
         ({"names": ("Ida", "Seg", "Par")}, {"layout.read": "user_0", "layout.phase": "segment"}, np.s_[:]),
         ({"half_voxel": False}, {"layout.half_voxel": "false"}, np.s_[:]),
         ({}, {"layout.leading_samples": "4"}, np.s_[..., 4:]),

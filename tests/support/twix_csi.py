@@ -24,20 +24,27 @@ def phantom(shape, samples=64, seed=0):
 
 
 def encode(fids, k, final=None, half_voxel=True):
-    """s(k) = Σ ρ(u) exp(−2πi k·u), with the sequence's half voxel on axes whose final matrix is even."""
+    """Product CSI: s = Σ ρ exp(+2πi k·(g − 0.5/N)), with the half voxel only where the final N is even.
+
+    g runs along the gradients, of which read points against the first axis of `fids`. test_real_directions
+    ties these signs to a scanner's image.
+    """
     result = fids
-    for n, n_final, k_axis in zip(fids.shape[:3], final or fids.shape[:3], k, strict=True):
-        u = (np.arange(n) - (n - 1) / 2) / n - (0.5 / n_final if half_voxel and n_final % 2 == 0 else 0)
-        result = np.tensordot(np.exp(-2j * np.pi * k_axis * u), result, 1)
+    for n, n_final, k_axis, sign in zip(fids.shape[:3], final or fids.shape[:3], k, (-1, 1, 1), strict=True):
+        g = sign * (np.arange(n) - (n - 1) / 2) / n
+        g -= 0.5 / n_final if half_voxel and n_final % 2 == 0 else 0
+        result = np.tensordot(np.exp(2j * np.pi * k_axis * g), result, 1)
     return result
 
 
-def csi_lines(fids, version="ve", *, repeats=None, names=None, counters=None, half_voxel=True, **line):
+def csi_lines(
+    fids, version="ve", *, repeats=None, names=None, counters=None, final=None, half_voxel=True, **line
+):
     """A readout for each encode, `repeats(k)` times, from two coils with a little noise."""
     shape, lines = fids.shape[:3], []
     for index in np.ndindex(*shape[::-1]):
         k = np.array(index[::-1]) - np.array(shape) // 2
-        signal = GAINS[:, None] * encode(fids, k, half_voxel=half_voxel)
+        signal = GAINS[:, None] * encode(fids, k, final, half_voxel)
         for repeat in range(repeats(k) if repeats else 1):
             values = dict(zip(names or ENCODING[version], index[::-1], strict=True))
             values |= {REPEAT[version]: repeat, **(counters or {})}
