@@ -6,7 +6,7 @@ from importlib import import_module
 import numpy as np
 
 from benchmarks.harness import Row, best_of
-from readers.philips.packed import unpack
+from readers.philips.raw.packed import unpack
 
 
 def measure() -> Iterator[Row]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.harness import Row, best_of
 from benchmarks.validation.rapid import SETTINGS, study
-from recon_core.subspace.rapid import joint, published
+from recon_core.rapid.pipeline import joint, published
 
 ACQUISITION_S = 230.0
 

@@ -29,7 +29,7 @@ def available() -> bool:
 
 def prior() -> Prior:
     """`brain-31p` without its soft links, which pyAMARES lacks."""
-    whole = parse_prior((files("gadgets") / "priors" / "brain-31p.toml").read_text("utf-8"), 7)
+    whole = parse_prior((files("gadgets.quantify") / "priors" / "brain-31p.toml").read_text("utf-8"), 7)
     peaks = (
         replace(p, width_with=None, width_sd_hz=None, extra_width_hz=0) if p.width_hz else p
         for p in whole.peaks

@@ -10,30 +10,30 @@ from recon_core import VERSION as __version__
 from recon_core.errors import InputError
 
 if TYPE_CHECKING:
-    from gadgets.base import Gadget, GadgetSettings
+    from gadgets.chain.gadget import Gadget, GadgetSettings
     from mrsinode.batch.study import recon_study
-    from mrsinode.checking import check
-    from mrsinode.fitting import fit
-    from mrsinode.planning import fslam
-    from mrsinode.reconstruction import recon
-    from mrsinode.replaying import replay
-    from mrsinode.result import Result
-    from mrsinode.scan_files import convert, info
-    from mrsinode.simulation import simulate
+    from mrsinode.offline.checking import check
+    from mrsinode.offline.fitting import fit
+    from mrsinode.offline.reconstruction import recon
+    from mrsinode.offline.scan_files import convert, info
+    from mrsinode.offline.simulation import simulate
+    from mrsinode.planning.search import fslam
+    from mrsinode.replaying.client import replay
+    from mrsinode.results.result import Result
 
 _HOMES = {
-    "Gadget": "gadgets.base",
-    "GadgetSettings": "gadgets.base",
-    "Result": "mrsinode.result",
-    "check": "mrsinode.checking",
-    "convert": "mrsinode.scan_files",
-    "fit": "mrsinode.fitting",
-    "fslam": "mrsinode.planning",
-    "info": "mrsinode.scan_files",
-    "recon": "mrsinode.reconstruction",
+    "Gadget": "gadgets.chain.gadget",
+    "GadgetSettings": "gadgets.chain.gadget",
+    "Result": "mrsinode.results.result",
+    "check": "mrsinode.offline.checking",
+    "convert": "mrsinode.offline.scan_files",
+    "fit": "mrsinode.offline.fitting",
+    "fslam": "mrsinode.planning.search",
+    "info": "mrsinode.offline.scan_files",
+    "recon": "mrsinode.offline.reconstruction",
     "recon_study": "mrsinode.batch.study",
-    "replay": "mrsinode.replaying",
-    "simulate": "mrsinode.simulation",
+    "replay": "mrsinode.replaying.client",
+    "simulate": "mrsinode.offline.simulation",
 }
 __all__ = [
     "Gadget",

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
-from gadgets.config import Config
-from gadgets.run import Inputs
+from gadgets.chain.config import Config
+from gadgets.chain.run import Inputs
 from readers.encode_table import read_encode_table
 from readers.scans import blaming
 from readers.text import read_text

@@ -15,8 +15,8 @@ from recon_core.model.readout import Readout
 
 KNOWN = "Siemens TWIX, Philips raw sets, MRD, DICOM spectroscopy, IMA, RDA, SPAR/SDAT and NIfTI-MRS"
 BY_SUFFIX = {
-    **dict.fromkeys((".list", ".data"), "philips.listdata:open_list"),
-    **dict.fromkeys((".raw", ".lab", ".sin"), "philips.raw:open_raw"),
+    **dict.fromkeys((".list", ".data"), "philips.listdata.reader:open_list"),
+    **dict.fromkeys((".raw", ".lab", ".sin"), "philips.raw.reader:open_raw"),
     **dict.fromkeys((".spar", ".sdat"), "philips.sdat:open_sdat"),
     **dict.fromkeys((".ima", ".dcm"), "dicom.spectra:open_dicom"),
     ".rda": "siemens.rda:open_rda",

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import harness
-from gadgets.chain import Chain
-from gadgets.config import Config
-from gadgets.run import Inputs, Run
+from gadgets.chain.config import Config
+from gadgets.chain.flow import Chain
+from gadgets.chain.run import Inputs, Run
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
 from recon_core.phantoms.simulation import Simulation

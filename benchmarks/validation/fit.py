@@ -25,7 +25,7 @@ HEART = {
 
 
 def preset(name: str, field_t: float) -> Prior:
-    return parse_prior((files("gadgets") / "priors" / f"{name}.toml").read_text("utf-8"), field_t)
+    return parse_prior((files("gadgets.quantify") / "priors" / f"{name}.toml").read_text("utf-8"), field_t)
 
 
 def simulated(nucleus: str, snr: float, count: int) -> tuple[np.ndarray, float, float, float]:

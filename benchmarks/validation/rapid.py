@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.harness import print_table
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
-from recon_core.subspace.rapid import RapidResult, joint, published
+from recon_core.rapid.pipeline import RapidResult, joint, published
 
 POINTS, DWELL_S, MHZ = 512, 5e-4, 123.25
 SETTINGS: dict[str, Any] = {"frequency_hz": MHZ * 1e6, "centre_ppm": 4.65, "nucleus": "1H", "points": POINTS}

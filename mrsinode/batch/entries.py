@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gadgets.fit_settings import prior_file
+from gadgets.quantify.settings import prior_file
 from mrsinode.inputs import as_paths
 from readers.text import number
 from recon_core.errors import InputError

@@ -9,7 +9,7 @@ from mrsinode.batch.entries import FILES, Entry, merged
 from mrsinode.batch.sheet import RESERVED, UNSAFE, folded
 from mrsinode.batch.state import STATE
 from mrsinode.inputs import as_paths
-from mrsinode.staging import SUMMARY
+from mrsinode.results.staging import SUMMARY
 from readers.philips.sets import companion, companion_spar
 
 SETS = ((".data", ".list"), (".raw", ".lab", ".sin"), (".sdat", ".spar"))

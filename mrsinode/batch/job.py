@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gadgets.fit_settings import FitSettings, prior_file
+from gadgets.quantify.settings import FitSettings, prior_file
 from mrsinode.batch.entries import FILES, SCANS
 from mrsinode.inputs import as_paths, read_config
-from mrsinode.staging import SUMMARY, require_free
-from mrsinode.summary import describe_input
+from mrsinode.results.staging import SUMMARY, require_free
+from mrsinode.results.summary import describe_input
 from readers.scans import open_scan
 from readers.source import ReadOptions
 from recon_core import VERSION
@@ -92,7 +92,7 @@ def run_job(job: Job) -> Outcome:
         mark = ""
     if job.fingerprint and job.fingerprint == _sealed(mark, job.folder):
         return Outcome(job.id, "unchanged", fingerprint=job.fingerprint)
-    from mrsinode.reconstruction import recon
+    from mrsinode.offline.reconstruction import recon
 
     try:
         if job.folder.is_symlink():

@@ -18,8 +18,8 @@ from mrsinode.batch.entries import Entry
 from mrsinode.batch.job import Outcome
 from mrsinode.batch.repeatability import repeatability
 from mrsinode.batch.sheet import folded
-from mrsinode.staging import SUMMARY, staged_file
-from mrsinode.tables import Row, write_csv
+from mrsinode.results.staging import SUMMARY, staged_file
+from mrsinode.results.tables import Row, write_csv
 from recon_core import DISCLAIMER, VERSION
 
 PLACE = ("label", "x", "y", "z")

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from mrsinode.staging import require_free, staged_file
-from mrsinode.summary import write_json
+from mrsinode.results.staging import require_free, staged_file
+from mrsinode.results.summary import write_json
 from recon_core.errors import InputError
 
 STATE = "batch.json"

@@ -15,8 +15,8 @@ from mrsinode.batch.sheet import read_sheet
 from mrsinode.batch.state import TABLES, read_state, write_state
 from mrsinode.batch.workers import run_locally, run_on_cluster
 from mrsinode.inputs import File
-from mrsinode.reconstruction import recon
-from mrsinode.staging import MARKS
+from mrsinode.offline.reconstruction import recon
+from mrsinode.results.staging import MARKS
 from readers.scans import blaming
 from recon_core.errors import InputError
 from recon_core.parallel import cores

@@ -10,7 +10,7 @@ import mrsinode
 from mrsinode.cli import options as o
 from mrsinode.cli.offline import show_paths
 from mrsinode.cli.terminal import progress_display, say, show_warnings
-from mrsinode.staging import require_free, staged_file
+from mrsinode.results.staging import require_free, staged_file
 
 
 def fit(
@@ -64,7 +64,7 @@ def prior(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Print or copy a preset's prior knowledge, to edit it."""
-    from gadgets.fit_settings import presets, prior_text
+    from gadgets.quantify.settings import presets, prior_text
 
     if preset is None:
         print(*presets(), sep="\n")

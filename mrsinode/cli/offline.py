@@ -9,7 +9,7 @@ from typer import Option
 import mrsinode
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import progress_display, say, show_warnings
-from mrsinode.staging import require_free
+from mrsinode.results.staging import require_free
 
 
 def _reading(

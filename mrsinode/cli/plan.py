@@ -8,7 +8,7 @@ from typer import Option
 import mrsinode
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say, show_warnings
-from mrsinode.staging import require_free
+from mrsinode.results.staging import require_free
 from recon_core.errors import InputError
 
 
@@ -38,7 +38,7 @@ def fslam(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Plan fractional phase encodes that keep other tissue out of the target's spectrum."""
-    from mrsinode.planning import FILES, Goal
+    from mrsinode.planning.search import FILES, Goal
     from readers.text import number
 
     require_free(output, overwrite, FILES)

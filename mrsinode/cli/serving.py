@@ -11,7 +11,7 @@ from typer import Option
 
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say
-from mrsinode.staging import require_free, staged_folder
+from mrsinode.results.staging import require_free, staged_folder
 
 
 def serve(

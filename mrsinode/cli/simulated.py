@@ -8,7 +8,7 @@ from typer import Argument, Option
 import mrsinode
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say
-from mrsinode.staging import require_free, staged_folder
+from mrsinode.results.staging import require_free, staged_folder
 
 DEMO_ENCODES = "6x8"
 

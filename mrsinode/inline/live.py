@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gadgets.chain import Chain
-from gadgets.config import Config
-from gadgets.run import Inputs, Run
+from gadgets.chain.config import Config
+from gadgets.chain.flow import Chain
+from gadgets.chain.run import Inputs, Run
 from mrsinode.inline.masks import StreamedMask, mask_in_folder
 from mrsinode.inline.request import Request
 from protocols.spool import Spool

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.run import Inputs
+from gadgets.chain.run import Inputs
 from mrsinode.inputs import read_inputs
 from protocols.mrd.image import Image
 from protocols.server import MAX_IMAGE_BYTES

@@ -11,14 +11,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gadgets.config import Config, methods
-from gadgets.fit import load_prior
-from gadgets.fit_settings import FitSettings
+from gadgets.chain.config import Config, methods
+from gadgets.quantify.fit import load_prior
+from gadgets.quantify.settings import FitSettings
 from mrsinode.inline.masks import ServerFile
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.session import Session
 from mrsinode.inputs import File, as_paths, read_config
-from mrsinode.staging import SUMMARY, require_free
+from mrsinode.results.staging import SUMMARY, require_free
 from protocols.mrd.wire import Id, Message
 from protocols.server import Link, Server
 from protocols.spool import prune

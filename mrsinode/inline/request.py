@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from gadgets.config import Config, method_name
-from gadgets.fit_settings import preset_name, presets
+from gadgets.chain.config import Config, method_name
+from gadgets.quantify.settings import preset_name, presets
 from protocols.mrd.header import parse_xml
 from recon_core.errors import InputError
 

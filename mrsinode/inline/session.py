@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gadgets.replies import Replies, running_images
-from gadgets.run import Run
+from gadgets.chain.run import Run
 from mrsinode.inline.live import LiveScan
 from mrsinode.inline.masks import StreamedMask
 from mrsinode.inline.request import Request, is_gadgetron_link
-from mrsinode.result import Result
-from mrsinode.summary import describe_input
+from mrsinode.results.replies import Replies, running_images
+from mrsinode.results.result import Result
+from mrsinode.results.summary import describe_input
 from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Chunks, Id, Message, encode
 from protocols.server import Link

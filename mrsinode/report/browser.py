@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.fit_outcome import FitOutcome
-from gadgets.panels import Picture, Plot
-from gadgets.preview import band, spectrum, strongest
+from gadgets.quantify.outcome import FitOutcome
 from mrsinode.report import fits, plots
+from mrsinode.report.panels import Picture, Plot
 from mrsinode.report.pictures import Scale, backdrop, section
 from mrsinode.report.sections import views
+from mrsinode.results.preview import band, spectrum, strongest
 from recon_core.model.geometry import AXIS_NAMES
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.fit_outcome import FitOutcome
-from gadgets.panels import Plot
-from gadgets.preview import band, spectrum
+from gadgets.quantify.outcome import FitOutcome
+from mrsinode.report.panels import Plot
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import text
+from mrsinode.results.preview import band, spectrum
 from recon_core.model.spectra import Spectra
 
 COLOURS = ("#33414f", "#e0452b", "#8fa0b0")  # data, fit, residual

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from gadgets.panels import Panel, Picture, Plot, Table
-from gadgets.preview import WHOLE_BAND, Range, band, signal_map, signal_title, spectrum, strongest
-from gadgets.run import Run
+from gadgets.chain.run import Run
 from mrsinode.report.browser import browser, spread
 from mrsinode.report.fits import fits
+from mrsinode.report.panels import Panel, Picture, Plot, Table
 from mrsinode.report.pictures import mask_figure, picture_figure
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import record, text
+from mrsinode.results.preview import WHOLE_BAND, Range, band, signal_map, signal_title, spectrum, strongest
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Grid
 from recon_core.model.spectra import Spectra

@@ -8,9 +8,9 @@ import numpy as np
 from markupsafe import Markup, escape
 from PIL import Image
 
-from gadgets.panels import Picture
-from gadgets.preview import strongest
+from mrsinode.report.panels import Picture
 from mrsinode.report.sections import View, views
+from mrsinode.results.preview import strongest
 from recon_core.model.geometry import AXIS_NAMES
 from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume

@@ -3,8 +3,8 @@
 import numpy as np
 from markupsafe import Markup, escape
 
-from gadgets.panels import Plot
-from gadgets.preview import ticks
+from mrsinode.report.panels import Plot
+from mrsinode.results.preview import ticks
 
 COLOURS = ("#0b6aa8", "#d55e00", "#00906a", "#b8569a", "#c28a00", "#3fa7dc", "#6a4fc4", "#59636e")
 WIDTH, HEIGHT = 540, 270

@@ -11,8 +11,8 @@ from recon_core.limits import memory_bytes
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores
+from recon_core.sparse.edges import continued, continued_times
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
-from recon_core.sparse.normal_edges import continued, continued_times
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
 from recon_core.subspace.solvers import conjugate_gradients

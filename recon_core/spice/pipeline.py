@@ -10,8 +10,8 @@ from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.spice.coefficients import Edges, Penalty, Problem, discrepancy_weights
 from recon_core.spice.coils import leading_channels
+from recon_core.spice.samples import noise_sd, sample_times
 from recon_core.spice.subspace import Subspace
-from recon_core.spice.subspace_samples import noise_sd, sample_times
 from recon_core.subspace.operator import SubspaceOperator
 
 COIL_SHARE = 0.99  # of the maps' energy that the virtual channels keep

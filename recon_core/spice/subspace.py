@@ -12,7 +12,7 @@ from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.eddy import phasor
 from recon_core.spice.coils import leading_channels
-from recon_core.spice.subspace_samples import Band, band_kernel
+from recon_core.spice.samples import Band, band_kernel
 
 ITERATIONS = 40
 MOST_RANK = 16  # that is chosen without being asked for

@@ -12,9 +12,9 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.parallel import cores, in_threads, serial_blas
-from recon_core.subspace.operator_blocks import Blocks, dense_blocks
-from recon_core.subspace.operator_space import Transform, locate
-from recon_core.subspace.operator_time import expansion
+from recon_core.subspace.blocks import Blocks, dense_blocks
+from recon_core.subspace.space import Transform, locate
+from recon_core.subspace.time import expansion
 
 WORK_BYTES = 2**25  # A thread takes as many channels at once as fit in this, and at least one.
 SETUP_BYTES = 56  # For each sample, while they are sorted.

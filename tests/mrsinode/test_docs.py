@@ -13,8 +13,8 @@ import pytest
 from typer.main import get_command
 
 import mrsinode
-from gadgets.config import Config
-from gadgets.registry import BUILT_IN, find_gadget
+from gadgets.chain.config import Config
+from gadgets.chain.registry import BUILT_IN, find_gadget
 from mrsinode.cli import app, main
 
 ROOT = Path(__file__).parents[2]

@@ -10,7 +10,7 @@ SMALL = 'Nucleus = "31p"\n[Peaks.PCr]\nPPM = 0,5\nanchor = 1\nWidth-Hz = ["2,5",
 
 
 def text(name):
-    return (files("gadgets") / "priors" / f"{name}.toml").read_text("utf-8")
+    return (files("gadgets.quantify") / "priors" / f"{name}.toml").read_text("utf-8")
 
 
 def test_any_case_and_decimal_commas():

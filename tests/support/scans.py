@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from gadgets.chain import Chain
-from gadgets.config import Config
-from gadgets.run import Inputs, Run
+from gadgets.chain.config import Config
+from gadgets.chain.flow import Chain
+from gadgets.chain.run import Inputs, Run
 from recon_core.model.geometry import Grid
 from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.hardware import EddyCurrents

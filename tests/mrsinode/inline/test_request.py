@@ -1,6 +1,6 @@
 import pytest
 
-from gadgets.config import Config
+from gadgets.chain.config import Config
 from mrsinode.inline.request import Request, is_gadgetron_link
 from recon_core.errors import InputError
 

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 import mrsinode
-from gadgets.chain import Chain
-from mrsinode.replaying_stream import mask_image
+from gadgets.chain.flow import Chain
+from mrsinode.replaying.stream import mask_image
 from protocols.mrd.header import format_header
 from protocols.mrd.wire import Id
 from protocols.spool import Spool
@@ -41,7 +41,7 @@ from tests.support.scans import error, run_chain
 
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch):
-    monkeypatch.setattr("mrsinode.result.recon_page", lambda *_: "")
+    monkeypatch.setattr("mrsinode.results.result.recon_page", lambda *_: "")
     monkeypatch.setattr("mrsinode.inline.session.QUIET_S", 0.1)
     monkeypatch.setattr("mrsinode.inline.node.gc.collect", lambda: 0)
 
@@ -203,7 +203,7 @@ def test_a_full_disk_or_a_failing_report_costs_no_spectra(port, tmp_path, monkey
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Spool, "_create", lambda _: Full(tmp_path / "full", "w"))
-    monkeypatch.setattr("mrsinode.result.recon_page", lambda *_: 1 / 0)
+    monkeypatch.setattr("mrsinode.results.result.recon_page", lambda *_: 1 / 0)
     replies = exchange(port, stream())
     assert equals_offline(replies)
     assert not said(replies, "ERROR")
@@ -214,7 +214,7 @@ def test_a_full_disk_or_a_failing_report_costs_no_spectra(port, tmp_path, monkey
 
 def test_retention_spares_unfinished_scans_and_nothing_stays_in_memory(tmp_path, monkeypatch):
     monkeypatch.undo()
-    monkeypatch.setattr("mrsinode.result.recon_page", lambda *_: "")
+    monkeypatch.setattr("mrsinode.results.result.recon_page", lambda *_: "")
     chains, start = weakref.WeakSet(), Chain.__init__
     monkeypatch.setattr(Chain, "__init__", lambda self, *given: start(self, *given) or chains.add(self))
     with running_node(tmp_path, keep_days=0) as port:

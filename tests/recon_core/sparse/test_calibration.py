@@ -11,7 +11,7 @@ from recon_core.fourier.periodic import as_series
 from recon_core.model.kspace import KSpace
 from recon_core.phantoms.brain import BRAIN, SCALP, TUMOUR
 from recon_core.phantoms.spiral import spiral_scan
-from recon_core.sparse.calibration import calibrate
+from recon_core.sparse.calibration.maps import calibrate
 
 N, HZ = 32, 123.25e6
 SHAPE = (N, N, 1)

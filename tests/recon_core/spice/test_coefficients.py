@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from recon_core.model.kspace import KSpace
 from recon_core.spice.coefficients import Edges, Problem
-from recon_core.spice.subspace_samples import as_fids
+from recon_core.spice.samples import as_fids
 
 SHAPE = (4, 3, 2)
 RANDOM = np.random.default_rng(1)

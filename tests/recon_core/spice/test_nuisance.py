@@ -8,8 +8,8 @@ from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.phantoms.brain import BRAIN, SCALP, TUMOUR
 from recon_core.phantoms.spice import spice_scan
-from recon_core.spice.nuisance import remove_nuisance
-from recon_core.spice.nuisance_space import _covariance
+from recon_core.spice.nuisance.removal import remove_nuisance
+from recon_core.spice.nuisance.space import _covariance
 from recon_core.subspace.operator import SubspaceOperator
 
 SHAPE = (24, 24, 1)

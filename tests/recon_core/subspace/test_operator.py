@@ -3,7 +3,7 @@ import pytest
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
-from recon_core.subspace import operator, operator_blocks
+from recon_core.subspace import blocks, operator
 from recon_core.subspace.operator import SubspaceOperator
 
 SHAPE = (6, 5, 2)
@@ -54,7 +54,7 @@ def test_every_product_matches_the_exact_sum(kind, weighting, dense, coupled, mo
     plain = weighting == "none"
     monkeypatch.setattr(operator, "cores", lambda: 1 if plain else 2)
     if not dense:
-        monkeypatch.setattr(operator_blocks, "MOST_BYTES", 0)
+        monkeypatch.setattr(blocks, "MOST_BYTES", 0)
     if weighting == "time":
         monkeypatch.setattr(operator, "WORK_BYTES", 1)
     b0, support = rng.uniform(-25, 40, 60), rng.random(60) < 0.8

@@ -1,0 +1,1 @@
+"""The gadget interface, and the chain that configures and runs gadgets."""

@@ -1,0 +1,156 @@
+"""Running readouts through gadgets. A file and a live scan both come this way."""
+
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from time import perf_counter
+
+from gadgets.chain.config import Config
+from gadgets.chain.foresight import expected_scan
+from gadgets.chain.gadget import Gadget, GadgetSettings, Item
+from gadgets.chain.run import Run
+from gadgets.chain.side_files import assign_role, check_side_header
+from gadgets.placing.rings import Rings
+from gadgets.placing.trajectory import AttachTrajectory
+from gadgets.preparing.collect import Collect
+from readers.siemens.rings import RINGS
+from recon_core.errors import InputError
+from recon_core.model.header import Header
+from recon_core.model.kspace import Scan
+from recon_core.model.readout import Readout
+from recon_core.model.spectra import Spectra
+
+UNKNOWN_K = ("ScanKind", "Lacking")  # refusals that a trajectory file answers
+
+
+class Chain:
+    """`push` each readout, then `finish`."""
+
+    def __init__(self, config: Config, run: Run) -> None:
+        if run.inputs.trajectory:  # a research sequence can look like imaging
+            parameters = {key: value for key, value in run.header.parameters.items() if key not in UNKNOWN_K}
+            run.header = replace(run.header, parameters=parameters)
+        run.header.require_spectroscopy()
+        self.run = run
+        self.rings = run.header.parameters.get("Layout") == RINGS
+        self.replaced: set[str] = set()
+        self.gadgets: list[Gadget] = []
+        self.foreseen = not run.live
+        for note in (*run.header.notes, *(run.inputs.anatomy.notes if run.inputs.anatomy else ())):
+            run.warn(note)
+        self.retarget(config)
+
+    def retarget(self, config: Config) -> None:
+        """Take the gadgets after `collect` from another config. Those up to it keep what they hold."""
+        run = self.run
+        stages, idle = config.stages(run.inputs.mask is not None)
+        if run.inputs.trajectory:
+            stages.insert(0, (AttachTrajectory, GadgetSettings()))
+        if self.rings and all(gadget is not Rings for gadget, _ in stages):
+            stages.insert(0, (Rings, GadgetSettings()))
+        for name in idle:
+            run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
+        kept = self.gadgets[: self._collected()]
+        if kept:
+            stages = stages[[gadget for gadget, _ in stages].index(Collect) + 1 :]
+        chosen = [*((type(gadget), gadget.settings) for gadget in kept), *stages]
+        run.settings = {gadget.name: settings.model_dump(mode="json") for gadget, settings in chosen}
+        run.timings_s = {name: run.timings_s.get(name, 0.0) for name in run.settings}
+        self.gadgets = kept + [gadget(settings, run) for gadget, settings in stages]
+
+    def push(self, readout: Readout) -> None:
+        if self.replaced and readout.role in self.replaced:
+            self.run.warn(
+                f"The scan's own {readout.role} readouts were set aside for those of --{readout.role}."
+            )
+            return
+        self._flow(readout, self.gadgets)
+        if not self.foreseen and (collect := self._collector()) and collect.readouts:
+            self.foreseen = True
+            with suppress(InputError):  # what is wrong with the scan is said at its end
+                guess = expected_scan(self.run, collect.scan(self.run.scratch()))
+                threading.Thread(
+                    target=_prepare, args=(self._scratch_gadgets(), guess), name="prepare"
+                ).start()
+
+    def snapshot(self) -> Spectra | None:
+        """The spectra from the readouts so far, or None if they give none yet."""
+        if not (collect := self._collector()):
+            return None
+        with suppress(InputError):
+            item: Item = collect.scan(self.run.scratch())
+            for gadget in self._scratch_gadgets():
+                (item,) = _through(gadget, item)
+                if isinstance(item, Spectra):
+                    return item
+        return None
+
+    def _collected(self) -> int:
+        """The number of gadgets up to and including `collect`."""
+        return next((n for n, gadget in enumerate(self.gadgets, 1) if isinstance(gadget, Collect)), 0)
+
+    def _collector(self) -> Collect | None:
+        return next((gadget for gadget in self.gadgets if isinstance(gadget, Collect)), None)
+
+    def _scratch_gadgets(self) -> list[Gadget]:
+        run = self.run.scratch()
+        return [type(gadget)(gadget.settings, run) for gadget in self.gadgets[self._collected() :]]
+
+    def push_file(self, role: str, header: Header, readouts: Iterable[Readout]) -> None:
+        """Take the noise, water or reference from another scan, before the first `push`."""
+        self.replaced.add(role)
+        side = Run(header, self.run.inputs, warnings=self.run.warnings, settings=self.run.settings)
+        side.scan_matrix = self.run.header.matrix
+        own = [type(gadget)(gadget.settings, side) for gadget in self.gadgets if gadget.per_file]
+        route = [*own, *(gadget for gadget in self.gadgets if not gadget.per_file)]
+        for readout in readouts:
+            self._flow(assign_role(readout, role), route)
+        self._drain(route, len(own))
+        check_side_header(self.run, role, side.header)
+
+    def finish(self) -> Spectra:
+        self._drain(self.gadgets, len(self.gadgets))
+        if self.run.spectra is None:
+            raise InputError(
+                "The chain gave no spectra. Its gadgets must include layout, collect and a method."
+            )
+        for name in ("mask", "sens", "b0", "profile", "t2star"):
+            if getattr(self.run.inputs, name) is not None and name not in self.run.used:
+                self.run.warn(f"--{name} was not used: the method {self.run.spectra.method} takes none.")
+        if "reference" in self.replaced - self.run.used:
+            self.run.warn(f"--reference was not used: the method {self.run.spectra.method} takes none.")
+        return self.run.spectra
+
+    def _drain(self, route: Sequence[Gadget], count: int) -> None:
+        for index, gadget in enumerate(route[:count]):
+            started = perf_counter()
+            items = gadget.finish()
+            self.run.timings_s[gadget.name] += perf_counter() - started
+            for item in items:
+                self._flow(item, route[index + 1 :])
+
+    def _flow(self, item: Item, route: Sequence[Gadget]) -> None:
+        items = [item]
+        for gadget in route:
+            started = perf_counter()
+            items = [result for item in items for result in _through(gadget, item)]
+            self.run.timings_s[gadget.name] += perf_counter() - started
+            if not items:
+                return
+        for item in items:
+            if isinstance(item, Spectra):
+                self.run.spectra = item
+
+
+def _prepare(gadgets: Sequence[Gadget], guess: Scan) -> None:
+    scan: Scan | None = guess
+    with suppress(InputError):
+        for gadget in gadgets:
+            scan = gadget.prepare(scan) if scan else None
+
+
+def _through(gadget: Gadget, item: Item) -> Iterable[Item]:
+    if isinstance(item, Readout):
+        return gadget.on_readout(item)
+    return (gadget.on_scan(item) if isinstance(item, Scan) else gadget.on_spectra(item),)

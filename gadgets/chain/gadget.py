@@ -1,0 +1,52 @@
+"""The gadget interface."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+
+from gadgets.chain.run import Run
+from recon_core.model.kspace import Scan
+from recon_core.model.readout import Readout
+from recon_core.model.spectra import Spectra
+
+Item = Readout | Scan | Spectra
+
+
+class GadgetSettings(BaseModel):
+    """The base of every gadget's settings. Unknown keys are refused."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Gadget:
+    """One stage of a chain. Readouts flow up to `collect`, a `Scan` to the method, then `Spectra`.
+
+    Override the method for the kind of item that the stage works on; other kinds pass through.
+    """
+
+    name: ClassVar[str] = ""
+    family: ClassVar[str] = ""  # a section of settings that it shares with related gadgets
+    per_file: ClassVar[bool] = False  # it reads the header, so each separate reference file gets its own
+    Settings: ClassVar[type[GadgetSettings]] = GadgetSettings
+
+    def __init__(self, settings: Any, run: Run) -> None:
+        self.settings, self.run = settings, run
+
+    def on_readout(self, readout: Readout) -> Iterable[Item]:
+        """Return what goes on: nothing, the readout, or several."""
+        return (readout,)
+
+    def on_scan(self, scan: Scan) -> Scan | Spectra:
+        return scan
+
+    def on_spectra(self, spectra: Spectra) -> Spectra:
+        return spectra
+
+    def prepare(self, scan: Scan) -> Scan | None:
+        """Work ahead on a guess of a live scan, without samples. Return it for the next gadget, or None."""
+        return None
+
+    def finish(self) -> Iterable[Item]:
+        """The stream has ended: return what was held back."""
+        return ()

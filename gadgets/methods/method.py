@@ -1,0 +1,117 @@
+"""What all reconstruction methods share: the way from arrays to `Spectra`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.chain.gadget import Gadget
+from recon_core.fourier.inhomogeneity import Inhomogeneity
+from recon_core.fourier.voxels import Imager
+from recon_core.model.geometry import Grid
+from recon_core.model.kspace import Scan, Slab
+from recon_core.model.spectra import Compartments, Spectra
+
+
+class Method(Gadget):
+    """A gadget whose `on_scan` returns spectra."""
+
+    def inhomogeneity(self, scan: Scan, slab: Slab, imager: Imager) -> Inhomogeneity:
+        """The receive profile, field map and eddy-current phase of one slab, on the imager's grid."""
+        grid = slab.grid.with_shape(imager.fourier.shape)
+        known = Inhomogeneity(grid, self.run.volume("profile"), self.run.volume("b0"))
+        if not (slab.water and scan.correct_eddy):
+            return known
+        return known.with_water(imager.water(slab.water, smooth=True), slab.water, scan.repair_jumps)
+
+    def as_corrected(self, scan: Scan, inhomogeneities: Sequence[Inhomogeneity]) -> Scan:
+        """The scan, without `correct_eddy` if the water gave no voxel a phase."""
+        if not scan.correct_eddy:
+            return scan
+        voxels = sum(int(own.water.measured.sum()) for own in inhomogeneities if own.water)
+        self.run.quality["eddy_current_voxels"] = voxels
+        if voxels:
+            return scan
+        self.run.constants["eddy_currents"] = "not corrected here: the water is too weak"
+        self.run.warn("Eddy currents were not corrected: the water reference is within its noise everywhere.")
+        return replace(scan, correct_eddy=False)
+
+    def acts(self, name: str, scan: Scan) -> bool:
+        """Whether there is such a map, and it is not zero all over the FOV."""
+        if (volume := self.run.volume(name)) is None:
+            return False
+        if any(volume.on(slab.grid, extend=True).any() for slab in scan.slabs):
+            return True
+        self.run.warn(f"--{name} is zero in the whole field of view, so nothing was corrected with it.")
+        return False
+
+    def steps(self, scan: Scan) -> list[str]:
+        """What coil combination and the maps do to the signals of a method that uses `inhomogeneity`."""
+        first = scan.slabs[0]
+        steps = (
+            ["SENSE coil combination"]
+            if first.sens
+            else ["WSVD coil combination"] * (first.frames[0].channels > 1)
+        )
+        named = {"profile": "Receive profile correction", "b0": "Frequency correction by a field map"}
+        return steps + [step for name, step in named.items() if self.acts(name, scan)]
+
+    def readout_sd(self, dwell_s: float) -> float | None:
+        """The noise SD of one complex sample of one readout, if there was a noise scan."""
+        return float(np.sqrt(self.run.whitener.density / dwell_s)) if self.run.whitener else None
+
+    def spectra(
+        self,
+        scan: Scan,
+        grid: Grid,
+        data: np.ndarray,
+        steps: Sequence[str],
+        *,
+        water: np.ndarray | None = None,
+        noise_gain: np.ndarray | None = None,
+        compartments: Compartments | None = None,
+    ) -> Spectra:
+        """`data` is (frames, ..., time) and `water` (..., time), each on its own readouts' times."""
+        header, first = self.run.header, scan.slabs[0]
+        signal, sd = (
+            first.frames[0],
+            self.readout_sd(self.run.constants.get("adc_dwell_s", first.frames[0].dwell_s)),
+        )
+        before = ["Noise pre-whitening"] * (self.run.whitener is not None and signal.channels > 1)
+        after = ["Eddy current correction"] * scan.correct_eddy
+        self.run.quality["eddy_currents_corrected"] = scan.correct_eddy
+        result = Spectra(
+            data,
+            signal.dwell_s,
+            header.frequency_hz,
+            header.nucleus,
+            header.centre_ppm,
+            grid,
+            self.name,
+            compartments=compartments,
+            start_s=float(signal.start_s.min()),
+            steps=(*before, *steps, *after),
+        )
+        reference = None
+        if water is not None and first.water:
+            reference = replace(
+                result,
+                data=water[None],
+                dwell_s=first.water.dwell_s,
+                start_s=float(first.water.start_s.min()),
+                averages=float(first.water.repeats.max()),
+                coarse=scan.coarse_water,
+            )
+        return replace(
+            result,
+            dimensions=scan.dimensions,
+            water=reference,
+            noise_sd=None if sd is None or noise_gain is None else sd * noise_gain,
+            averages=float(signal.repeats.max()),
+        )
+
+
+def stack_slabs(parts: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """Each slab's (..., voxels, time) as one (..., read, phase, slice, time)."""
+    slabs = [part.reshape(*part.shape[:-2], *shape, part.shape[-1]) for part in parts]
+    return slabs[0] if len(slabs) == 1 else np.concatenate(slabs, axis=-2)

@@ -1,0 +1,1 @@
+"""Sparse spectral deconvolution and its Tikhonov baseline."""

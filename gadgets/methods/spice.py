@@ -1,0 +1,223 @@
+"""SPICE (Lam et al., Magn Reson Med 76:1059, 2016), and conjugate-phase images to compare it with."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from gadgets.chain.gadget import GadgetSettings
+from gadgets.methods.method import Method, stack_slabs
+from mrsinode.report.methods.spice import judge, panel
+from recon_core.errors import InputError
+from recon_core.fourier.encoding import is_undersampled
+from recon_core.limits import require_memory
+from recon_core.model.kspace import KSpace, Scan, Slab
+from recon_core.model.spectra import Spectra
+from recon_core.spice.coils import coil_maps, conjugate_phase
+from recon_core.spice.nuisance.removal import remove_nuisance
+from recon_core.spice.pipeline import SpiceResult, memory_needed, reconstruct
+from recon_core.spice.samples import Band, as_fids, fid_noise_sd, is_still
+from recon_core.spice.subspace import estimate_subspace
+
+PROTON_BAND_PPM = (0.2, 5.0)
+# What removal leaves of water and lipid passes for detail, so it calls for more caution than noise alone.
+REMOVAL_NOISE = 2  # on the noise of the training data
+LIPID_NAMES = ("lipid", "fat", "scalp")
+
+
+class Spice(Method):
+    name = "spice"
+
+    class Settings(GadgetSettings):
+        output: Literal["spice", "csi", "epsi"] = "spice"
+        rank: int | None = Field(None, ge=1, le=64)
+        penalty: Literal["l1", "l2"] = "l1"
+        strength: float = Field(1.0, ge=1e-4, le=1e4)
+        iterations: int = Field(30, ge=1, le=1000)
+        joint: bool = True
+        nuisance: bool = True
+        lipid_label: int | None = Field(None, ge=0)
+        low_ppm: float | None = None
+        high_ppm: float | None = None
+
+    def on_scan(self, scan: Scan) -> Spectra:
+        first, shape = scan.slabs[0], scan.slabs[0].grid.shape
+        if max(shape) == 1:
+            raise InputError("SPICE needs a grid, and this is a single voxel. Use --method csi.")
+        self.run.used.add("reference")
+        references = [_training(slab) for slab in scan.slabs]
+        points = references[0].points if is_still(references[0]) else 512
+        needed = memory_needed(
+            references[0], first.frames[0], shape, points, len(first.frames) * len(scan.slabs)
+        )
+        require_memory(needed, "SPICE", "Keep less with select.slice")
+        if self.run.volume("b0") is None:
+            self.run.warn("There is no field map, so B0 stays in the spectra and raises the rank. Give --b0.")
+        if first.water:
+            self.run.warn(
+                "SPICE takes only coil weights from a water reference, and corrects no eddy currents."
+            )
+        self.results: list[SpiceResult] = []
+        self.removed: list[float] = []
+        images, noise = [], []
+        for slab, reference in zip(scan.slabs, references, strict=True):
+            image, axis = self._slab(slab, reference)
+            images.append(image)
+            noise += [result.noise_sd[:, None] for result in self.results[-len(slab.frames) :][:1]]
+        kind = {"spice": "SPICE", "csi": "Conjugate-phase CSI", "epsi": "Conjugate-phase EPSI"}
+        steps = ["Water and lipid removal"] * any(self.removed) + [kind[self.settings.output]]
+        if len({image.shape for image in images}) > 1:
+            raise InputError("The slices' training data differ in length. Use --set select.slice=N.")
+        spectra = replace(
+            self.spectra(
+                replace(scan, correct_eddy=False),
+                scan.grid,
+                stack_slabs(images, shape),
+                steps + self._steps(scan),
+            ),
+            dwell_s=axis.dwell_s,
+            start_s=float(axis.start_s.min()),
+            modelled=bool(self.results),
+            noise_sd=stack_slabs(noise, shape)[..., 0] if noise else None,
+        )
+        self.run.quality["spice_nuisance_share"] = round(max(self.removed, default=0.0), 4)
+        if self.results:
+            judge(self.run, self.results)
+            self.run.panels.append(panel(spectra, self.results[0]))
+        return spectra
+
+    def _steps(self, scan: Scan) -> list[str]:
+        slab = scan.slabs[0]
+        steps = (
+            ["SENSE coil combination"]
+            if slab.sens
+            else ["SVD coil combination"] * (slab.frames[0].channels > 1)
+        )
+        return steps + ["Frequency correction by a field map"] * self.acts("b0", scan)
+
+    def _slab(self, slab: Slab, reference: KSpace) -> tuple[np.ndarray, KSpace]:
+        """The images (frames, voxels, time), and data that have their time axis."""
+        settings, grid, band = self.settings, slab.grid, self._band()
+        field, anatomy = self.run.volume("b0"), self.run.volume("anatomy")
+        b0_hz = field.on(grid, extend=True).real.ravel() if field else np.zeros(grid.size)
+        maps = slab.sens.on(grid).astype(np.complex64) if slab.sens else None
+        sens, subspace, images = maps, None, []
+        for frame in slab.frames:
+            training, sparse, lipid = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
+            fids = as_fids(training, band)
+            if maps is None:
+                if is_undersampled(fids.encodes):
+                    raise InputError(
+                        "The training data are undersampled, so they give no coil maps. Give --sens."
+                    )
+                water = slab.water if slab.water and len(slab.water.k) > 1 and is_still(slab.water) else None
+                maps = coil_maps(water or fids, grid.shape, water=water is not None)
+            if settings.output != "spice":
+                fids = fids if settings.output == "csi" else as_fids(sparse, band)
+                images.append(conjugate_phase(fids, grid.shape, maps, b0_hz))
+                continue
+            sd = max(self.readout_sd(training.dwell_s) or 0, fid_noise_sd(fids, band))
+            sd *= 1 if sparse is frame else REMOVAL_NOISE
+            if subspace is None:
+                unit = float(np.abs(fids.data).max()) or 1.0
+                subspace = estimate_subspace(
+                    replace(fids, data=fids.data / np.float32(unit)),
+                    grid.shape,
+                    b0_hz,
+                    sd / unit,
+                    band,
+                    settings.rank,
+                    self.run.progress,
+                    lipid,
+                )
+            result = reconstruct(
+                training,
+                sparse,
+                grid.shape,
+                subspace,
+                maps,
+                b0_hz,
+                anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None,
+                penalty=settings.penalty,
+                strength=settings.strength,
+                iterations=settings.iterations,
+                joint=settings.joint and len(slab.frames) == 1,
+                sparse_sd=self.readout_sd(sparse.dwell_s),
+                training_sd=sd,
+                ignored=lipid,
+                progress=self.run.progress,
+            )
+            self.results.append(result)
+            images.append(result.image)
+        return (images[0][None] if len(images) == 1 else np.array(images)), fids
+
+    def _band(self) -> Band | None:
+        header, ends = self.run.header, (self.settings.low_ppm, self.settings.high_ppm)
+        if header.nucleus != "1H" and None in ends:
+            if ends != (None, None):
+                raise InputError("For this nucleus, give both spice.low_ppm and spice.high_ppm, or neither.")
+            return None
+        low, high = (usual if end is None else end for end, usual in zip(ends, PROTON_BAND_PPM, strict=True))
+        if low >= high:
+            raise InputError(
+                f"The band from {low:g} to {high:g} ppm is empty. Put spice.low_ppm below spice.high_ppm."
+            )
+        hz_per_ppm = header.frequency_hz * 1e-6
+        return (low - header.centre_ppm) * hz_per_ppm, (high - header.centre_ppm) * hz_per_ppm
+
+    def _cleaned(
+        self, slab: Slab, training: KSpace, sparse: KSpace, b0_hz: np.ndarray | None, sens: np.ndarray | None
+    ) -> tuple[KSpace, KSpace, np.ndarray | None]:
+        """Both scans without water and lipid, and where the lipid was, unless it was all over."""
+        header = self.run.header
+        if not self.settings.nuisance or header.nucleus != "1H":
+            return training, sparse, None
+        labels, lipid = None, [] if self.settings.lipid_label is None else [self.settings.lipid_label]
+        if mask := self.run.volume("mask"):
+            values = np.union1d(mask.data, [0])
+            if lipid and lipid[0] not in values:
+                raise InputError(f"{mask.name} has no label {lipid[0]}. Check spice.lipid_label.")
+            shares = np.array([replace(mask, data=mask.data == value).on(slab.grid) for value in values])
+            labels = values[shares.argmax(axis=0)]
+            named = mask.label_names.items()
+            lipid = lipid or [
+                label for label, name in named if any(word in name.lower() for word in LIPID_NAMES)
+            ]
+        elif lipid:
+            raise InputError("spice.lipid_label names a label of a mask. Give --mask.")
+        removal = remove_nuisance(
+            training,
+            sparse,
+            slab.grid.shape,
+            frequency_hz=header.frequency_hz,
+            centre_ppm=header.centre_ppm,
+            b0_hz=b0_hz,
+            labels=labels,
+            lipid_labels=tuple(lipid),
+            sens=sens,
+            readout_sd=self.readout_sd(sparse.dwell_s),
+            progress=lambda what: self.run.progress(what, 0, 1),
+        )
+        self.removed.append(float(np.max(removal.removed_share)))
+        where, everything = removal.lipid_support, removal.lipid_support | removal.water_support
+        local = where.mean() < 0.5 and (
+            not removal.water_support.any() or where.sum() < 0.7 * everything.sum()
+        )
+        return removal.training, removal.sparse, where if local else None
+
+
+def _training(slab: Slab) -> KSpace:
+    reference = slab.reference
+    if reference is None:
+        raise InputError(
+            "SPICE needs training data for each slice, and there are none. "
+            "Give --reference FILE, or send them with encoding_space_ref 1."
+        )
+    if not np.ptp(reference.k, axis=(0, 1)).any() or (is_still(reference) and reference.points < 8):
+        raise InputError("The training data must be CSI or EPSI, of 8 times or more. Check --reference.")
+    if reference.channels != slab.frames[0].channels:
+        raise InputError(
+            "The training data have other channels than the scan. Give the matching --reference."
+        )
+    return reference

@@ -1,0 +1,1 @@
+"""Giving each readout its k, its time and its frame. Vendor conventions end here."""

@@ -1,0 +1,127 @@
+"""The layout `siemens-rapid`: R and the blipped axis from the loop counters of a RAPID-SI scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from gadgets.chain.run import Run
+from gadgets.chain.values import SIEMENS_COUNTERS, by
+from gadgets.placing.counters import LAYOUTS, CounterMap, final_matrix
+from recon_core.errors import InputError
+from recon_core.model.geometry import AXIS_NAMES, Shape
+from recon_core.model.header import Header
+from recon_core.model.readout import COUNTER, Readout
+
+RAPID = "siemens-rapid"
+LIN, PHS, PAR, SEG = *LAYOUTS["siemens-vb"], "segment"
+RAPID_COUNTERS = ((LIN, PHS, PAR), (LIN, PHS, SEG), (PHS, LIN, PAR), (PHS, LIN, SEG), (SEG, LIN, PAR))
+SHORT_NAMES = {name: short.capitalize() for short, name in SIEMENS_COUNTERS.items()}
+
+
+@dataclass(frozen=True)
+class Blips:
+    """RAPID-SI: partition l of shot s is line s·`factor` + l of `axis`.
+
+    The shot counter goes in `stride`s.
+    """
+
+    map: CounterMap
+    axis: int
+    factor: int
+    stride: int = 1
+    first: tuple[int, ...] = (0, 0, 0)  # where each counter starts, if it is centred in the final matrix
+
+    def __str__(self) -> str:
+        read, phase = (SHORT_NAMES.get(name, name) for name in self.map.names[:2])
+        return f"R = {self.factor} along {AXIS_NAMES[self.axis]}, with {read} for read and {phase} for phase"
+
+    def k(self, readout: Readout, matrix: Shape) -> np.ndarray:
+        """(samples, 3), or one row without blips. Samples left over belong to the last partition."""
+        first = np.subtract(self.map.steps(readout), self.first, dtype=float)
+        first[self.axis] *= self.factor / self.stride
+        samples = readout.shape[1] if self.factor > 1 else 1
+        line = np.minimum(np.arange(samples) // max(samples // self.factor, 1), self.factor - 1)
+        return first - np.array(matrix) // 2 + np.outer(line, np.eye(3)[self.axis])
+
+
+def find_blips(
+    readouts: Sequence[Readout], header: Header, named: Sequence[str | None], factor: int | None, whole: bool
+) -> Blips | None:
+    """The first reading of the counters in which one axis has 1/R of its steps and the others all theirs.
+
+    Blips along phase come first, as in the authors' toolbox. `named` are the counters that the user gave.
+    Unless the scan is `whole`, steps may be missing.
+    """
+    matrix = header.matrix
+    margins = [large // 2 - size // 2 for size, large in zip(matrix, final_matrix(header), strict=True)]
+    values = {name: sorted({r.counters[index] for r in readouts}) for name, index in COUNTER.items()}
+    moving = {name for name in (LIN, PHS, PAR, SEG) if len(values[name]) > 1}
+    for axis, default in product((1, 0), RAPID_COUNTERS):
+        names = tuple(given or name for given, name in zip(named, default, strict=True))
+        used = [name for name in names if name != "none"]
+        if len(set(used)) < len(used) or (moving - set(names) and not all(named)):
+            continue
+        steps = [values.get(name, [0]) for name in names]
+        first = tuple(margin * (own[0] >= margin) for margin, own in zip(margins, steps, strict=True))
+        steps = [[step - start for step in own] for start, own in zip(first, steps, strict=True)]
+        own, size = steps[axis], matrix[axis]
+        ratio = factor or size // len(own)
+        if not ratio or size % ratio:
+            continue
+        stride = ratio if len(own) > 1 and not any(step % ratio for step in own) else 1
+        counts = [(own[-1] // stride + 1) * ratio if a == axis else steps[a][-1] + 1 for a in range(3)]
+        if all(n == full or (n < full and not whole) for n, full in zip(counts, matrix, strict=True)):
+            return Blips(CounterMap(names), axis, ratio, stride, first)
+    return None
+
+
+def scan_blips(run: Run, signal: Sequence[Readout], named: Sequence[str | None]) -> Blips:
+    """The blips of the scan itself, with R from `partition.factor` if that is given."""
+    matrix, factor = run.header.matrix, run.settings.get("partition", {}).get("factor")
+    if run.partial and not factor:
+        raise InputError("R cannot be inferred from a partial scan. Give it with --set partition.factor=R.")
+    blips = find_blips(signal, run.header, named, factor, whole=True)
+    if blips is None and run.partial:
+        blips = find_blips(signal, run.header, named, factor, whole=False)
+    if blips is None:
+        high = CounterMap((LIN, PHS, PAR, SEG)).span(signal)[1] + 1
+        raise InputError(
+            f"The counters Lin, Phs, Par and Seg have {by(tuple(high))} steps, which is no RAPID-SI scan of "
+            f"{by(matrix)}{f' at R = {factor}' if factor else ''}. "
+            "Check partition.factor, layout.matrix, layout.read and layout.phase."
+        )
+    if not (factor and all(named[:2])):
+        run.warn(
+            f"The counters were read as {blips}. This layout has not been checked on a real scan; "
+            "once you have, state it with partition.factor, layout.read and layout.phase."
+        )
+    run.constants["blip_axis"] = AXIS_NAMES[blips.axis]
+    return blips
+
+
+def water_blips(run: Run, water: Sequence[Readout], named: Sequence[str | None]) -> Blips | None:
+    """The blips of a water reference, with R = 1 for plain CSI; None if it has another matrix."""
+    blips = find_blips(water, run.header, named, None, whole=True)
+    if blips and not all(named[:2]) and min(run.header.matrix[:2]) > 1:
+        run.warn(f"The water reference's counters were read as {blips}. Check that the scan's axes agree.")
+    return blips
+
+
+def check_unencoded(reference: Sequence[Readout]) -> None:
+    if len({CounterMap((LIN, PHS, PAR)).steps(readout) for readout in reference}) > 1:
+        raise InputError("The reference has several phase encodes. Give the unencoded FID as --reference.")
+
+
+def whole_if_blipped(run: Run) -> None:
+    """Take back the reader's mark on a file that is short only by CSI's count of readouts."""
+    header = run.header
+    if header.number("WholeBlock"):
+        marks = [note for note in header.notes if note.startswith("The scan is partial")]
+        run.warnings[:] = [warning for warning in run.warnings if warning not in marks]
+        run.header = replace(
+            header,
+            parameters={name: value for name, value in header.parameters.items() if name != "Partial"},
+            notes=tuple(note for note in header.notes if note not in marks),
+        )

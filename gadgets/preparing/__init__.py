@@ -1,0 +1,1 @@
+"""From placed readouts to a scan that is ready for its method."""

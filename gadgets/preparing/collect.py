@@ -1,0 +1,188 @@
+"""Gathers the stream into k-spaces. Repeats are averaged; every other loop stays a dimension."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from gadgets.chain.foresight import remember
+from gadgets.chain.gadget import Gadget, GadgetSettings
+from gadgets.chain.run import Run
+from gadgets.chain.values import Counters
+from gadgets.preparing.accumulator import Accumulator
+from gadgets.preparing.checks import check_coverage, check_samples, same_place, slab_grid, with_true_water
+from recon_core.errors import InputError
+from recon_core.limits import MAX_FRAMES, MAX_SLICES, require_memory
+from recon_core.model.kspace import Dimension, KSpace, Scan, Slab
+from recon_core.model.readout import COUNTERS, Readout
+
+Frame = tuple[tuple[str, int], ...]
+WATER_PPM = (3.9, 5.4)  # where what is left of water changes from shot to shot
+CHECK_BYTES = 1 << 20  # growth between two looks at the memory limit
+
+
+class Collect(Gadget):
+    name = "collect"
+
+    class Settings(GadgetSettings):
+        average: Counters = ()
+
+    def __init__(self, settings: Settings, run: Run) -> None:
+        super().__init__(settings, run)
+        self.buffers: dict[tuple[str, int], dict[Frame, Accumulator]] = {}  # by role and slice
+        self.bytes = self.checked_bytes = self.readouts = 0
+
+    def on_readout(self, readout: Readout) -> Iterable[Readout]:
+        role = readout.role
+        if role == "noise":
+            return ()
+        if readout.k is None or readout.k.shape[1] != 3:
+            raise InputError("The readouts have no k yet. Put the layout gadget before collect.")
+        frames = self.buffers.setdefault((role, readout.slice), {})
+        frame = tuple(loop for loop in readout.frame if loop[0] not in self.settings.average)
+        if frame not in frames:
+            if len(frames) >= MAX_FRAMES or readout.slice >= MAX_SLICES:
+                raise InputError(
+                    f"The scan is past the limit of {MAX_SLICES} slices and {MAX_FRAMES} frames. "
+                    "Merge a loop with --set collect.average=COUNTER."
+                )
+            earlier = next(iter(frames.values()), None)
+            frames[frame] = Accumulator(
+                readout, len(earlier.k) if earlier else int(np.prod(self.run.header.matrix))
+            )
+        buffer = frames[frame]
+        if readout.placement != buffer.placement and not same_place(readout.placement, buffer.placement):
+            self.run.warn("The position or orientation changes during the scan; the first one was used.")
+        self.bytes += buffer.add(readout, readout.k)
+        self.readouts += role == "signal"
+        if self.bytes > self.checked_bytes + CHECK_BYTES:
+            self.checked_bytes = self.bytes
+            require_memory(
+                2 * self.bytes, "The k-space read so far", "Keep less with --central or select.slice"
+            )
+        return ()
+
+    def finish(self) -> Iterable[Scan]:
+        scan = self.scan(self.run)
+        self._compare_repeats()
+        self.buffers = {}
+        for slab in scan.slabs:
+            for kspace in slab.frames:
+                check_samples(kspace, "signal")
+            if not self.run.settings.get("select", {}).get("encodes"):
+                check_coverage(self.run, slab.frames[0])
+        shots = [len(kspace.k) for slab in scan.slabs for kspace in slab.frames]
+        if min(shots) < max(shots):
+            self.run.warn(
+                f"Some slices or frames are incomplete: they have {min(shots)} to {max(shots)} encodes."
+            )
+        if self.run.live:
+            remember(self.run, scan.slabs[0].frames[0])
+        repeats = scan.slabs[0].frames[0].repeats
+        self.run.quality |= {"readouts_used": self.readouts, "encodes_used": shots[0]}
+        self.run.quality["repeats"] = [int(repeats.min()), int(repeats.max())]
+        return (with_true_water(self.run, scan),)
+
+    def _compare_repeats(self) -> None:
+        header = self.run.header
+        hz_per_ppm = header.frequency_hz * 1e-6
+        water_hz = (
+            [(ppm - header.centre_ppm) * hz_per_ppm for ppm in WATER_PPM] if header.nucleus == "1H" else []
+        )
+        for (role, _), frames in self.buffers.items():
+            for buffer in frames.values() if role in ("signal", "water") else ():
+                if how := buffer.central.unlike(water_hz):
+                    self.run.warn(
+                        f"The {role} repeats that were averaged are not all of one kind: {how}. "
+                        "To see each of them: --set layout.repeats=none."
+                    )
+                    break
+
+    def scan(self, run: Run) -> Scan:
+        """What has arrived so far."""
+        signal = {number: frames for (role, number), frames in self.buffers.items() if role == "signal"}
+        if not signal and run.partial:
+            raise InputError(
+                "The scan was cut short before its signal: it has only noise or references. Export it again."
+            )
+        if not signal:
+            raise InputError(
+                "The scan has no signal readouts, only noise or references. Check the measurement."
+            )
+        if (
+            len(
+                {
+                    (b.data.shape[1:], round(b.dwell_s * 1e8))
+                    for frames in signal.values()
+                    for b in frames.values()
+                }
+            )
+            > 1
+        ):
+            raise InputError(
+                "The slices or frames differ in their samples or dwell. They cannot be collected as one scan."
+            )
+        dimensions, order = _frames(run, [set(frames) for frames in signal.values()])
+        slabs = []
+        for number, frames in signal.items():
+            placement = frames[order[0]].placement
+            water, reference, navigator = [
+                self._reference(run, role, number, placement) for role in ("water", "reference", "navigator")
+            ]
+            grid = slab_grid(run, placement, number)
+            slabs.append(
+                Slab(grid, [_kspace(run, frames[frame]) for frame in order], water, reference, navigator)
+            )
+        if len({slab.water is None for slab in slabs}) > 1:
+            run.warn("Some slices have no water reference, so none was used.")
+            slabs = [replace(slab, water=None) for slab in slabs]
+        slabs.sort(key=lambda slab: float(slab.grid.centre_mm @ slab.grid.axes[2]))
+        return Scan(slabs, dimensions)
+
+    def _reference(self, run: Run, role: str, number: int, placement: tuple[float, ...]) -> KSpace | None:
+        if not (frames := self.buffers.get((role, number))):
+            return None
+        if len(frames) > 1:
+            loops = ",".join(sorted({name for frame in frames for name, _ in frame}))
+            run.warn(
+                f"The {role} scan has {len(frames)} frames, and the first was used. To merge them: "
+                f"collect.average={loops}."
+            )
+        buffer = frames[min(frames)]
+        if not same_place(buffer.placement, placement):
+            if len(buffer.k) > 1 or run.header.matrix == (1, 1, 1):
+                raise InputError(
+                    f"The {role} scan has another position or orientation than the scan. "
+                    "Give the one that matches."
+                )
+            run.warn(f"The unencoded {role} scan has another position or orientation than the scan.")
+        kspace = _kspace(run, buffer)
+        check_samples(kspace, role)
+        return kspace
+
+
+def _frames(run: Run, by_slice: list[set[Frame]]) -> tuple[tuple[Dimension, ...], list[Frame]]:
+    shared = set.intersection(*by_slice)
+    if not shared:
+        raise InputError("The slices have no loop counter values in common. Use --set select.slice=N.")
+    if lost := len(set.union(*by_slice) - shared):
+        run.warn(f"{lost} frames were left out because some slices lack them. See select.slice.")
+    values = {name: tuple(sorted({dict(frame).get(name, 0) for frame in shared})) for name in COUNTERS}
+    loops = [Dimension(name, steps) for name, steps in values.items() if len(steps) > 1]
+    keyed = {tuple(dict(frame).get(loop.name, 0) for loop in loops): frame for frame in shared}
+    if len(keyed) == np.prod([float(len(loop.values)) for loop in loops]):
+        return tuple(loops), [keyed[key] for key in product(*(loop.values for loop in loops))]
+    names = [loop.name for loop in loops]
+    run.warn(
+        f"The loops {', '.join(names)} are not complete, so they form one dimension; see frame_counters."
+    )
+    run.constants["frame_counters"] = [dict(zip(names, key, strict=True)) for key in sorted(keyed)]
+    return (Dimension("frame", tuple(range(len(keyed)))),), [keyed[key] for key in sorted(keyed)]
+
+
+def _kspace(run: Run, buffer: Accumulator) -> KSpace:
+    kspace = buffer.kspace()
+    if run.whitener and not run.whitened:
+        return replace(kspace, data=run.whitener.matrix @ kspace.data)
+    return kspace

@@ -1,0 +1,143 @@
+"""Whose scan it is: taking patient and study from an image series, and clearing them."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from gadgets.chain.run import Inputs
+from recon_core.errors import InputError
+from recon_core.model.header import Exam, Header
+
+PATIENT = ("patient_name", "patient_id", "birth_date", "sex")
+STUDY = (
+    "study_uid",
+    "study_id",
+    "study_date",
+    "study_time",
+    "study_description",
+    "accession_number",
+    "referring_physician",
+)
+TECHNICAL = (
+    "patient_position",
+    "body_part",
+    "sequence_name",
+    "manufacturer",
+    "model",
+    "software",
+    "receive_coil",
+    "transmit_coil",
+)
+TEXT_PARAMETERS = ("Layout", "RepeatCounters", "Sampling", "ScanKind", "UnknownEncoding", "Lacking")
+PERSONAL_PARAMETER = re.compile(
+    r"(?i:patient|subject|study|name|date|birth|weight|height|sex|serial|accession|acquisitiontime|uid)|(ID|Id|_id|Age)$"
+)
+BLANKED = re.compile(r"(?i)[x0*_\W]*|anon\w*|unknown|none")
+
+
+def with_series(header: Header, series: Exam) -> Header:
+    """The header with the patient and study of an image series, which must not be another patient's."""
+    scan, notes = header.exam, list(header.notes)
+    frames = {scan.frame_of_reference_uid, series.frame_of_reference_uid}
+
+    def differs(name: str) -> bool:
+        values = [getattr(exam, name) for exam in (scan, series)]
+        words = [sorted(re.findall(r"\w+", value.lower())) for value in values]
+        return words[0] != words[1] and not any(map(BLANKED.fullmatch, values))
+
+    if differs("patient_id") and (len(frames) > 1 or "" in frames):
+        raise InputError(
+            "The --anatomy series has another patient ID than the scan. Give the series of this examination."
+        )
+    if differs("patient_id") or differs("patient_name"):
+        notes.append(
+            "The --anatomy series names the patient differently from the scan. "
+            "The results carry the series' name; check it."
+        )
+    if len(frames - {""}) > 1:
+        notes.append(
+            "The --anatomy series has another frame of reference than the scan, so they may not line up."
+        )
+    known = {field.name: getattr(scan, field.name) or getattr(series, field.name) for field in fields(Exam)}
+    taken = {name: getattr(series, name) for name in (*PATIENT, *STUDY) if getattr(series, name)}
+    kept = {
+        name: getattr(scan, name)
+        for name in ("protocol_name", "sequence_name", "receive_coil", "transmit_coil")
+    }
+    return replace(header, exam=Exam(**known | taken | kept), notes=tuple(notes))
+
+
+class Anonymizer:
+    """Clears identity from headers, and takes what it has seen there, and file names, out of any text."""
+
+    def __init__(self, files: Iterable[tuple[str, Path]]) -> None:
+        self.hidden: dict[str, str] = {}
+        self.add_files(files)
+
+    def add_files(self, files: Iterable[tuple[str, Path]]) -> None:
+        for role, path in files:
+            names = {
+                str(path),
+                str(path.absolute()),
+                path.name,
+                str(path.parent) + "/",
+                path.name.partition(".")[0] + ".",
+            }
+            self.hidden |= {name.lower(): f"[{role}]" for name in names - {role + "."} if len(name) > 3}
+
+    def header(self, header: Header) -> Header:
+        exam = header.exam
+        values = [
+            getattr(exam, name)
+            for name in (*PATIENT, *STUDY, "institution", "serial_number", "frame_of_reference_uid")
+        ]
+        values += re.findall(r"\w+", f"{exam.patient_name} {exam.referring_physician}")
+        self.hidden |= {value.lower(): "[removed]" for value in values if len(value) > 2}
+        parameters = {
+            name: value
+            for name, value in header.parameters.items()
+            if not PERSONAL_PARAMETER.search(name)
+            and (name in TEXT_PARAMETERS or re.fullmatch(r"(?i)[-+.,\de\s]*|true|false", str(value)))
+            and str(value).lower() not in self.hidden
+        }
+        technical = {name: self.text(getattr(exam, name)) for name in TECHNICAL}
+        blank = Exam(patient_name="Anonymous^", patient_id="ANONYMOUS", **technical)
+        return replace(
+            header,
+            exam=blank,
+            parameters=parameters | {"Anonymized": 1},
+            notes=tuple(map(self.text, header.notes)),
+        )
+
+    def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
+        """Volumes named by their role. Labels lose names that came from files."""
+        roles = ("mask", "sens", "b0", "anatomy", "profile", "t2star")
+        volumes: dict[str, Any] = {
+            role: replace(v, name=f"The {role}") for role in roles if (v := getattr(inputs, role))
+        }
+        if mask := volumes.get("mask"):
+            names = (
+                {} if named_by_files else {label: self.text(name) for label, name in mask.label_names.items()}
+            )
+            volumes["mask"] = replace(mask, label_names=names)
+        return replace(inputs, **volumes)
+
+    def text(self, text: str) -> str:
+        if not self.hidden:
+            return text
+        pattern = "|".join(
+            r"(?<![^\W_])" * value[0].isalnum() + re.escape(value) + r"(?![^\W_])" * value[-1].isalnum()
+            for value in sorted(self.hidden, key=len, reverse=True)
+        )
+        return re.sub(pattern, lambda found: self.hidden.get(found[0].lower(), "[removed]"), text, flags=re.I)
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        """Clear the messages of refusals, too."""
+        try:
+            yield
+        except (InputError, OSError) as error:
+            raise (InputError if isinstance(error, InputError) else OSError)(self.text(str(error))) from None

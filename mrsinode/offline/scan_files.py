@@ -1,0 +1,116 @@
+"""Describing and converting scan files."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from gadgets.chain.run import Progress, no_progress
+from mrsinode.inputs import File
+from mrsinode.offline.identity import Anonymizer
+from mrsinode.results.staging import staged_file
+from readers.scans import blaming, open_scan
+from readers.source import ReadOptions, Source
+from recon_core.errors import InputError
+from recon_core.model.readout import COUNTERS, Readout
+
+STREAM_SUFFIXES = (".mrd", ".stream", ".bin")
+
+
+def info(
+    scan: File,
+    *,
+    measurement: int | None = None,
+    frequency_mhz: float | None = None,
+    nucleus: str | None = None,
+    dwell_us: float | None = None,
+) -> dict[str, Any]:
+    """What a scan holds, without the patient's identity.
+
+    Sizes and the dwell are as stored, oversampled or not.
+    """
+    with (
+        open_scan(Path(scan), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)) as source,
+        blaming(Path(scan)),
+    ):
+        roles: Counter[str] = Counter()
+        steps: list[set[int]] = [set() for _ in COUNTERS]
+        firsts: dict[str, Readout] = {}
+        for readout in source.readouts():
+            roles[role := readout.role] += 1
+            firsts.setdefault(role, readout)
+            if role == "signal":
+                for seen, value in zip(steps, readout.counters, strict=True):
+                    seen.add(value)
+    header, first = source.header, firsts.get("signal") or next(iter(firsts.values()))
+    placed = any(first.placement[3:])
+    return {
+        "format": source.format,
+        **source.details,
+        "kind": str(header.parameters.get("ScanKind", "spectroscopy")),
+        "protocol": header.exam.protocol_name,
+        "sequence": header.exam.sequence_name,
+        "software": header.exam.software,
+        "nucleus": None if "--nucleus" in str(header.parameters.get("Unstated")) else header.nucleus,
+        "frequency_hz": header.frequency_hz or None,
+        "echo_time_ms": header.echo_time_ms,
+        "repetition_time_ms": header.repetition_time_ms,
+        "matrix": list(header.matrix),
+        "slices": header.slices,
+        "sampling": header.parameters.get("Sampling"),
+        "fov_mm": list(header.fov_mm) if min(header.fov_mm) > 0 else None,
+        "centre_lps_mm": [round(value, 3) for value in first.placement[:3]] if placed else None,
+        "channels": first.shape[0],
+        "samples": first.shape[1],
+        "extra_samples": list(first.discard),
+        "dwell_us": round(first.dwell_s * 1e6, 6) or None,
+        "k_from": "counters" if first.k is None else "trajectory",
+        "readouts": dict(roles),
+        "counters": {name: len(seen) for name, seen in zip(COUNTERS, steps, strict=True) if len(seen) > 1},
+        "partial": bool(header.number("Partial")),
+        "warnings": list(header.notes),
+    }
+
+
+def convert(
+    scan: File,
+    output: File,
+    *,
+    overwrite: bool = False,
+    anonymize: bool = False,
+    measurement: int | None = None,
+    frequency_mhz: float | None = None,
+    nucleus: str | None = None,
+    dwell_us: float | None = None,
+    progress: Progress = no_progress,
+) -> list[str]:
+    """Write a scan as MRD, samples and order unchanged: a stream for .mrd, .stream or .bin, else HDF5.
+
+    Returns the reader's warnings.
+    """
+    from protocols.mrd.files import write_hdf5, write_stream
+
+    output, options = Path(output), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
+    hider = Anonymizer([("scan", Path(scan))])
+    with hider.errors() if anonymize else nullcontext(), open_scan(Path(scan), options) as source:
+        if anonymize:
+            hider.add_files(("scan", path) for path in source.files)
+            source.header = hider.header(source.header)
+        if output.exists() and any(output.samefile(path) for path in source.files):
+            raise InputError(f"{output} is the scan itself. Choose another name with -o.")
+        with staged_file(output, overwrite) as stage, blaming(Path(scan)):
+            source.header.require_constants()
+            if not source.header.frequency_hz:
+                raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
+            write = write_stream if output.suffix.lower() in STREAM_SUFFIXES else write_hdf5
+            write(stage, source.header, _counted(source, progress, anonymize))
+        return list(source.header.notes)
+
+
+def _counted(source: Source, progress: Progress, anonymize: bool) -> Iterator[Readout]:
+    for done, readout in enumerate(source.readouts(), start=1):
+        if anonymize:
+            readout.time_stamp = 0  # the time of day
+        yield readout
+        progress("Converting", done, source.count)

@@ -1,0 +1,1 @@
+"""Planning the encodes of a compartment scan."""

@@ -1,0 +1,107 @@
+"""What a plan needs to know of the coming scan, and the user's choice of compartments."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.chain.run import Run
+from gadgets.chain.values import sizes
+from gadgets.placing.layout import Layout
+from gadgets.preparing.checks import slab_grid
+from mrsinode.inputs import File
+from readers.scans import blaming, open_scan
+from readers.source import ReadOptions
+from readers.text import number
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid
+from recon_core.model.spectra import Compartments
+from recon_core.model.volume import Volume
+
+Sizes = str | int | Sequence[int]
+Label = str | int
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol:
+    grid: Grid
+    nucleus: str | None
+    tr_ms: float | None
+    warnings: list[str]
+
+
+def as_sizes(value: Sizes, flag: str) -> tuple[int, ...]:
+    try:
+        return sizes(value)
+    except ValueError as error:
+        raise InputError(f"{flag} {error}.") from None
+
+
+def within(value: float, low: float, high: float, flag: str) -> float:
+    if not low <= value <= high:
+        raise InputError(f"{flag} is {value:g}, but must be from {low:g} to {high:g}.")
+    return value
+
+
+def scan_protocol(scan: File, nucleus: str | None) -> Protocol:
+    """From the header and the first readouts' own headers."""
+    with open_scan(Path(scan), ReadOptions(nucleus=nucleus)) as source, blaming(Path(scan)):
+        run = Run(source.header, warnings=list(source.header.notes))
+        layout, placement = Layout(Layout.Settings.model_validate({}), run), None
+        for readout in source.readouts():
+            if readout.role == "signal":
+                placement = placement or readout.placement
+                if list(layout.on_readout(readout)):
+                    break
+        layout.finish()
+        if placement is None:
+            raise InputError("The scan has no signal readouts. Give another, or use --matrix.")
+        if run.header.slices > 1:
+            raise InputError("The scan has several slices, and a plan is for one slab. Use --matrix.")
+        grid = slab_grid(run, placement, 0)
+        if not run.header.number("GeometryKnown", 1):
+            raise InputError("The scan states no geometry, so the mask cannot be placed. Use --matrix.")
+    return Protocol(grid, run.header.nucleus, run.header.repetition_time_ms or None, run.warnings)
+
+
+def mask_protocol(mask: Volume, matrix: Sizes, fov_mm: str | Sequence[float] | None) -> Protocol:
+    """The mask's own box and axes, or a box of another size about the same centre."""
+    with blaming(Path(mask.name)):
+        grid = Grid.from_affine(mask.data.shape, mask.affine).with_shape(as_sizes(matrix, "--matrix"))
+    if fov_mm is not None:
+        parts = fov_mm.lower().replace("×", "x").split("x") if isinstance(fov_mm, str) else fov_mm
+        given = [within(number(str(part), "--fov-mm"), 1, 2000, "--fov-mm") for part in parts]
+        if not 1 <= len(given) <= 3:
+            raise InputError("--fov-mm must be one to three lengths, such as 240x240x200.")
+        grid = replace(grid, fov_mm=np.array([*given, *grid.fov_mm[len(given) :]]))
+    note = (
+        f"Without --like, the field of view is taken to be {' × '.join(f'{n:.4g}' for n in grid.fov_mm)} mm "
+        "about the mask's centre, with the mask's three axes as read, phase and slice. "
+        "The plan holds only for a scan placed so."
+    )
+    return Protocol(grid, None, None, [note])
+
+
+def compartment_index(compartments: Compartments, label: Label, flag: str) -> int:
+    """By number, or else by name in any case."""
+    text = str(label).strip().casefold()
+    for keys in (compartments.labels, compartments.names):
+        found = [i for i, key in enumerate(keys) if str(key).casefold() == text]
+        if len(found) == 1:
+            return found[0]
+    known = ", ".join(
+        f"{n} ({name})" for n, name in zip(compartments.labels, compartments.names, strict=True)
+    )
+    raise InputError(
+        f"{flag} {str(label)[:40]} is not one compartment of the mask. Choose from {known[:300]}."
+    )
+
+
+def compartment_weights(compartments: Compartments, weights: Mapping[Label, float]) -> np.ndarray:
+    result = np.ones(len(compartments.labels))
+    for label, weight in weights.items():
+        result[compartment_index(compartments, label, "--weight")] = within(weight, 0, 1e6, "--weight")
+    if not result.any():
+        raise InputError("Every --weight is zero, so nothing could leak. Raise one.")
+    return result

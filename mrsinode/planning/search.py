@@ -1,0 +1,240 @@
+"""Planning the encodes of a compartment scan."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gadgets.chain.values import by, per_axis
+from mrsinode.inputs import File, as_paths, read_inputs
+from mrsinode.planning.inputs import (
+    Label,
+    Sizes,
+    as_sizes,
+    compartment_index,
+    compartment_weights,
+    mask_protocol,
+    scan_protocol,
+    within,
+)
+from mrsinode.results.staging import require_free, staged_folder
+from mrsinode.results.summary import describe_input, plain
+from protocols.encode_table import EncodeTable
+from recon_core import DISCLAIMER, VERSION
+from recon_core.compartments.layouts import fine_layout, voxel_layout
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid, Shape, as_shape
+from recon_core.model.header import normalise_nucleus
+from recon_core.model.spectra import Compartments
+from recon_core.planning.cost import Cost, Problem, point_nodes, voxel_nodes
+from recon_core.planning.lattices import require_lattice
+from recon_core.planning.search import Goal, central_subsets, optimise
+
+FILES = ("encodes.json", "encodes.txt", "report.html")
+MAX_ENCODES = 1024
+MAX_FREE_ENCODES = 256
+MAX_VOXELS = 1 << 17
+SLIM_POINTS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Planned encodes. `figures` compares them with the central integer encodes, as in `encodes.json`."""
+
+    table: EncodeTable
+    grid: Grid
+    figures: dict[str, Any]
+    settings: dict[str, Any]
+    warnings: list[str]
+    compartments: Compartments
+    central: Cost
+    planned: Cost
+    inputs: list[tuple[str, Path]]
+
+    @property
+    def k(self) -> np.ndarray:
+        """(encodes, 3) in cycles per FOV, in the order of acquisition."""
+        return self.table.k
+
+    @property
+    def repeats(self) -> np.ndarray:
+        return self.table.repeats
+
+    def save(self, folder: File, *, overwrite: bool = False) -> Path:
+        """Write encodes.json, encodes.txt and report.html."""
+        from mrsinode.planning.report import plan_page
+
+        require_free(Path(folder), overwrite, FILES)
+        planning = {
+            "version": VERSION,
+            "disclaimer": DISCLAIMER,
+            "inputs": [describe_input(role, path) for role, path in self.inputs],
+            "settings": self.settings,
+            "warnings": self.warnings,
+            "figures": self.figures,
+        }
+        document = json.dumps(plain({**self.table.document(), "planning": planning}), indent=2) + "\n"
+        with staged_folder(Path(folder), overwrite, [path for _, path in self.inputs]) as stage:
+            for name, text in zip(FILES, (document, self.table.text(), plan_page(self)), strict=True):
+                (stage / name).write_text(text, "utf-8")
+        return Path(folder)
+
+
+def fslam(
+    mask: File | Sequence[File],
+    *,
+    encodes: Sizes,
+    target: Label | Sequence[Label],
+    like: File | None = None,
+    matrix: Sizes | None = None,
+    fov_mm: str | Sequence[float] | None = None,
+    nucleus: str | None = None,
+    tr_ms: float | None = None,
+    method: str = "slam",
+    weights: Mapping[Label, float] | None = None,
+    sens: File | None = None,
+    trade_off: float = Goal.trade_off,
+    max_noise: float = Goal.max_noise,
+    max_k: float | None = None,
+    free: bool = False,
+    averages: int | None = None,
+    readouts: int | None = None,
+) -> Plan:
+    """Choose encodes that leak little into the target compartments. The arguments are the command's flags."""
+    if (like is None) == (matrix is None) or (like is not None and fov_mm is not None):
+        raise InputError("Give the grid either by --like SCAN, or by --matrix with or without --fov-mm.")
+    if method not in ("slam", "slim"):
+        raise InputError(f"A plan is for --method slam or slim, not {method[:40]!r}.")
+    within(trade_off, 0, 1e6, "--trade-off")
+    within(max_noise, 1, 1e3, "--max-noise")
+    goal = Goal(trade_off, max_noise, free, readouts is not None, Goal.starts if method == "slam" else 6)
+    volumes = read_inputs(mask, sens)
+    if volumes.mask is None:
+        raise InputError("A plan needs a mask. Give one with --mask.")
+    protocol = (
+        mask_protocol(volumes.mask, matrix or "", fov_mm) if like is None else scan_protocol(like, nucleus)
+    )
+    grid, warnings = protocol.grid, list(protocol.warnings)
+    nucleus = protocol.nucleus or (normalise_nucleus(nucleus) if nucleus else None)
+    tr_ms = protocol.tr_ms if tr_ms is None else within(tr_ms, 1, 1e6, "--tr-ms")
+    counts = _counts(encodes, grid, MAX_FREE_ENCODES if free else MAX_ENCODES)
+    total = _readouts(int(np.prod(counts)), averages, readouts)
+    reach = _reach(grid.shape, counts, max_k, method)
+
+    if method == "slam":
+        layout, nodes = voxel_layout(volumes.mask, [grid]), voxel_nodes(grid.shape)
+    else:
+        layout, nodes = fine_layout(volumes.mask, [grid], SLIM_POINTS), point_nodes(reach)
+    compartments, sources = layout.compartments, layout.sources[0]
+    require_lattice(nodes, sources.count, int(np.prod(counts)) if free else max(counts))
+    wanted = [target] if isinstance(target, str | int | np.integer) else target
+    targets = sorted({compartment_index(compartments, label, "--target") for label in wanted})
+    if not targets:
+        raise InputError("A plan needs a compartment to protect. Name one with --target.")
+    by_compartment = compartment_weights(compartments, weights or {})
+    variance = by_compartment[sources.member]
+    if volumes.sens:
+        power = np.sum(np.abs(volumes.sens.at(grid, sources.u)).astype(float) ** 2, axis=1)
+        own = np.isin(sources.member, targets)
+        if not power[own].any():
+            raise InputError(f"{volumes.sens.name} is zero in the target. Check that it is from this scan.")
+        variance = variance * power / np.average(power[own], weights=sources.volume[own])
+    problem = Problem.of(sources, variance, targets, nodes, method == "slam")
+    central, planned = optimise(problem, counts, total, reach * (np.array(counts) > 1), goal)
+
+    if planned is central:
+        warnings.append("No better encodes were found within the limits, so the plan is the central ones.")
+    if nucleus is None:
+        warnings.append("The nucleus is not known, so the table has no gradient areas. Give --nucleus.")
+    largest = grid.shape if method == "slam" else as_shape(np.minimum(grid.shape, 2 * np.floor(reach) + 1))
+    subsets = central_subsets(problem, largest, counts)
+    steps = tuple(planned.encodes.axes) if planned.encodes.separable else None
+    table = EncodeTable(planned.encodes.k, planned.repeats, grid.shape, steps, grid, nucleus)
+    settings = {
+        "method": method,
+        "encodes": counts,
+        **asdict(goal),
+        "max_k": reach * (np.array(counts) > 1),
+        "weights": dict(zip(compartments.labels, by_compartment, strict=True)),
+        "tr_ms": tr_ms,
+    }
+    files = [("mask", path) for path in as_paths(mask)]
+    files += [(role, Path(file)) for role, file in (("like", like), ("sens", sens)) if file is not None]
+    figures = _figures(compartments, central, planned, subsets, tr_ms)
+    return Plan(table, grid, figures, plain(settings), warnings, compartments, central, planned, files)
+
+
+def _counts(encodes: Sizes, grid: Grid, most: int) -> Shape:
+    if not 1 < grid.size <= MAX_VOXELS:
+        raise InputError(f"The matrix is {by(grid.shape)}, but a plan needs 2 to {MAX_VOXELS} voxels.")
+    counts = per_axis(as_sizes(encodes, "--encodes"), grid.shape, (1, 1, 1))
+    if any(n > size for n, size in zip(counts, grid.shape, strict=True)):
+        raise InputError(f"--encodes {by(counts)} is more than the matrix, {by(grid.shape)}. Give fewer.")
+    if np.prod(counts) > most:
+        raise InputError(f"--encodes {by(counts)} is past the limit of {most} for this plan. Give fewer.")
+    return counts
+
+
+def _readouts(encodes: int, averages: int | None, readouts: int | None) -> int:
+    if readouts is None:
+        return encodes * int(within(1 if averages is None else averages, 1, 10_000, "--averages"))
+    if averages is not None:
+        raise InputError("Give --averages for equal repeats or --readouts for shared ones, not both.")
+    return int(within(readouts, encodes, 1e6, "--readouts"))
+
+
+def _reach(matrix: Shape, counts: Shape, max_k: float | None, method: str) -> np.ndarray:
+    """The bound on |k| along each axis. SLIM's lattice grows with it, so its default is tighter."""
+    half = np.where(np.array(matrix) > 1, np.array(matrix) / 2, 0)
+    if max_k is not None:
+        return np.minimum(half, np.round(within(max_k, max(counts) // 2, 1e3, "--max-k"), 4))
+    return half if method == "slam" else np.minimum(half, counts)
+
+
+def _figures(
+    compartments: Compartments,
+    central: Cost,
+    planned: Cost,
+    subsets: list[tuple[Shape, Cost]],
+    tr_ms: float | None,
+) -> dict[str, Any]:
+    def seconds(cost: Cost) -> float | None:
+        return None if tr_ms is None else float(cost.repeats.sum()) * tr_ms / 1e3
+
+    def leakage_ratio(which: int | slice) -> float:
+        return 1.0 if planned is central else planned.leakage[which].sum() / central.leakage[which].sum()
+
+    total = central.repeats.sum()
+    figures = {
+        "leakage_ratio": leakage_ratio(slice(None)),
+        "noise_ratio": np.sqrt(planned.noise / central.noise).max(),
+        "readouts": total,
+        "scan_time_s": seconds(planned),
+        "targets": [
+            {
+                "label": compartments.labels[c],
+                "name": compartments.names[c],
+                "central_leakage": central.leakage[i],
+                "leakage": planned.leakage[i],
+                "leakage_ratio": leakage_ratio(i),
+                "central_noise_sd": np.sqrt(central.noise[i]),
+                "noise_sd": np.sqrt(planned.noise[i]),
+                "noise_ratio": np.sqrt(planned.noise[i] / central.noise[i]),
+            }
+            for i, c in enumerate(central.problem.targets)
+        ],
+        "central_subsets": [
+            {
+                "encodes": block,
+                "scan_time_s": seconds(cost),
+                "leakage": cost.leakage.sum(),
+                "noise_sd": np.sqrt(cost.noise.sum()),
+                "noise_sd_equal_time": np.sqrt(cost.noise.sum() * len(cost.repeats) / total),
+            }
+            for block, cost in subsets
+        ],
+    }
+    return plain(figures)

@@ -1,0 +1,1 @@
+"""Playing the scanner's part to an MRD server."""

@@ -1,0 +1,62 @@
+"""SPICE's quality figures, warnings and section of the report."""
+
+import numpy as np
+
+from gadgets.chain.run import Run
+from mrsinode.report.panels import Panel, Picture, Plot, Table
+from recon_core.model.spectra import Spectra
+from recon_core.spice.pipeline import SpiceResult
+
+CAVEAT = (
+    "Every spectrum is a sum of a few functions found in the training data, and the maps are smoothed "
+    "within the edges of the anatomy. Spectra look free of noise, a line that the training data lack cannot "
+    "appear, and small features lose contrast."
+)
+
+
+def judge(run: Run, results: list[SpiceResult]) -> None:
+    first, change = results[0], max(float(result.changes[-1]) for result in results)
+    run.quality |= {
+        "spice_rank": len(first.subspace.functions),
+        "spice_lambda": float(f"{first.weight:.4g}"),
+        "spice_virtual_channels": first.channels,
+        "spice_misfit": round(max(result.misfit for result in results), 3),
+        "spice_last_change": round(change, 5),
+    }
+    if any(result.misfit > 1.2 and result.unexplained > 0.1 for result in results):
+        run.warn(
+            "The SPICE model fits the sparse data poorly, so the maps may be far off. "
+            "Check the field map, the trajectory and what is left of water and lipid."
+        )
+    if change > 0.01:
+        run.warn("The SPICE coefficients have not converged. Raise spice.iterations.")
+    if any(result.subspace.singular_values[0] < 1.5 * result.subspace.threshold for result in results):
+        run.warn("The training data hardly rise above their noise, so the SPICE subspace is unreliable.")
+
+
+def panel(spectra: Spectra, result: SpiceResult) -> Panel:
+    """Of the first slice and frame."""
+    subspace, rank = result.subspace, len(result.subspace.functions)
+    values = subspace.singular_values[: 2 * rank + 12]
+    number, top = np.arange(1, len(values) + 1), values[0]
+    levels = {
+        "Kept": (number[:rank], values[:rank] / top),
+        "Left out": (number[rank:], values[rank:] / top),
+        "Threshold": (number, np.full(len(number), subspace.threshold / top)),
+    }
+    ppm = spectra.ppm(2 * spectra.points)
+    heights = np.abs(np.fft.fftshift(np.fft.fft(subspace.functions[:4], len(ppm)), axes=1))
+    strong = ppm[heights[0] > 0.05 * heights[0].max()]
+    shown = (ppm > strong.min() - 0.5) & (ppm < strong.max() + 0.5)
+    functions = {f"Function {n + 1}": (ppm[shown], height[shown]) for n, height in enumerate(heights)}
+    steps = {"Change": (np.arange(1, len(result.changes) + 1), np.maximum(result.changes, 1e-9))}
+    row = (rank, result.channels, f"{result.weight:.3g}", f"{result.misfit:.3f}")
+    parts: list[Table | Plot | Picture] = [
+        Table(("Rank", "Virtual channels", "λ", "Residual over noise"), [row]),
+        Plot("Singular values of the training data", levels, "Number", "Relative", markers=True, log_y=True),
+        Plot("The first functions of the subspace", functions, "ppm", "Magnitude"),
+        Plot("Convergence", steps, "Iteration", "Relative change", log_y=True),
+    ]
+    if spectra.noise_sd is not None:
+        parts.append(Picture("Propagated noise SD", spectra.noise_sd, spectra.grid))
+    return Panel("SPICE model", CAVEAT, parts)

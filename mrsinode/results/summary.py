@@ -1,0 +1,110 @@
+"""`summary.json`: what went in, what was done to it, and how far to trust what came out."""
+
+import hashlib
+import json
+import math
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gadgets.chain.run import Run
+from recon_core import DISCLAIMER, VERSION
+from recon_core.model.header import WATER_TIMING
+from recon_core.model.spectra import Spectra
+
+FORMAT_VERSION = 1
+HASH_BYTES = 16 << 20  # large, as a thread that hashes must wait for the interpreter after each piece
+
+
+def describe_input(role: str, path: Path) -> dict[str, Any]:
+    """A folder's checksum is that of its own files, joined in the order of their names."""
+    digest, size, piece = hashlib.sha256(), 0, np.empty(HASH_BYTES, np.uint8).data
+    for part in sorted(entry for entry in path.iterdir() if entry.is_file()) if path.is_dir() else [path]:
+        with part.open("rb") as file:
+            while count := file.readinto(piece):
+                digest.update(piece[:count])
+                size += count
+    return {"role": role, "name": path.name, "bytes": size, "sha256": digest.hexdigest()}
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. A number that is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def write_json(path: Path, content: Any) -> None:
+    path.write_text(json.dumps(plain(content), indent=2) + "\n", "ascii")
+
+
+def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[str, Any]:
+    header, grid = run.header, spectra.grid
+    quality = dict(run.quality)
+    if spectra.noise_sd is not None:
+        quality["noise_sd"] = spectra.noise_sd if spectra.compartments else np.median(spectra.noise_sd)
+    summary: dict[str, Any] = {
+        "format": "mrsinode-result",
+        "format_version": FORMAT_VERSION,
+        "version": VERSION,
+        "disclaimer": DISCLAIMER,
+        "created": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "status": "partial" if run.partial else "complete",
+        "method": spectra.method,
+        "warnings": run.warnings,
+        "inputs": inputs,
+        "scan": {
+            "nucleus": spectra.nucleus,
+            "frequency_hz": spectra.frequency_hz,
+            "echo_time_ms": header.echo_time_ms,
+            "repetition_time_ms": header.repetition_time_ms,
+            "flip_angle_deg": header.flip_angle_deg,
+            "matrix": header.matrix,
+            "geometry_known": bool(header.number("GeometryKnown", 1)),
+            "table_offset_mm": header.numbers("TableOffsetMm")
+            if "TableOffsetMm" in header.parameters
+            else None,
+        },
+        "spectra": {
+            "points": spectra.points,
+            "dwell_s": spectra.dwell_s,
+            "start_s": spectra.start_s,
+            "dimensions": {dimension.name: dimension.values for dimension in spectra.dimensions},
+            "steps": spectra.steps,
+            "water_reference": spectra.water is not None,
+        },
+        "grid": {
+            "shape": grid.shape,
+            "fov_mm": grid.fov_mm,
+            "centre_lps_mm": grid.centre_mm,
+            "axes_lps": grid.axes,
+        },
+        "settings": run.settings,
+        "constants": {"centre_ppm": spectra.centre_ppm, **run.constants},
+        "quality": quality,
+        "timings_s": {name: round(seconds, 4) for name, seconds in run.timings_s.items()},
+    }
+    if spectra.water:
+        water = header.of_water()
+        summary["water"] = {name: getattr(water, name) for name in WATER_TIMING}
+    if compartments := spectra.compartments:
+        voxel_ml = float(np.prod(grid.spacing_mm[:2]) * (grid.thickness_mm or grid.spacing_mm[2])) / 1e3
+        summary["compartments"] = [
+            {
+                "label": label,
+                "name": name,
+                "volume_ml": round(np.count_nonzero(compartments.image == label) * voxel_ml, 2)
+                if compartments.image.min() >= 0
+                else None,
+            }
+            for label, name in zip(compartments.labels, compartments.names, strict=True)
+        ]
+    return plain(summary)

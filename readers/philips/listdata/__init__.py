@@ -1,0 +1,1 @@
+"""Philips .list/.data sets."""

@@ -1,0 +1,1 @@
+"""Philips .raw/.lab/.sin sets."""

@@ -1,0 +1,1 @@
+"""Coils, supports and line shapes from a water reference."""

@@ -1,0 +1,1 @@
+"""Removal of water and lipid by a union of subspaces."""

@@ -1,0 +1,202 @@
+"""Water, lipid and metabolites as three subspaces of time, and their separation at each point of k-space.
+
+At a point, d(t) = Σ_c basis_c(t) x_c + noise, with x_c Gaussian. A basis is a mixture of damped exponentials,
+so it has a value at any time, and its columns carry the expected size of their coefficients.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import CubicSpline
+
+from recon_core.errors import InputError
+from recon_core.model.kspace import KSpace
+from recon_core.parallel import in_threads
+from recon_core.spice.samples import sample_times
+
+WATER_PPM = 4.65
+LINES = {  # ppm, its SD, and the share of power. The wide entries stand for whatever is not listed.
+    "water": ((WATER_PPM, 0.03, 1.0), (WATER_PPM, 0.1, 1e-4)),
+    "lipid": ((1.3, 0.08, 1.0), (0.9, 0.06, 0.03), (1.6, 0.06, 0.01), (2.15, 0.12, 0.01), (2.77, 0.06, 1e-4),
+              (5.3, 0.06, 0.01)),
+    "metabolites": ((2.01, 0.02, 1.0), (3.03, 0.02, 0.5), (3.21, 0.02, 0.5), (1.31, 0.04, 0.1),
+                    (2.4, 0.25, 0.3), (3.7, 0.25, 0.6), (4.08, 0.04, 0.05), (4.38, 0.03, 0.05)),
+}  # fmt: skip
+WIDTHS_HZ = {  # and the share of power at each
+    "water": {3.0: 0.1, 8.0: 1.0, 25.0: 0.1},
+    "lipid": {14.0: 0.01, 25.0: 1.0, 60.0: 0.1},
+    "metabolites": {3.0: 0.3, 7.0: 1.0},
+}
+STEP_HZ = 2.0
+STEP_S = 0.03  # cycles of the fastest line between the knots of a basis
+FEWEST_TIMES = 12
+PRECISION = 1e-6  # of the largest sample: the least noise that is assumed
+LEVEL = 8.0  # Points whose energies are within this factor share a filter.
+
+
+@dataclass(frozen=True)
+class Points:
+    """Samples by their place in k-space. A group is (points, times, flat sample indices (points, times)).
+
+    `energy` is each point's mean |d|² and `noise` the variance of one of its samples.
+    """
+
+    scan: KSpace
+    k: np.ndarray
+    groups: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+    energy: np.ndarray
+    noise: np.ndarray
+
+
+def _values(scan: KSpace, samples: np.ndarray) -> np.ndarray:
+    """(points, times, channels)."""
+    shot, n = np.divmod(samples, scan.points)
+    return scan.data[shot, :, n].astype(complex)
+
+
+def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
+    """Sort the samples. Without `readout_sd`, noise is the median of late spectra at the weakest points."""
+    size = (len(scan.data), scan.points)
+    key = np.zeros(scan.k.shape[:2], np.int64)
+    for axis in range(3):
+        steps = np.rint(scan.k[..., axis] * 256).astype(np.int64)
+        key = key * (np.ptp(steps) + 1) + steps - steps.min()
+    _, first, rows = np.unique(key.ravel(), return_index=True, return_inverse=True)
+    rows = np.broadcast_to(rows.reshape(key.shape), size).ravel()
+    counts = np.bincount(rows)
+    if np.median(counts) < FEWEST_TIMES:
+        raise InputError(
+            f"The {name} data visit a point of k-space only {np.median(counts):.0f} times, "
+            "and removing water "
+            f"and lipid needs {FEWEST_TIMES}. Check the trajectory, or turn the removal off."
+        )
+    times = sample_times(scan).ravel()
+    order = np.lexsort((times, rows))
+    ticks, starts = np.rint(times[order] * 1e9).astype(np.int64), np.cumsum(counts) - counts
+    shared: dict[bytes, list[int]] = {}
+    for point, (start, count) in enumerate(zip(starts, counts, strict=True)):
+        shared.setdefault(ticks[start : start + count].tobytes(), []).append(point)
+    groups, energy, repeats = [], np.zeros(len(counts)), np.ones(len(counts))
+    for members in map(np.array, shared.values()):
+        samples = order[starts[members, None] + np.arange(counts[members[0]])]
+        groups.append((members, times[samples[0]], samples))
+        energy[members] = np.mean(np.abs(_values(scan, samples)) ** 2, axis=(1, 2))
+        repeats[members] = scan.repeats[samples // scan.points].mean(axis=1)
+    if not np.isfinite(energy).all():
+        raise InputError(f"Some samples of the {name} data are not finite. Check the file.")
+    if readout_sd is None:
+        found = []
+        for members, at, samples in groups[:: len(groups) // 64 + 1]:
+            weak = np.argsort(energy[members])[:32]
+            window = np.hanning(len(at) - len(at) // 2 + 2)[1:-1, None]
+            spectra = np.fft.fft(_values(scan, samples[weak, len(at) // 2 :]) * window, axis=1)
+            found.append(
+                (np.abs(spectra) ** 2 * repeats[members[weak], None, None]).ravel() / np.sum(window**2)
+            )
+        readout_sd = float(np.median(np.concatenate(found)) / np.log(2)) ** 0.5
+    noise = np.maximum(readout_sd**2 / repeats, PRECISION**2 * energy.max())
+    return Points(scan, scan.k.reshape(-1, 3)[first], groups, np.maximum(energy, noise), noise)
+
+
+def generic_bases(
+    knots_s: np.ndarray, frequency_hz: float, centre_ppm: float, offsets_hz: np.ndarray
+) -> dict[str, np.ndarray]:
+    """For each class (knots, rank) of unit mean power: its lines at all widths and at these B0 offsets."""
+    bases, hz_per_ppm = {}, frequency_hz * 1e-6
+    coarse = slice(None, None, 8)
+    for name, lines in LINES.items():
+        hz = np.arange((-0.5 - centre_ppm) * hz_per_ppm, (7 - centre_ppm) * hz_per_ppm, STEP_HZ)
+        density = np.zeros(len(hz))
+        for ppm, sd, share in lines:
+            spread = max(sd * hz_per_ppm, STEP_HZ)
+            away = hz[:, None] - offsets_hz - (ppm - centre_ppm) * hz_per_ppm
+            density += share / spread * np.exp(-0.5 * (away / spread) ** 2).mean(axis=1)
+        kept = density > 1e-7 * density.max()
+        waves = np.exp(2j * np.pi * np.outer(knots_s, hz[kept])) * np.sqrt(density[kept])
+        decays = [share**0.5 * np.exp(-np.pi * w * knots_s[:, None]) for w, share in WIDTHS_HZ[name].items()]
+        atoms = np.hstack([waves[coarse] * decay[coarse] for decay in decays])
+        _, values, right = np.linalg.svd(atoms, full_matrices=False)
+        mixing = right[values > (1e-2 if name == "metabolites" else 1e-5) * values[0]].conj().T
+        basis = sum(
+            waves @ part * decay for part, decay in zip(np.split(mixing, len(decays)), decays, strict=True)
+        )
+        bases[name] = basis / np.linalg.norm(basis) * len(knots_s) ** 0.5
+    return bases
+
+
+@dataclass(frozen=True)
+class Split:
+    """Coefficients (points, rank, channels) of each class, whose prior variance at a point is `level`.
+
+    `doubt` holds, for the points asked for, the lipid's posterior covariance over that variance.
+    """
+
+    coefficients: dict[str, np.ndarray]
+    level: np.ndarray
+    doubt: dict[int, np.ndarray]
+
+
+def split(
+    points: Points,
+    knots_s: np.ndarray,
+    bases: dict[str, np.ndarray],
+    wanted: list[str],
+    central: np.ndarray,
+    shield: float | np.ndarray = 1.0,
+) -> Split:
+    """x = (BᴴB + noise / level)⁻¹ Bᴴ d at each point, with B all the bases side by side.
+
+    `shield` scales the metabolites' variance, at all points or at each.
+    """
+    spline = CubicSpline(knots_s, np.hstack(list(bases.values())))
+    edges = np.cumsum([0, *(basis.shape[1] for basis in bases.values())])
+    columns = {name: np.arange(edges[n], edges[n + 1]) for n, name in enumerate(bases)}
+    steps = np.ceil(np.log(np.maximum(points.energy / points.noise - 1, 0.1)) / np.log(LEVEL))
+    kinds = np.column_stack(np.broadcast_arrays(steps, shield))
+    found = {
+        name: np.zeros((len(points.k), len(columns[name]), points.scan.channels), np.complex64)
+        for name in wanted
+    }
+    asked, doubt = np.isin(np.arange(len(points.k)), central), {}
+
+    def solve(group: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
+        members, times_s, samples = group
+        whole = spline(times_s)
+        wide = len(whole) < edges[-1]
+        for step, gain in np.unique(kinds[members], axis=0):
+            own = (kinds[members] == (step, gain)).all(axis=1)
+            basis = whole.copy()
+            basis[:, columns["metabolites"]] *= gain**0.5
+            gram = basis @ basis.conj().T if wide else basis.conj().T @ basis
+            factor = linalg.cho_factor(gram + LEVEL**-step * np.eye(len(gram)), check_finite=False)
+            values = _values(points.scan, samples[own]).transpose(1, 0, 2).reshape(len(times_s), -1)
+            sought = members[own & asked[members]] if "lipid" in bases else members[:0]
+            count = values.shape[1]
+            if len(sought):
+                values = np.hstack([values, basis[:, columns["lipid"]]])
+            if wide:
+                x = basis.conj().T @ linalg.cho_solve(factor, values, check_finite=False)
+            else:
+                x = linalg.cho_solve(factor, basis.conj().T @ values, check_finite=False)
+            for name, result in found.items():
+                result[members[own]] = (
+                    x[columns[name], :count].reshape(result.shape[1], own.sum(), -1).swapaxes(0, 1)
+                )
+            if len(sought):
+                resolved = x[columns["lipid"], count:]
+                doubt.update(dict.fromkeys(sought.tolist(), np.eye(len(resolved)) - resolved))
+
+    in_threads(solve, points.groups)
+    return Split(found, points.noise * LEVEL**steps, doubt)
+
+
+def subtract(
+    points: Points, knots_s: np.ndarray, bases: list[np.ndarray], found: list[np.ndarray]
+) -> np.ndarray:
+    """The scan's data less Σ basis(t) x."""
+    spline, data = CubicSpline(knots_s, np.hstack(bases)), points.scan.data.copy()
+    for members, times_s, samples in points.groups:
+        shot, n = np.divmod(samples, points.scan.points)
+        data[shot, :, n] -= spline(times_s) @ np.concatenate([x[members] for x in found], axis=1)
+    return data

@@ -1,0 +1,131 @@
+"""`sparse` and `tikhonov` from the readouts to the spectra."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import mrsinode
+from mrsinode.offline.simulation import write_simulation
+from recon_core.errors import InputError
+from recon_core.model.readout import Flag, counters, placement
+from recon_core.phantoms.spiral import spiral_scan
+from tests.support.node import inline_samples
+from tests.support.scans import error, run_chain
+
+
+@cache
+def small(**options):
+    return spiral_scan((16, 16, 1), **{"echoes": 64, "channels": 2, "broadening_hz": 10.0} | options)
+
+
+def solve(scan, method="sparse", settings=None, **inputs):
+    settings = {f"{method}.{key}": value for key, value in (settings or {}).items()}
+    return run_chain(scan.header, scan.readouts(), method, settings, **inputs)
+
+
+def brain_error(scan, run):
+    maps, spectra = scan.true_maps(), run.spectra
+    truth = sum(maps[one.name][..., None] * one.fid(spectra.times) for one in scan.phantom.species)
+    brain = maps["Cr"] > 0.7 * maps["Cr"].max()
+    return error(spectra.data[0][brain], truth[brain])
+
+
+@pytest.mark.parametrize("options", [{}, {"path": "rosette", "temporal_interleaves": 2}])
+def test_deconvolution_comes_closer_to_the_truth_than_tikhonov(options):
+    scan = small(**options)
+    sparse, tikhonov = (solve(scan, method, sens=scan.sens) for method in ("sparse", "tikhonov"))
+    assert brain_error(scan, sparse) < brain_error(scan, tikhonov) < 0.4
+    assert sparse.spectra.dwell_s == pytest.approx(1.68e-3 / options.get("temporal_interleaves", 1))
+    assert sparse.spectra.modelled
+    assert not tikhonov.spectra.modelled
+
+
+def test_the_ends_of_the_signal_are_true():
+    scan = small()
+    maps = scan.true_maps()
+    brain = maps["Cr"] > 0.7 * maps["Cr"].max()
+    first = sum(maps[one.name][brain].mean() * one.fid(np.zeros(1))[0] for one in scan.phantom.species)
+    mean = solve(scan, sens=scan.sens).spectra.data[0][brain].mean(axis=0)
+    assert mean[0] == pytest.approx(first, rel=0.1)
+    assert np.abs(mean[-3:]).max() < 0.1 * abs(first)
+
+
+def test_the_scale_is_that_of_csi():
+    scan = small(lipid=0.0, b0_hz=0.0, reference_fat=None)
+    brain = scan.true_maps()["Cr"] > 0.7 * scan.true_maps()["Cr"].max()
+    ours, csi = solve(scan, "tikhonov").spectra, solve(scan, "csi").spectra
+    for got, wanted in ((ours, csi), (ours.water, csi.water)):
+        assert got.data[0][brain][:, :4].mean() == pytest.approx(
+            wanted.data[0][brain][:, :4].mean(), rel=0.08
+        )
+
+
+def test_files_stand_in_for_the_water_reference():
+    scan = small(water_echoes=0)
+    t2star = replace(scan.b0, data=1e3 / (np.pi * scan.phantom.broadening_hz + 1e-3))
+    maps = {"sens": scan.sens, "b0": scan.b0, "mask": scan.mask}
+    with_map, without = solve(scan, t2star=t2star, **maps), solve(scan, **maps)
+    assert brain_error(scan, with_map) < brain_error(scan, without) < 0.4
+    assert any("no T2* map" in warning for warning in without.warnings)
+    with pytest.raises(InputError, match="in milliseconds"):
+        solve(scan, t2star=replace(t2star, data=t2star.data / 1e3), **maps)
+
+
+def test_one_channel_needs_no_reference():
+    run = solve(small(water_echoes=0, channels=1))
+    assert any("all voxels count as brain" in warning for warning in run.warnings)
+    assert any("no field map" in warning for warning in run.warnings)
+
+
+def test_slices_are_solved_apart():
+    scan = small()
+
+    def readouts():
+        for index in range(2):
+            centre_mm = scan.grid.centre_mm + 10 * index * scan.grid.axes[2]
+            for readout in scan.readouts():
+                yield (
+                    replace(
+                        readout,
+                        samples=readout.samples * (1 + index),
+                        counters=counters(slice=index),
+                        placement=placement(centre_mm, scan.grid.axes),
+                        flags=readout.flags & ~int(Flag.LAST_IN_MEASUREMENT),
+                    )
+                    if readout.k is not None
+                    else readout
+                )
+
+    data = run_chain(scan.header, readouts(), "tikhonov").spectra.data
+    assert data.shape == (1, 16, 16, 2, 64)
+    assert error(data[..., 1, :], 2 * data[..., 0, :]) < 0.02
+
+
+def test_the_search_chooses_inner_weights_and_is_reported(tmp_path):
+    write_simulation(small(), tmp_path)
+    result = mrsinode.recon(tmp_path / "scan.h5", method="sparse", settings={"sparse.search": True})
+    assert 0.2 / 9 < result.summary["constants"]["smoothness"][0] < 0.2 * 9
+    result.save(tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text()
+    assert "L-surface" in page
+    assert "Supports, line shapes and coils" in page
+
+
+def test_inline_equals_offline(tmp_path):
+    write_simulation(small(), tmp_path)
+    result = mrsinode.recon(tmp_path / "scan.h5", method="sparse")
+    assert error(inline_samples(tmp_path, "sparse"), result.spectra.data.ravel()) < 1e-3
+
+
+def test_refusals(monkeypatch):
+    with pytest.raises(InputError, match="Give --water or --sens"):
+        solve(small(water_echoes=0))
+    with pytest.raises(InputError, match="has no label 9"):
+        solve(small(), settings={"lipid_label": 9}, mask=small().mask)
+    with pytest.raises(InputError, match="leaves little"):
+        solve(small(), settings={"water_band_hz": 590})
+    monkeypatch.setenv("MRSINODE_MEMORY_GB", "0.002")
+    with pytest.raises(InputError, match="The reconstruction needs about"):
+        solve(small())
