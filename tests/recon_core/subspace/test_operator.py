@@ -70,13 +70,15 @@ def test_every_product_matches_the_exact_sum(kind, weighting, dense, coupled, mo
         return np.einsum("vlc,vc->vl", each, sens.conj()) if coupled else each
 
     exact = np.tensordot(matrix, u[..., None] * sens[:, None] if coupled else u, 2).transpose(0, 2, 1)
-    blocks = np.einsum("snvl,sn,snvm->vlm", matrix.conj(), w, matrix) * (abs(sens) ** 2).sum(1)[:, None, None]
+    per_voxel = (
+        np.einsum("snvl,sn,snvm->vlm", matrix.conj(), w, matrix) * (abs(sens) ** 2).sum(1)[:, None, None]
+    )
     for ours, truth in [
         (op.forward(u), exact),
         (op.adjoint(d), back(d)),
         (op.normal(u), back(w[:, None] * exact)),
-        (op.block_diagonal(), blocks),
-        (op.diagonal(), np.einsum("vll->vl", blocks)),
+        (op.block_diagonal(), per_voxel),
+        (op.diagonal(), np.einsum("vll->vl", per_voxel)),
     ]:
         assert ours.shape == truth.shape
         assert ours.dtype in (np.complex64, np.float32)
