@@ -20,11 +20,17 @@ if TYPE_CHECKING:
     from mrsinode.planning.search import fslam
     from mrsinode.replaying.client import replay
     from mrsinode.results.result import Result
+    from recon_core.model.kspace import Scan
+    from recon_core.model.readout import Readout
+    from recon_core.model.spectra import Spectra
 
 _HOMES = {
     "Gadget": "gadgets.chain.gadget",
     "GadgetSettings": "gadgets.chain.gadget",
+    "Readout": "recon_core.model.readout",
     "Result": "mrsinode.results.result",
+    "Scan": "recon_core.model.kspace",
+    "Spectra": "recon_core.model.spectra",
     "check": "mrsinode.offline.checking",
     "convert": "mrsinode.offline.scan_files",
     "fit": "mrsinode.offline.fitting",
@@ -36,21 +42,9 @@ _HOMES = {
     "simulate": "mrsinode.offline.simulation",
 }
 __all__ = [
-    "Gadget",
-    "GadgetSettings",
-    "InputError",
-    "Result",
-    "__version__",
-    "check",
-    "convert",
-    "fit",
-    "fslam",
-    "info",
-    "recon",
-    "recon_study",
-    "replay",
-    "simulate",
-]
+    "Gadget", "GadgetSettings", "InputError", "Readout", "Result", "Scan", "Spectra", "__version__",
+    "check", "convert", "fit", "fslam", "info", "recon", "recon_study", "replay", "simulate",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:

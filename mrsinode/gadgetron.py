@@ -13,9 +13,11 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from gadgets.chain.inputs import SERVED
 from gadgets.gadgetron.adapter import take_over
 from mrsinode.inline.masks import ServerFile, Warn
-from mrsinode.inline.node import Node, NodeSettings
+from mrsinode.inline.node import Node
+from mrsinode.inline.site import NodeSettings
 from protocols.mrd.wire import Id
 from protocols.server import Link
 from recon_core.errors import InputError
@@ -59,19 +61,19 @@ def _node() -> Node:
         role: ServerFile(role, [path], any_exam=True)
         if _variable("ANY_EXAM") == "1"
         else _ClaimedFile(role, path, output / CLAIMS)
-        for role in ("mask", "sens", "b0", "anatomy")
+        for role in SERVED
         if (path := _path(role.upper()))
     }
     node = Node(
         NodeSettings(
             output=output,
             masks=_path("MASKS"),
-            config=_path("CONFIG"),
+            options={"config": _path("CONFIG")},
             dicom_to=_variable("DICOM_TO"),
             calling_ae=_variable("CALLING_AE") or NodeSettings.calling_ae,
         )
     )
-    node.files.update(files)
+    node.site.files.update(files)
     return node
 
 

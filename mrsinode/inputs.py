@@ -1,28 +1,37 @@
-"""Loading what comes with a scan: its chain config, masks and maps."""
+"""The options of one call, turned into what the readers and the chain take."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
 
 from gadgets.chain.config import Config
-from gadgets.chain.run import Inputs
-from readers.encode_table import read_encode_table
+from gadgets.chain.inputs import INPUTS, Inputs
+from gadgets.quantify.settings import FitSettings, prior_file
+from mrsinode.options import READING, SHORTHANDS, SIDE_SCANS, File
 from readers.scans import blaming
+from readers.source import ReadOptions
 from readers.text import read_text
-from readers.trajectory import read_trajectory
-from readers.volumes import read_anatomy, read_map, read_mask
-from recon_core.errors import InputError
-from recon_core.model.header import Exam
-from recon_core.model.volume import Volume
 
-File = str | PathLike[str]
 MAX_CONFIG_BYTES = 1 << 20
+Files = list[tuple[str, Path]]  # each with its role
 
 
 def as_paths(files: File | Sequence[File] | None) -> list[Path]:
     if files is None:
         return []
     return [Path(files)] if isinstance(files, str | PathLike) else [Path(file) for file in files]
+
+
+def means_water(sens: File | None, base: Path = Path()) -> bool:
+    """Whether `--sens` asks for maps from the water reference, and names no file."""
+    return str(sens).lower() == "water" and not (base / str(sens)).is_file()
+
+
+def read_input(name: str, paths: list[Path]) -> Any:
+    return resolve_name(INPUTS[name].reader)(paths if INPUTS[name].several else paths[0])
 
 
 def read_config(file: File | None) -> Config:
@@ -34,44 +43,38 @@ def read_config(file: File | None) -> Config:
         return config
 
 
-def read_inputs(
-    mask: File | Sequence[File] | None = None,
-    sens: File | None = None,
-    b0: File | None = None,
-    anatomy: File | None = None,
-    profile: File | None = None,
-    encodes: File | None = None,
-    trajectory: File | None = None,
-    t2star: File | None = None,
-) -> Inputs:
-    image, exam = (None, None) if anatomy is None else read_images(Path(anatomy))
-    return Inputs(
-        mask=read_mask(as_paths(mask)) if as_paths(mask) else None,
-        sens=None if sens is None else read_map(Path(sens), channels=True),
-        b0=None if b0 is None else read_map(Path(b0)),
-        trajectory=None if trajectory is None else read_trajectory(Path(trajectory)),
-        t2star=None if t2star is None else read_map(Path(t2star)),
-        anatomy=image,
-        anatomy_exam=exam,
-        profile=None if profile is None else _read_profile(Path(profile)),
-        encodes=None if encodes is None else read_encode_table(Path(encodes)),
-    )
+class Given:
+    """Options by their names in `mrsinode.options`. Nothing is read from a file until it is asked for."""
 
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.options = {name: value for name, value in options.items() if value is not None}
+        self.settings = dict(self.options.get("settings", {}))
+        if means_water(self.options.get("sens")):
+            self.settings["sens.from_water"] = bool(self.options.pop("sens"))
+        for name, key in SHORTHANDS.items():
+            if (value := self.options.get(name)) is not None:
+                self.settings[key] = str(value) if isinstance(value, PathLike) else value
+        self.reading = ReadOptions(**{option.name: self.options.get(option.name) for option in READING})
+        self.side_reading = replace(self.reading, measurement=None)
+        self.sides = self.named(*SIDE_SCANS)
+        self.files = self.named(*INPUTS, "config")
 
-def read_images(path: Path) -> tuple[Volume, Exam | None]:
-    """A NIfTI image, or a DICOM series with its examination."""
-    if path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
-        return read_anatomy(path), None
-    from readers.dicom.series import read_series
+    def paths(self, name: str) -> list[Path]:
+        return as_paths(self.options.get(name))
 
-    with blaming(path):
-        return read_series(path)
+    def named(self, *names: str) -> Files:
+        return [(name, path) for name in names for path in self.paths(name)]
 
+    def config(self) -> Config:
+        """The command line beats the file."""
+        config = read_config(self.options.get("config")).choosing(self.options.get("method"))
+        return config.setting(self.settings)
 
-def _read_profile(path: Path) -> Volume:
-    profile = read_map(path, channels=True)
-    if profile.data.shape[3] > 1 or not profile.data.any():
-        raise InputError(
-            f"{path} must be one map that is not all zero. For a map of each channel, use --sens."
-        )
-    return profile
+    def priors(self, config: Config) -> Files:
+        """The files of prior knowledge that the config names. This also checks all its settings."""
+        stages, _ = config.stages(has_mask=bool(self.paths("mask")))
+        files = [prior_file(own.preset) for _, own in stages if isinstance(own, FitSettings)]
+        return [("prior", path) for path in files if path]
+
+    def inputs(self) -> Inputs:
+        return Inputs(**{name: read_input(name, paths) for name in INPUTS if (paths := self.paths(name))})

@@ -64,6 +64,28 @@ def _user(value: Any, description: str) -> dict[str, Any]:
     return {"Value": value, "Description": description}
 
 
+def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
+    """What NIfTI-MRS has no standard key for, where it applies."""
+    fields = {
+        "FrameOfReferenceUID": (header.exam.frame_of_reference_uid, "DICOM frame of reference"),
+        "StudyInstanceUID": (header.exam.study_uid, "DICOM study"),
+        "MultiSliceThickness": (
+            not spectra.compartments and spectra.grid.thickness_mm,
+            "Of each separately excited slice, in mm",
+        ),
+        "Modelled": (
+            bool(spectra.modelled),
+            "The signals lie in a fitted subspace; their visible noise is no guide to their error",
+        ),
+        "CoarserThanScan": (spectra.coarse, "This water reference has a lower resolution than its scan"),
+        "PlaceholderGeometry": (
+            bool(not header.geometry_known or min(header.fov_mm) <= 0),
+            "The source lacks the position, orientation or voxel size",
+        ),
+    }
+    return {key: _user(value, description) for key, (value, description) in fields.items() if value}
+
+
 def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
     now = datetime.now().isoformat(timespec="milliseconds")
     meta: dict[str, Any] = {
@@ -87,22 +109,7 @@ def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
         if value is not None:
             meta[key] = value / scale
     meta |= {key: getattr(header.exam, name) for key, name in EXAM_KEYS.items() if getattr(header.exam, name)}
-    if header.exam.frame_of_reference_uid:
-        meta["FrameOfReferenceUID"] = _user(header.exam.frame_of_reference_uid, "DICOM frame of reference")
-    if header.exam.study_uid:
-        meta["StudyInstanceUID"] = _user(header.exam.study_uid, "DICOM study")
-    if spectra.grid.thickness_mm and not spectra.compartments:
-        meta["MultiSliceThickness"] = _user(
-            spectra.grid.thickness_mm, "Of each separately excited slice, in mm"
-        )
-    if spectra.modelled:
-        meta["Modelled"] = _user(
-            True, "The signals lie in a fitted subspace; their visible noise is no guide to their error"
-        )
-    if spectra.coarse:
-        meta["CoarserThanScan"] = _user(True, "This water reference has a lower resolution than its scan")
-    if header.parameters.get("GeometryKnown") == 0 or min(header.fov_mm) <= 0:
-        meta["PlaceholderGeometry"] = _user(True, "The source lacks the position, orientation or voxel size")
+    meta |= _user_fields(spectra, header)
     if voi := header.excited_volume():
         meta["VOI"] = (LPS_TO_RAS @ voi.affine).tolist()
     user_tags = iter(("DIM_USER_0", "DIM_USER_1", "DIM_USER_2"))

@@ -9,6 +9,7 @@ import numpy as np
 
 from protocols.encode_table import FORMAT_VERSION, EncodeTable
 from readers.scans import blaming
+from readers.tables import cells, number_rows
 from readers.text import number, read_text
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
@@ -16,7 +17,6 @@ from recon_core.model.geometry import Grid, as_shape
 from recon_core.model.header import normalise_nucleus
 
 MAX_ROWS = 65536
-SPREADSHEET_ERROR = re.compile(r"#(?:n/a\b|nv\b|div/0!|[^\W\d]{3,10}[!?]|#{3,}(?=[\t;,]))(?=[\s;,\"]|$)")
 DIRECTION = re.compile(r"\W*direction\W+of\W+[xyz]\W[^:]*:(.*)")
 STATED = ("format_version", "matrix", "nucleus", "fov_mm", "centre_lps_mm")
 
@@ -38,26 +38,15 @@ def _from_json(text: str) -> dict[str, Any]:
     return {key.strip().lower(): value for key, value in json.loads(text).items()}
 
 
-def _fields(line: str) -> list[str]:
-    """A comma separates values only where nothing else does; otherwise it is a decimal comma."""
-    line = line.replace('"', " ") if '","' not in line else line.replace('","', ";").replace('"', "")
-    line = re.sub(r",\s", " ", line.strip(" \t;,"))
-    return re.split(r"[;\s]+", line.strip()) if re.search(r"[;\s]", line.strip()) else line.strip().split(",")
-
-
 def _from_text(text: str) -> dict[str, Any]:
     content: dict[str, Any] = {}
-    rows = []
-    for line in text.lower().splitlines():
-        if cell := SPREADSHEET_ERROR.search(line):  # it would pass for a comment, and lose the row
-            raise InputError(f"A cell holds the spreadsheet error {cell[0].upper()}. Correct it.")
-        data, _, comment = line.partition("#")
-        if (words := _fields(comment))[0] in STATED and len(words) > 1:
+    text = text.lower()
+    for comment in (line.partition("#")[2] for line in text.splitlines()):
+        if (words := cells(comment))[0] in STATED and len(words) > 1:
             content[words[0]] = words[1] if words[0] in ("format_version", "nucleus") else words[1:]
         if direction := DIRECTION.match(comment):
-            content.setdefault("axes_lps", []).append(_fields(direction[1]))
-        if (fields := _fields(data)) != [""]:
-            rows.append(fields)
+            content.setdefault("axes_lps", []).append(cells(direction[1]))
+    rows = [row for _, row in number_rows(text)]
     if not rows:
         raise ValueError("it has no rows")
     if "kx" not in rows[0]:

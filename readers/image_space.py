@@ -70,13 +70,8 @@ def image_source(
         raise InputError(f"There are {len(slabs)} slices; the limit is {MAX_SLICES}. Split the file.")
     shape = (data.shape[0], data.shape[1], data.shape[2] // len(slabs))
     x, y, z = slabs[0].fov_mm.tolist() if slabs[0] else (0.0, 0.0, 0.0)
-    header = replace(
-        header,
-        matrix=shape,
-        fov_mm=(x, y, z),
-        slices=len(slabs),
-        parameters={**header.parameters, "MrsinodeFormat": 1, "ImageSpace": 1},
-    )
+    header = replace(header, matrix=shape, fov_mm=(x, y, z), slices=len(slabs))
+    header = header.having(format_version=1, image_space=True)
     k = central_encodes(shape)
     count = len(k) * len(slabs) * data.shape[3]
 

@@ -57,9 +57,7 @@ def _understood(source: Source, heads: Callable[[], Iterable[Readout]]) -> Sourc
     except BaseException:
         source.close()
         raise
-    header = reading.header
-    if source.header.number("Partial"):
-        header = replace(header, parameters=header.parameters | {"Partial": 1})
+    header = reading.header.having(partial=True) if source.header.partial else reading.header
     return replace(source, header=header, readouts=lambda: map(reading.label, stored()))
 
 

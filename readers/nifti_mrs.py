@@ -14,8 +14,9 @@ from readers.image_space import image_source, looped
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.volumes import load_nifti, lps_affine
 from recon_core.errors import InputError
+from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import LPS_TO_RAS, Grid
-from recon_core.model.header import Exam, Header, Parameter, excited_volume_parameters, normalise_nucleus
+from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
 from recon_core.model.kspace import Dimension
 from recon_core.model.readout import COUNTERS
 from recon_core.model.spectra import Compartments, Spectra
@@ -61,11 +62,10 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
     dwell_s = options.dwell_us * 1e-6 if options.dwell_us else _dwell_s(image, meta, notes)
     header = _header(meta, options, notes)
     header = replace(
-        header,
+        header if grid else header.having(geometry_known=False),
         frequency_hz=options.frequency_mhz * 1e6 if options.frequency_mhz else header.frequency_hz,
         matrix=values.shape[:3],
         fov_mm=tuple(grid.fov_mm.tolist()) if grid else header.fov_mm,
-        parameters=header.parameters | ({} if grid else {"GeometryKnown": 0}),
     )
     grid = grid or Grid(values.shape[:3], np.array(values.shape[:3]))
     try:
@@ -231,11 +231,10 @@ def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
         notes.append(
             "These spectra lie in a fitted subspace; their visible noise is no guide to their error."
         )
-    parameters = _excited_volume(meta, notes)
-    if (centre_ppm := _number(meta, "SpecFreqChemShift")) is not None:
-        parameters["CentrePpm"] = centre_ppm
-    if re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied"))):
-        parameters["EddyCorrected"] = 1
+    parameters = _excited_volume(meta, notes) | stating(
+        stated_centre_ppm=_number(meta, "SpecFreqChemShift"),
+        eddy_corrected=bool(re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied")))) or None,
+    )
     if offset := _number(meta, "RxOffset"):
         notes.append(f"The header's RxOffset, {offset:g} ppm, was not applied. Check the chemical shifts.")
     return Header(

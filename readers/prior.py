@@ -134,6 +134,10 @@ def _value(key: str, value: Any, what: str, field_t: float) -> Any:
         if not isinstance(value, bool):
             raise InputError(f"{what} must be true or false.")
         return value
+    return _numeric(key, value, what)
+
+
+def _numeric(key: str, value: Any, what: str) -> float | tuple[float, ...]:
     numbers = tuple(number(str(item), what) for item in (value if isinstance(value, list) else [value]))
     low, high = LIMITS[key]
     if not all(low <= item <= high for item in numbers):

@@ -1,6 +1,5 @@
 """Opening a scan of any format. The format is told by content wherever it has a signature."""
 
-import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -57,13 +56,18 @@ def _reader(path: Path) -> str:
         return BY_SUFFIX[path.suffix.lower()]
     if len(start) < 16:
         raise InputError("The file is empty or too short to be a scan. Copy it again.")
-    first, second = struct.unpack_from("<2I", start)
     if start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0":
         return "nifti_mrs:open_nifti_mrs"
     if start.startswith(b"\x1f\x8b\x08"):
         if path.name.lower().endswith(".nii.gz"):
             return "nifti_mrs:open_nifti_mrs"
         raise InputError("The file is compressed. Unpack it, or name it .nii.gz if it is NIfTI-MRS.")
+    return _unsigned_reader(start)
+
+
+def _unsigned_reader(start: bytes) -> str:
+    """TWIX and MRD streams have no signature, but begin with small counts and message ids."""
+    first, second = struct.unpack_from("<2I", start)
     if (first == 0 and 1 <= second <= 64) or (1 <= second <= 64 and first > 16 and start[8:12].isalpha()):
         return "siemens.twix:open_twix"
     if first & 0xFFFF in (1, 2, 3) and (b"<" in start[6:16] or start[2:3].isalnum() or first & 0xFFFF == 2):
@@ -73,9 +77,6 @@ def _reader(path: Path) -> str:
 
 def open_scan(path: Path, options: ReadOptions | None = None) -> Source:
     options = options or ReadOptions()
-    for flag, value in (("--frequency-mhz", options.frequency_mhz), ("--dwell-us", options.dwell_us)):
-        if value is not None and not (math.isfinite(value) and 0 < value < 1e6):
-            raise InputError(f"{flag} must be a positive number, not {value}.")
     with blaming(path):
         module, function = _reader(path).split(":")
         source: Source = getattr(import_module(f"readers.{module}"), function)(path, options)

@@ -1,7 +1,7 @@
 """What every reader returns: a header and a stream of readouts."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ from recon_core.model.header import Header, nucleus_note
 from recon_core.model.readout import Readout
 
 NO_NUCLEUS = nucleus_note(None)
+# Stored MRD files hold these words in their notes, by which the notes are found again.
+PARTIAL, STOPPED_EARLY = "The scan is partial", "it was stopped early"
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class ReadOptions:
     frequency_mhz: float | None = None
     nucleus: str | None = None
     dwell_us: float | None = None
+
+    def __post_init__(self) -> None:
+        for flag, value in (("--frequency-mhz", self.frequency_mhz), ("--dwell-us", self.dwell_us)):
+            if value is not None and not 0 < value < 1e6:
+                raise InputError(f"{flag} must be a positive number, not {value}.")
 
 
 @dataclass
@@ -44,7 +51,7 @@ class Source:
 
 
 def mark_partial(header: Header, note: str) -> Header:
-    return replace(header, parameters={**header.parameters, "Partial": 1}, notes=(*header.notes, note))
+    return header.having(partial=True).noting(note)
 
 
 def first_line(error: Exception) -> str:

@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from readers.source import ReadOptions
+from readers.tables import number_rows
 from readers.text import number, read_text
 from recon_core.errors import InputError
+from recon_core.model.facts import stating
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header, normalise_nucleus
 from recon_core.model.spectra import Spectra
@@ -20,9 +22,8 @@ HANDEDNESS = (
 
 
 def read_text_fid(path: Path, options: ReadOptions, conjugate: bool = False) -> tuple[Header, Spectra]:
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line]
-    if lines and not re.search(r"\d", lines[0][1]):  # the columns' names
+    lines = number_rows(read_text(path))
+    if lines and not re.search(r"\d", "".join(lines[0][1])):  # the columns' names
         del lines[0]
     if not MIN_POINTS <= len(lines) <= MAX_POINTS:
         raise InputError(f"There are {len(lines)} samples, but a FID needs {MIN_POINTS} to {MAX_POINTS}.")
@@ -32,7 +33,7 @@ def read_text_fid(path: Path, options: ReadOptions, conjugate: bool = False) -> 
     header = Header(
         options.frequency_mhz * 1e6,
         nucleus=normalise_nucleus(options.nucleus),
-        parameters={"GeometryKnown": 0},
+        parameters=stating(geometry_known=False),
         notes=(HANDEDNESS,),
     )
     data = (fid.conj() if conjugate else fid).reshape(1, 1, 1, 1, -1)
@@ -41,9 +42,8 @@ def read_text_fid(path: Path, options: ReadOptions, conjugate: bool = False) -> 
     return header, Spectra(data, dwell_s, header.frequency_hz, header.nucleus, header.centre_ppm, grid, "fit")
 
 
-def _sample(index: int, line: str) -> complex:
-    cells = re.split(r"\s*;\s*|,?\s+", line)
-    if len(cells := line.split(",") if len(cells) == 1 else cells) != 2:
+def _sample(index: int, cells: list[str]) -> complex:
+    if len(cells) != 2:
         raise InputError(f"Line {index} must hold two numbers: the real and the imaginary part.")
     value = complex(*(number(cell, f"Each value on line {index}") for cell in cells))
     if max(abs(value.real), abs(value.imag)) > 1e30:

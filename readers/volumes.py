@@ -86,9 +86,26 @@ def read_map(path: Path, *, channels: bool = False) -> Volume:
         return Volume(data, volume.affine, path.name)
 
 
+def read_sensitivities(path: Path) -> Volume:
+    return read_map(path, channels=True)
+
+
+def read_profile(path: Path) -> Volume:
+    profile = read_map(path, channels=True)
+    if profile.data.shape[3] > 1 or not profile.data.any():
+        raise InputError(
+            f"{path} must be one map that is not all zero. For a map of each channel, use --sens."
+        )
+    return profile
+
+
 def read_anatomy(path: Path) -> Volume:
-    """Any contrast, as magnitudes. Of a series in time, the first volume."""
+    """A NIfTI image or a DICOM series, as magnitudes. Of a series in time, the first volume."""
     with blaming(path):
+        if not path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
+            from readers.dicom.series import read_series
+
+            return read_series(path)
         volume = _read(path)
         data = volume.data.reshape(*volume.data.shape[:3], -1)
         first = np.abs(data[..., 0]) if np.iscomplexobj(data) else data[..., 0]

@@ -7,7 +7,8 @@ from typing import Any
 from benchmarks import harness
 from gadgets.chain.config import Config
 from gadgets.chain.flow import Chain
-from gadgets.chain.run import Inputs, Run
+from gadgets.chain.inputs import Inputs
+from gadgets.chain.run import Run
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
 from recon_core.phantoms.simulation import Simulation

@@ -3,37 +3,28 @@
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from time import perf_counter
 
 from gadgets.chain.config import Config
-from gadgets.chain.foresight import expected_scan
-from gadgets.chain.gadget import Gadget, GadgetSettings, Item
+from gadgets.chain.gadget import Collector, Gadget, GadgetSettings, Item
+from gadgets.chain.inputs import INPUTS
+from gadgets.chain.registry import AUTOMATIC, find_gadget
 from gadgets.chain.run import Run
 from gadgets.chain.side_files import assign_role, check_side_header
-from gadgets.placing.rings import Rings
-from gadgets.placing.trajectory import AttachTrajectory
-from gadgets.preparing.collect import Collect
-from readers.siemens.rings import RINGS
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.kspace import Scan
 from recon_core.model.readout import Readout
 from recon_core.model.spectra import Spectra
 
-UNKNOWN_K = ("ScanKind", "Lacking")  # refusals that a trajectory file answers
-
 
 class Chain:
     """`push` each readout, then `finish`."""
 
     def __init__(self, config: Config, run: Run) -> None:
-        if run.inputs.trajectory:  # a research sequence can look like imaging
-            parameters = {key: value for key, value in run.header.parameters.items() if key not in UNKNOWN_K}
-            run.header = replace(run.header, parameters=parameters)
+        self.automatic = [gadget for gadget in map(find_gadget, AUTOMATIC) if gadget.claims(run)]
         run.header.require_spectroscopy()
         self.run = run
-        self.rings = run.header.parameters.get("Layout") == RINGS
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
@@ -45,17 +36,15 @@ class Chain:
         """Take the gadgets after `collect` from another config. Those up to it keep what they hold."""
         run = self.run
         stages, idle = config.stages(run.inputs.mask is not None)
-        if run.inputs.trajectory:
-            stages.insert(0, (AttachTrajectory, GadgetSettings()))
-        if self.rings and all(gadget is not Rings for gadget, _ in stages):
-            stages.insert(0, (Rings, GadgetSettings()))
+        listed = [gadget for gadget, _ in stages]
+        stages = [(gadget, GadgetSettings()) for gadget in self.automatic if gadget not in listed] + stages
         for name in idle:
             run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
         kept = self.gadgets[: self._collected()]
         if kept:
-            stages = stages[[gadget for gadget, _ in stages].index(Collect) + 1 :]
+            stages = stages[[gadget for gadget, _ in stages].index(type(kept[-1])) + 1 :]
         chosen = [*((type(gadget), gadget.settings) for gadget in kept), *stages]
-        run.settings = {gadget.name: settings.model_dump(mode="json") for gadget, settings in chosen}
+        run.configure({gadget.name: settings for gadget, settings in chosen})
         run.timings_s = {name: run.timings_s.get(name, 0.0) for name in run.settings}
         self.gadgets = kept + [gadget(settings, run) for gadget, settings in stages]
 
@@ -66,20 +55,25 @@ class Chain:
             )
             return
         self._flow(readout, self.gadgets)
-        if not self.foreseen and (collect := self._collector()) and collect.readouts:
-            self.foreseen = True
-            with suppress(InputError):  # what is wrong with the scan is said at its end
-                guess = expected_scan(self.run, collect.scan(self.run.scratch()))
-                threading.Thread(
-                    target=_prepare, args=(self._scratch_gadgets(), guess), name="prepare"
-                ).start()
+        if not self.foreseen:
+            self._work_ahead()
+
+    def _work_ahead(self) -> None:
+        """At a live scan's first signal, let the later gadgets prepare for it on a thread of their own."""
+        try:
+            if not (collector := self._collector()) or (guess := collector.expected()) is None:
+                return
+            threading.Thread(target=_prepare, args=(self._scratch_gadgets(), guess), name="prepare").start()
+        except InputError:
+            pass  # what is wrong with the scan is said at its end
+        self.foreseen = True
 
     def snapshot(self) -> Spectra | None:
         """The spectra from the readouts so far, or None if they give none yet."""
         if not (collect := self._collector()):
             return None
         with suppress(InputError):
-            item: Item = collect.scan(self.run.scratch())
+            item: Item = collect.so_far(self.run.scratch())
             for gadget in self._scratch_gadgets():
                 (item,) = _through(gadget, item)
                 if isinstance(item, Spectra):
@@ -88,10 +82,10 @@ class Chain:
 
     def _collected(self) -> int:
         """The number of gadgets up to and including `collect`."""
-        return next((n for n, gadget in enumerate(self.gadgets, 1) if isinstance(gadget, Collect)), 0)
+        return next((n for n, gadget in enumerate(self.gadgets, 1) if isinstance(gadget, Collector)), 0)
 
-    def _collector(self) -> Collect | None:
-        return next((gadget for gadget in self.gadgets if isinstance(gadget, Collect)), None)
+    def _collector(self) -> Collector | None:
+        return next((gadget for gadget in self.gadgets if isinstance(gadget, Collector)), None)
 
     def _scratch_gadgets(self) -> list[Gadget]:
         run = self.run.scratch()
@@ -100,7 +94,7 @@ class Chain:
     def push_file(self, role: str, header: Header, readouts: Iterable[Readout]) -> None:
         """Take the noise, water or reference from another scan, before the first `push`."""
         self.replaced.add(role)
-        side = Run(header, self.run.inputs, warnings=self.run.warnings, settings=self.run.settings)
+        side = Run(header, self.run.inputs, warnings=self.run.warnings, stages=self.run.stages)
         side.scan_matrix = self.run.header.matrix
         own = [type(gadget)(gadget.settings, side) for gadget in self.gadgets if gadget.per_file]
         route = [*own, *(gadget for gadget in self.gadgets if not gadget.per_file)]
@@ -115,11 +109,10 @@ class Chain:
             raise InputError(
                 "The chain gave no spectra. Its gadgets must include layout, collect and a method."
             )
-        for name in ("mask", "sens", "b0", "profile", "t2star"):
-            if getattr(self.run.inputs, name) is not None and name not in self.run.used:
+        given = [name for name, own in INPUTS.items() if own.for_method and getattr(self.run.inputs, name)]
+        for name in given + ["reference"] * ("reference" in self.replaced):
+            if name not in self.run.used:
                 self.run.warn(f"--{name} was not used: the method {self.run.spectra.method} takes none.")
-        if "reference" in self.replaced - self.run.used:
-            self.run.warn(f"--reference was not used: the method {self.run.spectra.method} takes none.")
         return self.run.spectra
 
     def _drain(self, route: Sequence[Gadget], count: int) -> None:

@@ -33,6 +33,11 @@ class Gadget:
     def __init__(self, settings: Any, run: Run) -> None:
         self.settings, self.run = settings, run
 
+    @classmethod
+    def claims(cls, run: Run) -> bool:
+        """For those in `registry.AUTOMATIC`: whether this scan needs it. It may amend `run.header`."""
+        return False
+
     def on_readout(self, readout: Readout) -> Iterable[Item]:
         """Return what goes on: nothing, the readout, or several."""
         return (readout,)
@@ -50,3 +55,15 @@ class Gadget:
     def finish(self) -> Iterable[Item]:
         """The stream has ended: return what was held back."""
         return ()
+
+
+class Collector(Gadget):
+    """The stage at which readouts become a `Scan`. A live chain looks into it before the stream ends."""
+
+    def so_far(self, run: Run) -> Scan:
+        """What has arrived, with any warnings going to `run`."""
+        raise NotImplementedError
+
+    def expected(self) -> Scan | None:
+        """The scan as it will probably end, without samples; None before its first signal."""
+        raise NotImplementedError

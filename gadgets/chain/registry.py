@@ -18,9 +18,9 @@ BUILT_IN = {
     "sens": "gadgets.preparing.sens:Sensitivities",
     "ecc": "gadgets.preparing.ecc:EddyCurrents",
     "csi": "gadgets.methods.csi:Csi",
-    "slam": "gadgets.methods.slam:Slam",
-    "slam-star": "gadgets.methods.slam:SlamStar",
-    "slim": "gadgets.methods.slam:Slim",
+    "slam": "gadgets.methods.slam.gadgets:Slam",
+    "slam-star": "gadgets.methods.slam.gadgets:SlamStar",
+    "slim": "gadgets.methods.slam.gadgets:Slim",
     "rapid": "gadgets.methods.rapid:Rapid",
     "echoes": "gadgets.preparing.echoes:EchoCorrection",
     "spice": "gadgets.methods.spice:Spice",
@@ -33,6 +33,8 @@ BUILT_IN = {
     "integrals": "gadgets.spectral.integrals:Integrals",
     "fit": "gadgets.quantify.fit:Fit",
 }
+# A chain starts with these, in this order, when they claim its scan.
+AUTOMATIC = (BUILT_IN["rings"], "gadgets.placing.trajectory:AttachTrajectory")
 # A chain gains these, in this order, when it has a setting for them.
 OPTIONAL = ("hsvd", "frequency", "phase", "apodise", "integrals", "fit")
 

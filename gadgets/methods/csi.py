@@ -8,12 +8,12 @@ from pydantic import Field
 
 from gadgets.chain.gadget import GadgetSettings
 from gadgets.chain.values import Sizes, finer_grid
-from gadgets.methods.method import Method, stack_slabs
+from gadgets.methods.method import FOLDED, Method, stack_maps, stack_slabs
 from recon_core.fourier.csi import Fourier, kspace_filter
 from recon_core.fourier.encoding import is_orthogonal, is_undersampled
 from recon_core.fourier.voxels import like, scan_imagers
 from recon_core.limits import require_memory
-from recon_core.model.kspace import Scan, Slab
+from recon_core.model.kspace import Scan
 from recon_core.model.spectra import Spectra
 
 
@@ -30,11 +30,11 @@ class Csi(Method):
         shape = finer_grid(self.settings.matrix, matrix, "csi.matrix")
         fourier = Fourier(matrix, shape, self.settings.filter)
         grid = scan.grid.with_shape((*shape[:2], shape[2] * len(scan.slabs)))
-        per_voxel = first.points * (3 * len(scan.slabs[0].frames) + 4) + first.channels * (
-            512 + 3 * first.channels
-        )
+        signals = first.points * (3 * len(scan.slabs[0].frames) + 4)  # with their working copies
+        per_voxel = signals + first.channels * (512 + 3 * first.channels)  # and the coils' statistics
         require_memory(8 * grid.size * per_voxel, "The result", "Use a smaller matrix")
-        self._check_encodes(scan.slabs[0], fourier)
+        if not (scan.slabs[0].sens or scan.aligned):
+            self._check_encodes(first.encodes, fourier)
         images: list[np.ndarray] = []
         waters, gains, inhomogeneities = [], [], []
         for slab, imager in zip(
@@ -64,16 +64,13 @@ class Csi(Method):
             stack_slabs(images, shape),
             steps + ["Signal averaging"] * bool(first.repeats.max() > 1),
             water=stack_slabs(waters, shape) if waters else None,
-            noise_gain=stack_slabs(gains, shape)[..., 0],
+            noise_gain=stack_maps(gains, shape),
         )
 
-    def _check_encodes(self, slab: Slab, fourier: Fourier) -> None:
-        k = slab.frames[0].encodes
-        if slab.sens or "aligned_band_ppm" in self.run.constants:
-            return
+    def _check_encodes(self, k: np.ndarray, fourier: Fourier) -> None:
         if not is_orthogonal(k, fourier.shape):
             self.run.warn(
                 "These encodes are fractional or beyond the grid, so CSI is only a rough picture. Use a mask."
             )
         elif is_undersampled(k):
-            self.run.warn("k-space is undersampled, so the image is folded over. Unfold it with --sens.")
+            self.run.warn(FOLDED)

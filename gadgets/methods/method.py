@@ -6,11 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.chain.gadget import Gadget
+from recon_core.errors import InputError
 from recon_core.fourier.inhomogeneity import Inhomogeneity
 from recon_core.fourier.voxels import Imager
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import Scan, Slab
 from recon_core.model.spectra import Compartments, Spectra
+from recon_core.model.volume import Volume
+
+LIPID_NAMES = ("lipid", "fat", "scalp")
+FOLDED = "k-space is undersampled, so the image is folded over. Unfold it with --sens."
 
 
 class Method(Gadget):
@@ -47,14 +52,10 @@ class Method(Gadget):
 
     def steps(self, scan: Scan) -> list[str]:
         """What coil combination and the maps do to the signals of a method that uses `inhomogeneity`."""
-        first = scan.slabs[0]
-        steps = (
-            ["SENSE coil combination"]
-            if first.sens
-            else ["WSVD coil combination"] * (first.frames[0].channels > 1)
-        )
         named = {"profile": "Receive profile correction", "b0": "Frequency correction by a field map"}
-        return steps + [step for name, step in named.items() if self.acts(name, scan)]
+        return coil_steps(scan, "WSVD coil combination") + [
+            step for name, step in named.items() if self.acts(name, scan)
+        ]
 
     def readout_sd(self, dwell_s: float) -> float | None:
         """The noise SD of one complex sample of one readout, if there was a noise scan."""
@@ -73,10 +74,8 @@ class Method(Gadget):
     ) -> Spectra:
         """`data` is (frames, ..., time) and `water` (..., time), each on its own readouts' times."""
         header, first = self.run.header, scan.slabs[0]
-        signal, sd = (
-            first.frames[0],
-            self.readout_sd(self.run.constants.get("adc_dwell_s", first.frames[0].dwell_s)),
-        )
+        signal = first.frames[0]
+        sd = self.readout_sd(scan.adc_dwell_s or signal.dwell_s)
         before = ["Noise pre-whitening"] * (self.run.whitener is not None and signal.channels > 1)
         after = ["Eddy current correction"] * scan.correct_eddy
         self.run.quality["eddy_currents_corrected"] = scan.correct_eddy
@@ -109,6 +108,27 @@ class Method(Gadget):
             noise_sd=None if sd is None or noise_gain is None else sd * noise_gain,
             averages=float(signal.repeats.max()),
         )
+
+
+def coil_steps(scan: Scan, without_maps: str) -> list[str]:
+    """The name of the scan's coil combination, if it needs one."""
+    slab = scan.slabs[0]
+    return ["SENSE coil combination"] if slab.sens else [without_maps] * (slab.frames[0].channels > 1)
+
+
+def lipid_labels(mask: Volume, label: int | None, setting: str) -> list[int]:
+    """The label that `setting` gives, or else those whose names speak of lipid."""
+    if label is None:
+        named = mask.label_names.items()
+        return [label for label, name in named if any(word in name.lower() for word in LIPID_NAMES)]
+    if label and label not in mask.data:
+        raise InputError(f"{mask.name} has no label {label}. Check {setting}.")
+    return [label]
+
+
+def stack_maps(parts: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """Each slab's (voxels,) as one (read, phase, slice)."""
+    return np.concatenate([part.reshape(shape) for part in parts], axis=2)
 
 
 def stack_slabs(parts: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:

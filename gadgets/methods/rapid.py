@@ -1,15 +1,14 @@
 """RAPID-SI (Bhaduri et al., PLoS ONE 13:e0207015, 2018): as published, or solved jointly with a field map."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gadgets.chain.gadget import GadgetSettings
-from gadgets.methods.method import Method, stack_slabs
-from mrsinode.report.panels import Panel, Picture, Plot, Table
-from recon_core.coils.wsvd import coil_vectors, combine
+from gadgets.chain.run import Finding
+from gadgets.methods.method import FOLDED, Method, coil_steps, stack_maps, stack_slabs
 from recon_core.errors import InputError
 from recon_core.fourier.csi import Fourier
 from recon_core.fourier.encoding import is_undersampled
@@ -20,12 +19,17 @@ from recon_core.model.spectra import Spectra
 from recon_core.rapid.pipeline import RapidResult, field_from_water, joint, published
 
 SENSE_THRESHOLD = 0.02
-CAVEAT = (
-    "Every spectrum is a sum of the lines found in the reference FID. It looks free of noise, "
-    "a line that the "
-    "reference lacks cannot appear, and fit bounds computed from the visible noise are too small. "
-    "Use the noise propagated from the raw data."
-)
+
+
+@dataclass(frozen=True, eq=False)
+class RapidModel(Finding):
+    """The reference and result of the first slice and frame, and the field of all slices."""
+
+    section = "rapid"
+    spectra: Spectra
+    reference: KSpace
+    result: RapidResult
+    b0_hz: np.ndarray | None
 
 
 class Rapid(Method):
@@ -43,7 +47,7 @@ class Rapid(Method):
         self.run.used.add("reference")
         references = [_unencoded(slab) for slab in scan.slabs]
         end = round(float(first.start_s.max()) / first.dwell_s) + first.points
-        points = self.run.constants.get("readout_samples", end)
+        points = scan.readout_samples or end
         copies = 3 * len(scan.slabs[0].frames) + 4
         require_memory(8 * scan.grid.size * points * copies, "The result", "Keep less with select.slice")
         images, waters, fields = [], [], []
@@ -58,14 +62,11 @@ class Rapid(Method):
                 self.run.progress("Reconstructing", done, len(scan.slabs) * len(slab.frames))
             images.append(np.array([result.image for result in results[-1]], np.complex64))
             if b0_hz is not None:
-                fields.append(b0_hz[:, None])
+                fields.append(b0_hz)
                 if vectors is not None and (water := self._water(slab, sens, vectors, b0_hz)) is not None:
                     waters.append(water)
         solver = "joint" if fields else "published"
-        steps = [f"RAPID-SI, {solver} solver"]
-        steps += (
-            ["SENSE coil combination"] if scan.slabs[0].sens else ["Coil combination"] * (first.channels > 1)
-        )
+        steps = [f"RAPID-SI, {solver} solver", *coil_steps(scan, "Coil combination")]
         steps += ["Frequency correction by a field map"] * any(field.any() for field in fields)
         steps += [f"k-space filter: {self.settings.filter}"] * (self.settings.filter != "none")
         spectra = self.spectra(
@@ -74,12 +75,12 @@ class Rapid(Method):
             stack_slabs(images, shape),
             steps + ["Signal averaging"] * bool(first.repeats.max() > 1),
             water=stack_slabs(waters, shape) if len(waters) == len(images) else None,
-            noise_gain=stack_slabs([own[0].noise_gain[:, None] for own in results], shape)[..., 0],
+            noise_gain=stack_maps([own[0].noise_gain for own in results], shape),
         )
         spectra = replace(spectra, start_s=0.0, modelled=True)
         self._judge([result for own in results for result in own], solver, spectra)
-        field = stack_slabs(fields, shape)[..., 0] if len(fields) == len(images) else None
-        self.run.panels.append(_panel(spectra, references[0], results[0][0], field))
+        field = stack_maps(fields, shape) if len(fields) == len(images) else None
+        self.run.findings.append(RapidModel(spectra, references[0], results[0][0], field))
         return spectra
 
     def _field(self, slab: Slab) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -117,7 +118,7 @@ class Rapid(Method):
     ) -> RapidResult:
         header = self.run.header
         if sens is None and is_undersampled(frame.k[:, 0]):
-            self.run.warn("k-space is undersampled, so the image is folded over. Unfold it with --sens.")
+            self.run.warn(FOLDED)
         options: dict[str, Any] = {
             "frequency_hz": header.frequency_hz,
             "centre_ppm": header.centre_ppm,
@@ -179,35 +180,3 @@ def _unencoded(slab: Slab) -> KSpace:
     if len(central) != 1:
         raise InputError("The reference must hold one FID at k = 0. Give the unencoded FID as --reference.")
     return slab.reference.take(central)
-
-
-def _panel(spectra: Spectra, reference: KSpace, result: RapidResult, b0_hz: np.ndarray | None) -> Panel:
-    """The reference of the first slice with its lines, and the maps."""
-    measured = combine(coil_vectors(reference.data, phased=True), reference.data)[0]
-    model = result.reference_model
-    fids = {"Reference": (measured, reference.dwell_s), "Model": (model, spectra.dwell_s)}
-    if np.isclose(reference.dwell_s, spectra.dwell_s, rtol=1e-4, atol=0):
-        measured, model = measured[: len(model)], model[: len(measured)]
-        turned = measured * np.exp(1j * np.angle(np.vdot(measured, model)))
-        fids["Residual"] = (turned - model, spectra.dwell_s)
-    ppm = spectra.centre_ppm + result.frequency_hz / (spectra.frequency_hz * 1e-6)
-    curves = {}
-    for name, (fid, dwell_s) in fids.items():
-        axis = replace(spectra, dwell_s=dwell_s).ppm(4 * len(fid))
-        height = np.abs(np.fft.fftshift(np.fft.fft(fid, len(axis)))) * dwell_s / spectra.dwell_s
-        shown = (axis > ppm.min() - 1) & (axis < ppm.max() + 1)
-        curves[name] = (axis[shown], height[shown])
-    rows = [
-        (f"{ppm[n]:.3f}", f"{result.frequency_hz[n]:.1f}", f"{result.damping_per_s[n] / np.pi:.1f}")
-        for n in np.argsort(-ppm)
-    ]
-    parts: list[Table | Plot | Picture] = [
-        Plot("The reference FID and its model", curves, "ppm", "Magnitude"),
-        Table(("Line, ppm", "Offset, Hz", "Width, Hz"), rows),
-    ]
-    if spectra.noise_sd is not None:
-        parts.append(Picture("Propagated noise SD", spectra.noise_sd, spectra.grid))
-    if b0_hz is not None:
-        parts.append(Picture("Field map", b0_hz, spectra.grid, "Hz", signed=True))
-    fit = f" The residual over all partitions is {result.misfit:.2f} times the noise."
-    return Panel("RAPID-SI model", CAVEAT + fit * bool(np.isfinite(result.misfit)), parts)

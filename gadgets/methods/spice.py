@@ -1,14 +1,14 @@
 """SPICE (Lam et al., Magn Reson Med 76:1059, 2016), and conjugate-phase images to compare it with."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from gadgets.chain.gadget import GadgetSettings
-from gadgets.methods.method import Method, stack_slabs
-from mrsinode.report.methods.spice import judge, panel
+from gadgets.chain.run import Finding, Run
+from gadgets.methods.method import Method, coil_steps, lipid_labels, stack_maps, stack_slabs
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import is_undersampled
 from recon_core.limits import require_memory
@@ -23,7 +23,16 @@ from recon_core.spice.subspace import estimate_subspace
 PROTON_BAND_PPM = (0.2, 5.0)
 # What removal leaves of water and lipid passes for detail, so it calls for more caution than noise alone.
 REMOVAL_NOISE = 2  # on the noise of the training data
-LIPID_NAMES = ("lipid", "fat", "scalp")
+POOR_MISFIT, POOR_SHARE = 1.2, 0.1  # of the residual to the noise and to the data; both must be passed
+UNSETTLED = 0.01  # the coefficients' relative change in the last iteration
+CLEAR_OF_NOISE = 1.5  # the first singular value over the threshold that noise sets
+
+
+@dataclass(frozen=True, eq=False)
+class SpiceModel(Finding):
+    section = "spice"
+    spectra: Spectra
+    result: SpiceResult  # of the first slice and frame
 
 
 class Spice(Method):
@@ -64,37 +73,26 @@ class Spice(Method):
         for slab, reference in zip(scan.slabs, references, strict=True):
             image, axis = self._slab(slab, reference)
             images.append(image)
-            noise += [result.noise_sd[:, None] for result in self.results[-len(slab.frames) :][:1]]
+            noise += [result.noise_sd for result in self.results[-len(slab.frames) :][:1]]
         kind = {"spice": "SPICE", "csi": "Conjugate-phase CSI", "epsi": "Conjugate-phase EPSI"}
         steps = ["Water and lipid removal"] * any(self.removed) + [kind[self.settings.output]]
         if len({image.shape for image in images}) > 1:
             raise InputError("The slices' training data differ in length. Use --set select.slice=N.")
+        steps += coil_steps(scan, "SVD coil combination") + [
+            "Frequency correction by a field map"
+        ] * self.acts("b0", scan)
         spectra = replace(
-            self.spectra(
-                replace(scan, correct_eddy=False),
-                scan.grid,
-                stack_slabs(images, shape),
-                steps + self._steps(scan),
-            ),
+            self.spectra(replace(scan, correct_eddy=False), scan.grid, stack_slabs(images, shape), steps),
             dwell_s=axis.dwell_s,
             start_s=float(axis.start_s.min()),
             modelled=bool(self.results),
-            noise_sd=stack_slabs(noise, shape)[..., 0] if noise else None,
+            noise_sd=stack_maps(noise, shape) if noise else None,
         )
         self.run.quality["spice_nuisance_share"] = round(max(self.removed, default=0.0), 4)
         if self.results:
-            judge(self.run, self.results)
-            self.run.panels.append(panel(spectra, self.results[0]))
+            _judge(self.run, self.results)
+            self.run.findings.append(SpiceModel(spectra, self.results[0]))
         return spectra
-
-    def _steps(self, scan: Scan) -> list[str]:
-        slab = scan.slabs[0]
-        steps = (
-            ["SENSE coil combination"]
-            if slab.sens
-            else ["SVD coil combination"] * (slab.frames[0].channels > 1)
-        )
-        return steps + ["Frequency correction by a field map"] * self.acts("b0", scan)
 
     def _slab(self, slab: Slab, reference: KSpace) -> tuple[np.ndarray, KSpace]:
         """The images (frames, voxels, time), and data that have their time axis."""
@@ -163,8 +161,7 @@ class Spice(Method):
             raise InputError(
                 f"The band from {low:g} to {high:g} ppm is empty. Put spice.low_ppm below spice.high_ppm."
             )
-        hz_per_ppm = header.frequency_hz * 1e-6
-        return (low - header.centre_ppm) * hz_per_ppm, (high - header.centre_ppm) * hz_per_ppm
+        return header.to_hz(low), header.to_hz(high)
 
     def _cleaned(
         self, slab: Slab, training: KSpace, sparse: KSpace, b0_hz: np.ndarray | None, sens: np.ndarray | None
@@ -173,18 +170,15 @@ class Spice(Method):
         header = self.run.header
         if not self.settings.nuisance or header.nucleus != "1H":
             return training, sparse, None
-        labels, lipid = None, [] if self.settings.lipid_label is None else [self.settings.lipid_label]
+        labels, lipid = None, []
         if mask := self.run.volume("mask"):
-            values = np.union1d(mask.data, [0])
-            if lipid and lipid[0] not in values:
-                raise InputError(f"{mask.name} has no label {lipid[0]}. Check spice.lipid_label.")
+            lipid, values = (
+                lipid_labels(mask, self.settings.lipid_label, "spice.lipid_label"),
+                np.union1d(mask.data, [0]),
+            )
             shares = np.array([replace(mask, data=mask.data == value).on(slab.grid) for value in values])
             labels = values[shares.argmax(axis=0)]
-            named = mask.label_names.items()
-            lipid = lipid or [
-                label for label, name in named if any(word in name.lower() for word in LIPID_NAMES)
-            ]
-        elif lipid:
+        elif self.settings.lipid_label is not None:
             raise InputError("spice.lipid_label names a label of a mask. Give --mask.")
         removal = remove_nuisance(
             training,
@@ -221,3 +215,25 @@ def _training(slab: Slab) -> KSpace:
             "The training data have other channels than the scan. Give the matching --reference."
         )
     return reference
+
+
+def _judge(run: Run, results: list[SpiceResult]) -> None:
+    first, change = results[0], max(float(result.changes[-1]) for result in results)
+    run.quality |= {
+        "spice_rank": len(first.subspace.functions),
+        "spice_lambda": float(f"{first.weight:.4g}"),
+        "spice_virtual_channels": first.channels,
+        "spice_misfit": round(max(result.misfit for result in results), 3),
+        "spice_last_change": round(change, 5),
+    }
+    if any(result.misfit > POOR_MISFIT and result.unexplained > POOR_SHARE for result in results):
+        run.warn(
+            "The SPICE model fits the sparse data poorly, so the maps may be far off. "
+            "Check the field map, the trajectory and what is left of water and lipid."
+        )
+    if change > UNSETTLED:
+        run.warn("The SPICE coefficients have not converged. Raise spice.iterations.")
+    if any(
+        result.subspace.singular_values[0] < CLEAR_OF_NOISE * result.subspace.threshold for result in results
+    ):
+        run.warn("The training data hardly rise above their noise, so the SPICE subspace is unreliable.")

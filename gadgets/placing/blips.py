@@ -9,12 +9,14 @@ import numpy as np
 from gadgets.chain.run import Run
 from gadgets.chain.values import SIEMENS_COUNTERS, by
 from gadgets.placing.counters import LAYOUTS, CounterMap, final_matrix
+from gadgets.placing.partition import Partition
+from gadgets.placing.placer import Placed, Placer
+from readers.source import PARTIAL
 from recon_core.errors import InputError
 from recon_core.model.geometry import AXIS_NAMES, Shape
 from recon_core.model.header import Header
 from recon_core.model.readout import COUNTER, Readout
 
-RAPID = "siemens-rapid"
 LIN, PHS, PAR, SEG = *LAYOUTS["siemens-vb"], "segment"
 RAPID_COUNTERS = ((LIN, PHS, PAR), (LIN, PHS, SEG), (PHS, LIN, PAR), (PHS, LIN, SEG), (SEG, LIN, PAR))
 SHORT_NAMES = {name: short.capitalize() for short, name in SIEMENS_COUNTERS.items()}
@@ -44,6 +46,34 @@ class Blips:
         samples = readout.shape[1] if self.factor > 1 else 1
         line = np.minimum(np.arange(samples) // max(samples // self.factor, 1), self.factor - 1)
         return first - np.array(matrix) // 2 + np.outer(line, np.eye(3)[self.axis])
+
+
+def place_by_blips(
+    placer: Placer, signal: list[Readout], water: list[Readout], reference: list[Readout]
+) -> Placed:
+    """R shows only once all counters are known. Water that fits no R is left to the ordinary layout."""
+    run = placer.run
+    left: list[Readout] = []
+    matrix, named = run.header.matrix, [getattr(placer.settings, axis) for axis in placer.settings.axes]
+    if (signal or water) and placer.order != [0, 1, 2] and not all(named[:2]):
+        raise InputError(
+            "For RAPID-SI, name the counters with layout.read and layout.phase, not layout.axes."
+        )
+    check_unencoded(reference)
+    placed = [placer.framed(placer.placed(r, np.zeros((1, 3))), (LIN, PHS, PAR, SEG)) for r in reference]
+    for readouts in filter(None, (signal, water)):
+        if readouts is signal:
+            blips = scan_blips(run, signal, named)
+        elif found := water_blips(run, water, placer.map.names if signal else named):
+            blips = found
+        else:
+            left += water
+            continue
+        placer.map = blips.map
+        for readout in readouts:
+            placer.check_counted(readout, matrix)
+            placed.append(placer.framed(placer.stepped(readout, blips.k(readout, matrix)), placer.map.names))
+    return placed, left
 
 
 def find_blips(
@@ -79,11 +109,11 @@ def find_blips(
 
 def scan_blips(run: Run, signal: Sequence[Readout], named: Sequence[str | None]) -> Blips:
     """The blips of the scan itself, with R from `partition.factor` if that is given."""
-    matrix, factor = run.header.matrix, run.settings.get("partition", {}).get("factor")
-    if run.partial and not factor:
+    matrix, factor = run.header.matrix, run.settings_of(Partition.Settings).factor
+    if run.header.partial and not factor:
         raise InputError("R cannot be inferred from a partial scan. Give it with --set partition.factor=R.")
     blips = find_blips(signal, run.header, named, factor, whole=True)
-    if blips is None and run.partial:
+    if blips is None and run.header.partial:
         blips = find_blips(signal, run.header, named, factor, whole=False)
     if blips is None:
         high = CounterMap((LIN, PHS, PAR, SEG)).span(signal)[1] + 1
@@ -117,11 +147,9 @@ def check_unencoded(reference: Sequence[Readout]) -> None:
 def whole_if_blipped(run: Run) -> None:
     """Take back the reader's mark on a file that is short only by CSI's count of readouts."""
     header = run.header
-    if header.number("WholeBlock"):
-        marks = [note for note in header.notes if note.startswith("The scan is partial")]
+    if header.whole_block:
+        marks = [note for note in header.notes if note.startswith(PARTIAL)]
         run.warnings[:] = [warning for warning in run.warnings if warning not in marks]
         run.header = replace(
-            header,
-            parameters={name: value for name, value in header.parameters.items() if name != "Partial"},
-            notes=tuple(note for note in header.notes if note not in marks),
+            header.having(partial=None), notes=tuple(n for n in header.notes if n not in marks)
         )

@@ -52,7 +52,7 @@ class CounterMap:
 
 def final_matrix(header: Header) -> Shape:
     """The matrix to which the scanner interpolates, which is never smaller than the acquired one."""
-    matrix, final = np.array(header.matrix), header.numbers("FinalMatrix")
+    matrix, final = np.array(header.matrix), header.final_matrix
     return as_shape(np.where((final >= matrix) & (matrix > 1), final, matrix) if len(final) == 3 else matrix)
 
 

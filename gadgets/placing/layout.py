@@ -8,12 +8,13 @@ import numpy as np
 from gadgets.chain.gadget import Gadget
 from gadgets.chain.run import Run
 from gadgets.chain.values import by
-from gadgets.placing.blips import whole_if_blipped
+from gadgets.placing.blips import place_by_blips, whole_if_blipped
 from gadgets.placing.counters import Counting, final_matrix
 from gadgets.placing.placer import LayoutSettings, Placer
-from gadgets.placing.whole import place_by_blips, place_by_table
+from gadgets.placing.tables import place_by_table
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape, as_shape
+from recon_core.model.header import Header
 from recon_core.model.readout import Readout
 
 DWELL_RANGE_S = (5e-8, 0.1)
@@ -31,7 +32,7 @@ class Layout(Gadget):
             whole_if_blipped(run)
         # Converters fill in the read size by the rules of imaging, so a counter must bear it out.
         self.doubtful = (
-            not ("MrsinodeFormat" in run.header.parameters or settings.matrix) and run.header.matrix[0] > 1
+            not (run.header.states(Header.format_version) or settings.matrix) and run.header.matrix[0] > 1
         )
         self.held: list[Readout] = []
         self.water: list[Readout] = []
@@ -60,13 +61,16 @@ class Layout(Gadget):
             return (self.placer.from_trajectory(readout, readout.k),)
         if self.table and role in ("signal", "water"):
             self.tabled.append(readout)
-            return ()
-        if self.placer.rapid and role in self.blipped:
+        elif self.placer.rapid and role in self.blipped:
             self.blipped[role].append(readout)
-            return ()
-        if role == "water" and self.run.header.matrix != (1, 1, 1):
+        elif role == "water" and self.run.header.matrix != (1, 1, 1):
             self.water.append(readout)
-            return ()
+        else:
+            return self._by_counters(readout, role)
+        return ()  # `finish` places these, as it takes all of them to place one
+
+    def _by_counters(self, readout: Readout, role: str) -> Iterable[Readout]:
+        """Readouts are held only until their counters have shown in which matrix they count."""
         if role == "signal" and self.encoded and not self.counting:
             # Counters run over the encoded matrix, unless the first shows that they count in the whole one.
             small = all(
@@ -90,7 +94,7 @@ class Layout(Gadget):
         released = self._release()
         if self.water:
             matrix = self._counted_in(self.water)
-            own = matrix if self.run.partial else self.placer.map.water_matrix(self.water, matrix)
+            own = matrix if self.run.header.partial else self.placer.map.water_matrix(self.water, matrix)
             if own not in (matrix, (1, 1, 1)):
                 self.run.warn(
                     f"The water reference's matrix is not stated; {by(own)} was taken from its counters."

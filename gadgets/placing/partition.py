@@ -76,6 +76,7 @@ class Partition(Gadget):
                 samples=data[:, n : n + length],
                 k=np.median(k[n : n + length], axis=0, keepdims=True),
                 start_s=readout.start_s + n * readout.dwell_s,
+                whole_samples=len(k),
             )
             for n in first.tolist()
         ]

@@ -9,15 +9,18 @@ from pydantic import Field
 from gadgets.chain.gadget import GadgetSettings
 from gadgets.chain.run import Run
 from gadgets.chain.values import Axes, AxisOrder, Counter, Counters, Shift, Sizes, by
-from gadgets.placing.blips import RAPID
 from gadgets.placing.counters import LAYOUTS, CounterMap, gradient_signs, half_voxel
-from gadgets.placing.tables import check_trajectory
+from protocols.encode_table import EncodeTable
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.geometry import AXIS_NAMES, Shape
 from recon_core.model.readout import COUNTER, Flag, Readout
 
+Placed = tuple[list[Readout], list[Readout]]  # those placed, and the water that is left to its counters
+RAPID = "siemens-rapid"
 NOT_LOOPS = ("slice", "user_5", "user_6", "user_7")  # converters put the centre of k-space in the last three
+MAX_DELAY_MS = 1e4  # past it, user_float[0] holds something else
+REFERENCE_REACH = 4  # in matrices of the scan: a reference may have a finer grid than is stated
 UNCONFIRMED = (
     "The slice direction and half-voxel centring of raw Siemens CSI have not been confirmed on a real CSI "
     "scan. Run `mrsinode check SCAN --against EXPORT` once, and state its result with --set layout.flip."
@@ -44,17 +47,16 @@ class Placer:
 
     def __init__(self, settings: LayoutSettings, run: Run) -> None:
         self.settings, self.run = settings, run
-        parameters = run.header.parameters
-        name = settings.name or str(parameters.get("Layout", "siemens-ve"))
+        name = settings.name or run.header.layout
         self.rapid = name == RAPID
         if self.rapid:
-            name = "siemens-vb" if parameters.get("Layout") == "siemens-vb" else "siemens-ve"
+            name = "siemens-vb" if run.header.layout == "siemens-vb" else "siemens-ve"
         if name not in LAYOUTS:
             raise InputError(f"The layout {name[:40]!r} is unknown. Choose one with --set layout.name.")
         self.order = [AXIS_NAMES.index(axis) for axis in settings.axes]
         named = [getattr(settings, a) or c for a, c in zip(AXIS_NAMES, LAYOUTS[name], strict=True)]
         self.map = CounterMap(tuple(named[axis] for axis in self.order))
-        stated = str(parameters.get("RepeatCounters", "average")).split() + ["set"] * self.rapid
+        stated = run.header.repeat_counters.split() + ["set"] * self.rapid
         self.repeats = stated if settings.repeats is None else settings.repeats
         self.half_voxel = self.shift = np.zeros(3)  # in shares of the FOV
 
@@ -95,7 +97,11 @@ class Placer:
         readout.discard = (0, 0)
 
     def from_trajectory(self, readout: Readout, given: np.ndarray) -> Readout:
-        if given.shape[1] > 3 or not np.isfinite(given).all() or not abs(readout.user_float[0]) < 1e4:
+        if (
+            given.shape[1] > 3
+            or not np.isfinite(given).all()
+            or not abs(readout.user_float[0]) < MAX_DELAY_MS
+        ):
             raise InputError(
                 "The trajectory must be two or three finite values a sample, with its delay in user_float[0]."
             )
@@ -105,7 +111,7 @@ class Placer:
         k = k[:, self.order]
         header = self.run.header
         reach = np.maximum(header.matrix, header.reference_matrix or 1) * (
-            1 if readout.role == "signal" else 4
+            1 if readout.role == "signal" else REFERENCE_REACH
         )
         if (np.abs(k).max(axis=0) > np.where(np.array(header.matrix) > 1, reach, reach - 0.5)).any():
             raise InputError(
@@ -113,7 +119,7 @@ class Placer:
                 "Give k in cycles per field of view."
             )
         if (table := self.run.inputs.encodes) and readout.role == "signal":
-            check_trajectory(table, k)
+            _check_trajectory(table, k)
         readout.start_s = readout.user_float[0] * 1e-3
         return self.framed(self.placed(readout, k * self.signs(np.ones(3))), LAYOUTS["siemens-ve"])
 
@@ -126,9 +132,7 @@ class Placer:
 
     def check_counted(self, readout: Readout, matrix: Shape) -> None:
         header = self.run.header
-        if problem := header.parameters.get("UnknownEncoding") or (
-            readout.flags & Flag.REVERSE and "readouts are reversed"
-        ):
+        if problem := header.unknown_encoding or (readout.flags & Flag.REVERSE and "readouts are reversed"):
             raise InputError(
                 f"The encoding is not one that mrsinode knows ({problem}). "
                 "Supply the scan as MRD with a trajectory."
@@ -141,6 +145,7 @@ class Placer:
             )
         if self.settings.flip is None:
             self.run.warn(UNCONFIRMED)
+        readout.counted = True
         self.run.constants["encode_counters"] = list(self.map.names)
 
     def framed(self, readout: Readout, encoding: tuple[str, ...]) -> Readout:
@@ -155,8 +160,8 @@ class Placer:
     def stepped(self, readout: Readout, steps: np.ndarray) -> Readout:
         """Place a readout of a Siemens sequence by its gradient steps from the centre of k-space."""
         signs = self.signs(gradient_signs(readout.placement))
-        if readout.role == "signal" and "mirrored_axes" not in self.run.constants:
-            self.run.constants["mirrored_axes"] = [AXIS_NAMES[axis] for axis in np.flatnonzero(signs < 0)]
+        if readout.role == "signal":
+            self.run.constants["mirrored_axes"] = [a for a, s in zip(AXIS_NAMES, signs, strict=True) if s < 0]
         return self.placed(readout, steps * signs + 0.0, steps @ self.half_voxel)
 
     def placed(self, readout: Readout, k: np.ndarray, turns: np.ndarray | float = 0.0) -> Readout:
@@ -166,3 +171,12 @@ class Placer:
             readout.apply(lambda data: data * factor, readout.shape)
         readout.k = k
         return readout
+
+
+def _check_trajectory(table: EncodeTable, k: np.ndarray) -> None:
+    """A scan that records its k needs no table, but must not contradict one."""
+    if len(k) > 1 or np.abs(table.k - k).max(axis=1).min() > 1e-3:
+        raise InputError(
+            f"The scan records k = {k[0].round(3).tolist()}, which is not in the encode table. "
+            "Leave out --encodes."
+        )

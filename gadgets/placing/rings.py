@@ -7,6 +7,7 @@ import numpy as np
 
 from gadgets.chain.gadget import Gadget, GadgetSettings
 from gadgets.chain.run import Run
+from gadgets.placing.placer import LayoutSettings
 from readers.siemens.rings import MAX_INTERLEAVES, RINGS
 from readers.source import mark_partial
 from recon_core.errors import InputError
@@ -32,15 +33,18 @@ class Rings(Gadget):
     name = "rings"
     per_file = True
 
+    @classmethod
+    def claims(cls, run: Run) -> bool:
+        return run.header.layout == RINGS
+
     def __init__(self, settings: GadgetSettings, run: Run) -> None:
         super().__init__(settings, run)
         header = run.header
-        self.active = header.parameters.get("Layout") == RINGS
+        self.active = self.claims(run)
         self.noise: list[Readout] = []
         self.groups: dict[tuple[int, ...], dict[tuple[int, int], Readout]] = {}
-        layout = run.settings.get("layout", {})
-        self.flip = layout.get("flip")
-        self.order = [AXIS_NAMES.index(axis) for axis in layout.get("axes", AXIS_NAMES)]
+        layout = run.settings_of(LayoutSettings)
+        self.flip, self.order = layout.flip, [AXIS_NAMES.index(axis) for axis in layout.axes]
         if not self.active:
             return
         if run.inputs.trajectory or run.inputs.encodes:
@@ -50,8 +54,8 @@ class Rings(Gadget):
                 "Only ¹H ring scans of 2D slices, with a stated field of view, are known. "
                 "Supply this one as MRD with a trajectory."
             )
-        self.interleaves = header.numbers("RingInterleaves").astype(int)
-        run.header = replace(header, parameters=header.parameters | {"Layout": "siemens-ve"})
+        self.interleaves = header.ring_interleaves.astype(int)
+        run.header = header.having(layout="siemens-ve")
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
         if not self.active or readout.role == "auxiliary" or 0 in readout.shape:
@@ -86,7 +90,8 @@ class Rings(Gadget):
             self.run.warn(UNCONFIRMED)
         gain = self._noise_gain(signal) if signal else 1.0
         for readout in noise:
-            dwell_s = 1e-6 * self.run.header.number("RingNoiseDwellUs", 1e6 * readout.dwell_s)
+            stated_us = self.run.header.ring_noise_dwell_us
+            dwell_s = readout.dwell_s if stated_us is None else 1e-6 * stated_us
             if not dwell_s > 0:
                 self.run.warn("The ring scan's noise readouts have no known dwell, so they were not used.")
             elif readout.shape[1] >= 4:  # the receiver's filter weakens the outer half of the band
@@ -102,7 +107,7 @@ class Rings(Gadget):
         """The interleaves of a readout's ring, its samples in a turn, and its spectral points."""
         ring, short = first.counters[RING], first.flags & Flag.CALIBRATION and first.role == "water"
         count = int(self.interleaves[ring]) if ring < len(self.interleaves) else 0
-        points = int(self.run.header.number("RingReferencePoints" if short else "SpecVectorSize"))
+        points = self.run.header.ring_reference_points if short else self.run.header.spectral_points
         return count, 2 * max(first.counters[HALF_TURN], first.user_int[5]), points
 
     def _whole(self, group: dict[tuple[int, int], Readout]) -> list[list[Readout]] | None:
@@ -147,7 +152,7 @@ class Rings(Gadget):
         # The sequence encodes about the isocentre, so the shift to the FOV's centre needs the true k.
         flip = USUAL_FLIP if self.flip is None else self.flip
         true_k = np.pad(k, ((0, 0), (0, 1)))[:, self.order] * [-1 if a in flip else 1 for a in AXIS_NAMES]
-        table = header.numbers("TableOffsetMm")
+        table = header.table_offset_mm
         centre = np.array(first.placement[:3]) - (table if len(table) == 3 else 0)
         offset = np.reshape(first.placement[3:9], (2, 3)) @ centre / header.fov_mm[:2]
         shift = np.exp(2j * np.pi * true_k[:, :2] @ offset).astype(np.complex64)

@@ -1,13 +1,17 @@
-"""Which row of an encode table each readout is, and whether the table belongs to the scan at all."""
+"""Placing readouts by an encode table: which row each one is, and whether the table belongs to the scan."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gadgets.chain.run import Run
 from gadgets.chain.values import by
+from gadgets.placing.counters import gradient_signs, half_voxel
+from gadgets.placing.placer import Placed, Placer
 from protocols.encode_table import EncodeTable
 from recon_core.errors import InputError
+from recon_core.model.readout import Readout
 
 Steps = tuple[int, ...]
 SAME_DIRECTION = 0.02  # between the components of unit vectors: about a degree
@@ -19,6 +23,43 @@ OLD_AREAS = (
     "This encode table is of version 1, whose encodes.txt printed gradient areas of the wrong sign. "
     "If the sequence played those, the result is mirrored: add --set layout.flip=read,phase,slice."
 )
+
+
+def place_by_table(placer: Placer, table: EncodeTable, tabled: list[Readout]) -> Placed:
+    """A water reference that does not fit the table is left to its counters."""
+    run = placer.run
+    groups: dict[tuple[object, ...], list[Readout]] = {}
+    for readout in tabled:
+        placer.framed(readout, placer.map.names)
+        groups.setdefault((readout.role, readout.slice, readout.frame), []).append(readout)
+    header = replace(run.header, matrix=table.matrix or run.header.matrix)
+    shift = half_voxel(header) * bool(placer.settings.half_voxel)
+    placed: list[Readout] = []
+    left: list[Readout] = []
+    for (role, *_), readouts in groups.items():
+        steps = [placer.map.steps(readout) for readout in readouts]
+        if role == "water" and len(set(steps)) != len(table.k):
+            left += readouts
+            continue
+        check_table(run, table, readouts[0].placement)
+        rows = table_rows(run, table, steps, placer.settings.table_order)
+        k = table.k[:, placer.order] * placer.signs(table_signs(table, readouts[0].placement)) + 0.0
+        turns = k * gradient_signs(readouts[0].placement) @ shift
+        placed += [placer.placed(r, k[[row]], turns[row]) for r, row in zip(readouts, rows, strict=True)]
+        if role == "water":
+            run.warn(
+                "The water reference has as many encodes as the table, so it was placed by the table too."
+            )
+    if placed and placer.settings.flip is None:
+        run.warn(TABLE_UNCONFIRMED)
+        if table.format_version == 1:
+            run.warn(OLD_AREAS)
+    if (np.abs(table.k).max(axis=0) > np.array(header.matrix) - 0.5).any():
+        raise InputError(
+            f"The encode table reaches outside the {by(header.matrix)} matrix. "
+            "Give it one with the key matrix."
+        )
+    return placed, left
 
 
 def table_signs(table: EncodeTable, placement: tuple[float, ...]) -> np.ndarray:
@@ -101,12 +142,3 @@ def _lattice_rows(k: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
             f"The encode table has {by(ours)} steps, and the scan {by(theirs)}. Give this scan's table."
         )
     return np.array([rows[cell] for cell in zip(*scan_index, strict=True)])
-
-
-def check_trajectory(table: EncodeTable, k: np.ndarray) -> None:
-    """A scan that records its k needs no table, but must not contradict one."""
-    if len(k) > 1 or np.abs(table.k - k).max(axis=1).min() > 1e-3:
-        raise InputError(
-            f"The scan records k = {k[0].round(3).tolist()}, which is not in the encode table. "
-            "Leave out --encodes."
-        )

@@ -8,6 +8,7 @@ import numpy as np
 from gadgets.chain.gadget import Gadget, GadgetSettings
 from gadgets.chain.run import Run
 from gadgets.placing.blips import whole_if_blipped
+from readers.source import STOPPED_EARLY
 from readers.trajectory import Paths
 from recon_core.errors import InputError
 from recon_core.model.readout import COUNTER, Readout, counters
@@ -21,12 +22,18 @@ class AttachTrajectory(Gadget):
     name = "trajectory"
     per_file = True
 
+    @classmethod
+    def claims(cls, run: Run) -> bool:
+        if run.inputs.trajectory:  # it answers these refusals: a research sequence can look like imaging
+            run.header = run.header.having(scan_kind=None, lacking=None)
+        return bool(run.inputs.trajectory)
+
     def __init__(self, settings: GadgetSettings, run: Run) -> None:
         super().__init__(settings, run)
         if (trajectory := run.inputs.trajectory) is None:
             raise InputError("The trajectory gadget needs a file. Give one with --trajectory.")
         self.trajectory = trajectory
-        self.repeats = str(run.header.parameters.get("RepeatCounters", "average")).split()
+        self.repeats = run.header.repeat_counters.split()
         self.groups: dict[tuple[str, tuple[int, ...]], list[Readout]] = {}
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
@@ -76,14 +83,11 @@ class AttachTrajectory(Gadget):
         period = self.trajectory.samples_per_echo or (
             given if given < first.shape[1] - sum(first.discard) else 0
         )
-        stated = {"SamplesPerEcho": period} if period else {}
-        if any(
-            "stopped early" in note for note in header.notes
-        ):  # by the count of readouts that CSI would have
-            stated["WholeBlock"] = 1
-        self.run.header = replace(
-            header, matrix=self.trajectory.matrix or header.matrix, parameters=header.parameters | stated
-        )
+        header = replace(header, matrix=self.trajectory.matrix or header.matrix)
+        if period:
+            header = header.having(samples_per_echo=period)
+        stopped = any(STOPPED_EARLY in note for note in header.notes)  # by CSI's count of readouts
+        self.run.header = header.having(whole_block=True) if stopped else header
         whole_if_blipped(self.run)
         self.run.warn(
             "The trajectory is from a file. That the scanner played it, with these signs, is not recorded."

@@ -13,6 +13,7 @@ RESERVE_BYTES = 2 << 30  # address space only: pages are taken as rows are writt
 class Accumulator:
     def __init__(self, first: Readout, expected_shots: int) -> None:
         self.dwell_s, self.placement = first.dwell_s, first.placement
+        self.counted, self.whole_samples = first.counted, first.whole_samples
         rows = max(1, min(expected_shots, RESERVE_BYTES // (8 * first.shape[0] * first.shape[1])))
         self.data = np.empty((rows, *first.shape), np.complex64)
         self.rows: dict[bytes, int] = {}

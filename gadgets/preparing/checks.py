@@ -19,13 +19,13 @@ def slab_grid(run: Run, placement: tuple[float, ...], slice_number: int) -> Grid
     """The grid of one slice or volume. What the source does not state becomes a marked placeholder."""
     header = run.header
     fov = np.array(header.fov_mm)
-    voxel = np.array([header.number(f"SpecVoi{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")])
+    voxel = header.voi_size_mm
     if header.matrix == (1, 1, 1) and voxel.min() > 0:
         fov = voxel
         run.header = header = replace(header, fov_mm=(voxel[0], voxel[1], voxel[2]))
     centre, axes = np.array(placement[:3]), np.reshape(placement[3:], (3, 3))
     if fov.min() <= 0 or not axes.any():
-        run.header = replace(header, parameters={**header.parameters, "GeometryKnown": 0})
+        run.header = header.having(geometry_known=False)
         lacking = "position or orientation" if fov.min() > 0 else "field of view"
         run.warn(f"The scan states no {lacking}. The geometry in the results is a placeholder.")
         fov = np.where(fov > 0, fov, PLACEHOLDER_VOXEL_MM * np.array(header.matrix))
@@ -47,8 +47,8 @@ def check_samples(kspace: KSpace, role: str) -> None:
         raise InputError(f"Every {role} sample is zero. Export the scan again.")
 
 
-def check_coverage(run: Run, kspace: KSpace) -> None:
-    """Catch a wrong counter layout, a normalised trajectory and an unfinished scan."""
+def check_coverage(run: Run, kspace: KSpace, counted: bool) -> None:
+    """Catch a wrong layout of `counted` encodes, a normalised trajectory and an unfinished scan."""
     k, matrix = kspace.k.reshape(-1, 3), run.header.matrix
     if max(matrix) >= 4 and np.abs(k).max() <= 0.5001 and len(np.unique(k[:, np.argmax(matrix)])) > 3:
         raise InputError(
@@ -63,7 +63,7 @@ def check_coverage(run: Run, kspace: KSpace) -> None:
             f"The encodes along {AXIS_NAMES[axis]} run from {low[axis]} to {high[axis]} "
             "and miss the centre of k-space."
         )
-        if "encode_counters" in run.constants and not run.partial:
+        if counted and not run.header.partial:
             raise InputError(f"{problem} Check --set layout.{AXIS_NAMES[axis]} and layout.matrix.")
         run.warn(f"{problem} The result is not a true image of the object.")
     # An even number of steps has one more on one side, which is no fault.

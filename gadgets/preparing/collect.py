@@ -6,12 +6,13 @@ from itertools import product
 
 import numpy as np
 
-from gadgets.chain.foresight import remember
-from gadgets.chain.gadget import Gadget, GadgetSettings
+from gadgets.chain.gadget import Collector, GadgetSettings
 from gadgets.chain.run import Run
 from gadgets.chain.values import Counters
 from gadgets.preparing.accumulator import Accumulator
 from gadgets.preparing.checks import check_coverage, check_samples, same_place, slab_grid, with_true_water
+from gadgets.preparing.foresight import expected_scan, remember
+from gadgets.preparing.select import Select
 from recon_core.errors import InputError
 from recon_core.limits import MAX_FRAMES, MAX_SLICES, require_memory
 from recon_core.model.kspace import Dimension, KSpace, Scan, Slab
@@ -22,7 +23,7 @@ WATER_PPM = (3.9, 5.4)  # where what is left of water changes from shot to shot
 CHECK_BYTES = 1 << 20  # growth between two looks at the memory limit
 
 
-class Collect(Gadget):
+class Collect(Collector):
     name = "collect"
 
     class Settings(GadgetSettings):
@@ -64,14 +65,15 @@ class Collect(Gadget):
         return ()
 
     def finish(self) -> Iterable[Scan]:
-        scan = self.scan(self.run)
+        scan = self.so_far(self.run)
         self._compare_repeats()
+        counted = any(buffer.counted for frames in self._signal().values() for buffer in frames.values())
         self.buffers = {}
         for slab in scan.slabs:
             for kspace in slab.frames:
                 check_samples(kspace, "signal")
-            if not self.run.settings.get("select", {}).get("encodes"):
-                check_coverage(self.run, slab.frames[0])
+            if not self.run.settings_of(Select.Settings).encodes:
+                check_coverage(self.run, slab.frames[0], counted)
         shots = [len(kspace.k) for slab in scan.slabs for kspace in slab.frames]
         if min(shots) < max(shots):
             self.run.warn(
@@ -86,10 +88,7 @@ class Collect(Gadget):
 
     def _compare_repeats(self) -> None:
         header = self.run.header
-        hz_per_ppm = header.frequency_hz * 1e-6
-        water_hz = (
-            [(ppm - header.centre_ppm) * hz_per_ppm for ppm in WATER_PPM] if header.nucleus == "1H" else []
-        )
+        water_hz = [header.to_hz(ppm) for ppm in WATER_PPM] if header.nucleus == "1H" else []
         for (role, _), frames in self.buffers.items():
             for buffer in frames.values() if role in ("signal", "water") else ():
                 if how := buffer.central.unlike(water_hz):
@@ -99,10 +98,15 @@ class Collect(Gadget):
                     )
                     break
 
-    def scan(self, run: Run) -> Scan:
-        """What has arrived so far."""
-        signal = {number: frames for (role, number), frames in self.buffers.items() if role == "signal"}
-        if not signal and run.partial:
+    def _signal(self) -> dict[int, dict[Frame, Accumulator]]:
+        return {number: frames for (role, number), frames in self.buffers.items() if role == "signal"}
+
+    def expected(self) -> Scan | None:
+        return expected_scan(self.run, self.so_far(self.run.scratch())) if self.readouts else None
+
+    def so_far(self, run: Run) -> Scan:
+        signal = self._signal()
+        if not signal and run.header.partial:
             raise InputError(
                 "The scan was cut short before its signal: it has only noise or references. Export it again."
             )
@@ -110,16 +114,8 @@ class Collect(Gadget):
             raise InputError(
                 "The scan has no signal readouts, only noise or references. Check the measurement."
             )
-        if (
-            len(
-                {
-                    (b.data.shape[1:], round(b.dwell_s * 1e8))
-                    for frames in signal.values()
-                    for b in frames.values()
-                }
-            )
-            > 1
-        ):
+        buffers = [buffer for frames in signal.values() for buffer in frames.values()]
+        if len({(buffer.data.shape[1:], round(buffer.dwell_s * 1e8)) for buffer in buffers}) > 1:
             raise InputError(
                 "The slices or frames differ in their samples or dwell. They cannot be collected as one scan."
             )
@@ -138,7 +134,7 @@ class Collect(Gadget):
             run.warn("Some slices have no water reference, so none was used.")
             slabs = [replace(slab, water=None) for slab in slabs]
         slabs.sort(key=lambda slab: float(slab.grid.centre_mm @ slab.grid.axes[2]))
-        return Scan(slabs, dimensions)
+        return Scan(slabs, dimensions, thinned=run.thinned, readout_samples=buffers[0].whole_samples)
 
     def _reference(self, run: Run, role: str, number: int, placement: tuple[float, ...]) -> KSpace | None:
         if not (frames := self.buffers.get((role, number))):

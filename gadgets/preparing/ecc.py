@@ -49,12 +49,12 @@ class EddyCurrents(Gadget):
             return False, "there is no water reference"
         if enabled is not None:
             return enabled, "as asked"
-        if header.number("EddyCorrected"):
+        if header.eddy_corrected:
             self.run.warn(
                 f"The file says that eddy currents are corrected already, so they were left. {FORCE}"
             )
             return False, "the file says that it has been done already"
-        unstated = header.number("ImageSpace") and "EddyCorrected" not in header.parameters
+        unstated = header.image_space and header.eddy_corrected is None
         if (
             unstated
             and header.nucleus == "1H"
@@ -76,7 +76,7 @@ class EddyCurrents(Gadget):
         from recon_core.spectral.corrections import find_peaks  # SciPy is slow to import
 
         header, first, shape = self.run.header, slab.frames[0], slab.grid.shape
-        low, high = ((ppm - header.centre_ppm) * header.frequency_hz * 1e-6 for ppm in SINGLETS_PPM)
+        low, high = map(header.to_hz, SINGLETS_PPM)
         if slab.water is None or first.channels > 1 or max(-low, high) * first.dwell_s >= 0.5:
             return None
         imager = Imager(Fourier(shape, shape), np.ones((slab.grid.size, 1), np.complex64))

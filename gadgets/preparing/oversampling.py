@@ -39,10 +39,9 @@ class Oversampling(Gadget):
 
     def _declared(self, samples: int) -> int:
         header = self.run.header
-        points = header.number("SpecVectorSize")
-        if not header.number("SpecRemoveOversampling", 1) or samples == points:
+        points = header.spectral_points
+        if header.remove_oversampling is False or samples == points:
             return 1
-        implied = samples == 2 * points or (not points and "SpecRemoveOversampling" in header.parameters)
-        return max(
-            round(header.number("ReadoutOSFactor", header.number("ReadoutOS", 2 if implied else 1))), 1
-        )
+        implied = 2 if samples == 2 * points or (not points and header.remove_oversampling) else 1
+        stated = (header.oversampling, header.converter_oversampling, implied)
+        return max(round(next(factor for factor in stated if factor is not None)), 1)

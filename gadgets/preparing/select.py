@@ -55,13 +55,7 @@ class Select(Gadget):
             )
         encode = tuple(round(value, 4) + 0.0 for value in readout.k[0].tolist())
         if encode not in self.acquired:
-            self.acquired.add(encode)
-            if not self._wanted(encode):
-                self.dropped.add(encode)
-            elif self.settings.central:
-                self._rank(encode)
-            else:
-                self.passed.add(encode)
+            self._judge(encode)
         if encode in self.dropped:
             return ()
         if encode in self.passed:
@@ -69,6 +63,15 @@ class Select(Gadget):
         if self._among_nearest(encode):
             self.held.setdefault(encode, []).append(readout)
         return ()
+
+    def _judge(self, encode: Encode) -> None:
+        self.acquired.add(encode)
+        if not self._wanted(encode):
+            self.dropped.add(encode)
+        elif self.settings.central:
+            self._rank(encode)
+        else:
+            self.passed.add(encode)
 
     def _wanted(self, encode: Encode) -> bool:
         settings, matrix, k = self.settings, self.run.header.matrix, np.array(encode)
@@ -107,6 +110,7 @@ class Select(Gadget):
             )
         if self.acquired:
             self.run.quality["encodes_acquired"] = len(self.acquired)
+            self.run.thinned = len(self.acquired) > len(self.passed | self.held.keys())
             for listed in self.settings.encodes or ():
                 if np.abs(np.array(list(self.acquired)) - listed).max(axis=1).min() >= 1e-3:
                     raise InputError(

@@ -6,12 +6,10 @@ from time import perf_counter
 import numpy as np
 
 from gadgets.chain.gadget import Gadget
-from gadgets.chain.run import Run
+from gadgets.chain.run import Run, Tabulated
 from gadgets.quantify.maps import add_maps
-from gadgets.quantify.outcome import FitOutcome
 from gadgets.quantify.quantities import Quantities, check_names, field_t
 from gadgets.quantify.settings import FitSettings, presets, prior_file, prior_text
-from mrsinode.report.panels import Panel, Table
 from readers.prior import parse_prior
 from readers.scans import blaming
 from recon_core.errors import InputError
@@ -19,6 +17,7 @@ from recon_core.fitting import amares
 from recon_core.fitting.prior import Prior
 from recon_core.fitting.quantify import detectability, ratio
 from recon_core.limits import require_memory
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.spectra import Spectra
 
 SEARCH_WIDTHS_HZ = (5.0, 25.0)
@@ -197,10 +196,10 @@ class Fit(Gadget):
             run.constants["fit"] = {
                 key: {"value": value, "source": source} for key, (value, source) in used.items()
             }
-            table = Table(("Constant", "Value", "Source"), [(key, *entry) for key, entry in used.items()])
+            columns, rows = ("Constant", "Value", "Source"), [(key, *entry) for key, entry in used.items()]
             text = (
                 "A constant marked unverified was not checked against its paper. "
                 "Each has a setting under fit. "
                 "Under a surface coil the header's flip angle is only nominal."
             )
-            run.panels.append(Panel("Constants of the quantification", text, (table,)))
+            run.findings.append(Tabulated("Constants of the quantification", text, columns, rows))

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from gadgets.quantify.outcome import FitOutcome
-from mrsinode.report.panels import Picture
+from recon_core.model.fitted import FitOutcome
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 
 MAX_FRAMES = 8

@@ -37,7 +37,7 @@ class Correction(Gadget):
         return replace(spectra, data=fids.reshape(spectra.data.shape), steps=(*spectra.steps, *steps))
 
     def warn_before_fit(self, message: str) -> None:
-        chain = list(self.run.settings)
+        chain = list(self.run.stages)
         if self.name in chain and "fit" in chain[chain.index(self.name) :]:
             self.run.warn(message)
 

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from gadgets.chain.gadget import Gadget, GadgetSettings
+from gadgets.chain.run import Tabulated
 from gadgets.spectral.corrections import band_hz
-from mrsinode.report.panels import Panel, Picture, Table
 from recon_core.errors import InputError
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.corrections import integrals
 
@@ -79,9 +80,8 @@ class Integrals(Gadget):
         rows = [
             [label, *row] for label, row in zip(labels, areas.reshape(-1, len(bands)).tolist(), strict=True)
         ]
-        table = Table(["Location", *bands], rows)
         self.run.quality["integrals"] = [
             dict(zip(["location name", *bands], row, strict=True)) for row in rows
         ]
         text = f"Areas of the {mode} spectrum, with no correction for baseline, overlap or relaxation."
-        self.run.panels.append(Panel("Peak integrals", text, [table]))
+        self.run.findings.append(Tabulated("Peak integrals", text, ["Location", *bands], rows))

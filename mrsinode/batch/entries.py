@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from gadgets.quantify.settings import prior_file
-from mrsinode.inputs import as_paths
+from mrsinode.inputs import as_paths, means_water
+from mrsinode.options import CONFIG, INPUT, RECON, SIDE_SCANS, Kind
 from readers.text import number
 from recon_core.errors import InputError
 
-SCANS = ("scan", "noise", "water", "reference")
-FILES = (*SCANS, "mask", "sens", "b0", "t2star", "anatomy", "profile", "encodes", "trajectory", "config")
-FLAGS = ("ecc", "no_ecc", "anonymize", "overwrite")
-NUMBERS = ("measurement", "frequency_mhz", "dwell_us")
-OPTIONS = (*FILES, *FLAGS, *NUMBERS, "method", "central", "fit", "nucleus", "set")
+COLUMNS: dict[str, Kind] = {option.name: option.kind for option in RECON if option.kind is not Kind.SETTINGS}
+COLUMNS |= {"scan": Kind.FILE, "set": Kind.SETTINGS, "no_ecc": Kind.FLAG, "overwrite": Kind.FLAG}
+SCANS = ("scan", *SIDE_SCANS)
+FILES = (*SCANS, *INPUT, CONFIG.name)
 YES = ("yes", "y", "true", "1", "x", "on", "ja", "oui", "wahr", "vrai")
 NO = ("no", "n", "false", "0", "off", "nein", "non", "falsch", "faux")
 
@@ -35,23 +35,24 @@ class Entry:
 
 def parse_cell(column: str, text: str, base: Path) -> dict[str, Any]:
     """The arguments of `recon` that a cell stands for."""
-    if column in FLAGS:
+    kind = COLUMNS[column]
+    if kind in (Kind.FLAG, Kind.SWITCH):
         if text.lower() not in YES + NO:
             raise InputError(f"{column} must be yes or no, not {text[:40]!r}.")
         on = text.lower() in YES
         return {"ecc": False if on else None} if column == "no_ecc" else {column: on}
-    if column in NUMBERS:
+    if kind in (Kind.WHOLE, Kind.NUMBER):
         value = number(text, column)
-        if column == "measurement" and not value.is_integer():
-            raise InputError(f"measurement must be a whole number, not {text[:40]!r}.")
-        return {column: int(value) if column == "measurement" else value}
-    if column == "set":
+        if kind is Kind.WHOLE and not value.is_integer():
+            raise InputError(f"{column} must be a whole number, not {text[:40]!r}.")
+        return {column: int(value) if kind is Kind.WHOLE else value}
+    if kind is Kind.SETTINGS:
         parts = re.split(r"(?:^|[;,|\s]+)(?:--set\s+)?([A-Za-z][\w-]*\.[\w-]+)\s*=", text)
         if parts[0]:
             raise InputError(f"set must be GADGET.KEY=VALUE, several joined by ';', not {text[:40]!r}.")
         values = (part.strip(" ;\"'") for part in parts[2::2])
         return {"settings": dict(zip(parts[1::2], values, strict=True))}
-    if column == "mask" and not os.path.lexists(base / text):
+    if kind is Kind.FILES and not os.path.lexists(base / text):
         return {column: [part.strip() for part in re.split(r"[;|\n]", text) if part.strip()]}
     return {column: text}
 
@@ -67,9 +68,9 @@ def anchored(options: Mapping[str, Any], base: Path) -> dict[str, Any]:
 
     result = {key: value for key, value in options.items() if value is not None}
     for key, value in result.items():
-        if key == "mask":
+        if COLUMNS.get(key) is Kind.FILES:
             result[key] = [place(file) for file in as_paths(value)] or None
-        elif key == "sens" and str(value).lower() == "water" and not (base / value).is_file():
+        elif key == "sens" and means_water(value, base):
             continue
         elif key in FILES or (key == "fit" and prior_file(str(value))):
             result[key] = place(value)

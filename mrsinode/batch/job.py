@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gadgets.quantify.settings import FitSettings, prior_file
 from mrsinode.batch.entries import FILES, SCANS
-from mrsinode.inputs import as_paths, read_config
+from mrsinode.inputs import Given
 from mrsinode.results.staging import SUMMARY, require_free
 from mrsinode.results.summary import describe_input
 from readers.scans import open_scan
-from readers.source import ReadOptions
 from recon_core import VERSION
 from recon_core.errors import InputError
 
@@ -40,17 +38,13 @@ class Outcome:
     refused: bool = False
 
 
-def _files(role: str, path: Path, options: dict[str, Any]) -> list[Path]:
+def _files(role: str, path: Path, given: Given) -> list[Path]:
     """The file with its companions: the rest of a scan's set, or a volume's sidecars."""
     if role in SCANS:
-        constants = (options.get(key) for key in ("frequency_mhz", "nucleus", "dwell_us"))
-        reading = ReadOptions(options.get("measurement") if role == "scan" else None, *constants)
-        with open_scan(path, reading) as source:
+        with open_scan(path, given.reading if role == "scan" else given.side_reading) as source:
             return source.files
     if path.is_dir():
         return sorted(file for file in path.rglob("*") if file.is_file())
-    if not path.is_absolute():  # --sens water
-        return []
     stem = Path(path.name.lower().removesuffix(".gz")).stem
     names = {stem + suffix for suffix in (".json", ".hdr", ".img")}
     return [path, *sorted(file for file in path.parent.iterdir() if file.name.lower() in names)]
@@ -58,18 +52,9 @@ def _files(role: str, path: Path, options: dict[str, Any]) -> list[Path]:
 
 def fingerprint(options: dict[str, Any]) -> str:
     """Of the version, the options and the content of every input, wherever it lies."""
-    files = [
-        (role, file)
-        for role in FILES
-        for path in as_paths(options.get(role))
-        for file in _files(role, path, options)
-    ]
-    config = read_config(options.get("config")).choosing(options.get("method")).setting(options["settings"])
-    if "fit" in options:
-        config = config.setting({"fit.preset": str(options["fit"])})
-    for _, own in config.stages(has_mask=bool(options.get("mask")))[0]:
-        if isinstance(own, FitSettings) and (prior := prior_file(own.preset)):
-            files.append(("prior", prior))
+    given = Given(options)
+    files = [(role, file) for role, path in given.named(*FILES) for file in _files(role, path, given)]
+    files += given.priors(given.config())
     rest = {key: key in FILES or value for key, value in options.items() if value is not None}
     content = [VERSION, rest, [describe_input(role, path) for role, path in files]]
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()

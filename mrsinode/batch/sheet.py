@@ -1,27 +1,25 @@
 """A study as a table, saved by any spreadsheet."""
 
-import csv
 import difflib
-import io
 import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mrsinode.batch.entries import OPTIONS, Entry, anchored, merged, parse_cell
+from mrsinode.batch.entries import COLUMNS, Entry, anchored, merged, parse_cell
 from mrsinode.inputs import as_paths
+from readers.tables import named_rows
 from readers.text import read_text
 from recon_core.errors import InputError
 
-KNOWN = ("id", "subject", "technique", *OPTIONS)
+KNOWN = ("id", "subject", "technique", *COLUMNS)
 SPELLINGS = {"anonymise": "anonymize", "settings": "set"}
 RESERVED = re.compile(
     r"(?i)(results|status|repeatability)\.csv|index\.html|batch\.json|(con|prn|aux|nul|com\d|lpt\d)(\..*)?"
 )
 UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^\.|[. ]$')
 MAX_ID_BYTES = 200
-MAX_TITLE_ROWS = 30
 
 
 def folded(name: str) -> str:
@@ -34,41 +32,9 @@ def _key(name: str) -> str:
     return SPELLINGS.get(key, key)
 
 
-def _clean(text: str) -> str:
-    """Also undoes ="007", by which spreadsheets keep zeros."""
-    return re.sub(r'^="(.*)"$', r"\1", re.sub("[\u200b\ufeff]", "", text).strip())
-
-
-def _rows(text: str) -> list[tuple[int, list[str]]]:
-    """The header and the filled rows below it, with their line numbers."""
-    stated = re.match(r'(?i)\s*"?sep=(.)', text)
-    for separator in (stated[1] if stated else "") + ",;\t|: ":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
-        except (csv.Error, ValueError):
-            continue
-        rows = [(line, row) for line, row in rows if any(row)]
-        for at, (_, row) in enumerate(rows[:MAX_TITLE_ROWS]):
-            if {"id", "scan"} <= set(map(_key, row)):
-                for line, cells in rows[at:]:
-                    if any("\n" in cell and cell.count(separator) >= len(row) - 1 > 0 for cell in cells):
-                        _require_closed(text, separator, line)
-                return rows[at:]
-    raise InputError("No row names the columns id and scan. Add them, and save the table as CSV.")
-
-
-def _require_closed(text: str, separator: str, line: int) -> None:
-    """An open quote would swallow the rows after it."""
-    try:
-        list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error:
-        raise InputError(f"A quote on or before line {line} is not closed. Close it.") from None
-
-
 def read_sheet(path: Path, defaults: Mapping[str, Any]) -> tuple[list[Entry], list[str]]:
     """The entries, and warnings. A bad cell spoils its row only; a bad id spoils the table."""
-    (_, names), *rows = _rows(read_text(path))
+    (_, names), *rows = named_rows(read_text(path), ("id", "scan"), _key)
     keys, warnings = [_key(name) for name in names], []
     for name, key in zip(names, keys, strict=True):
         if key and key not in ("set", "mask") and keys.count(key) > 1:
@@ -103,7 +69,7 @@ def _entry(names: list[str], row: list[str], line: int, base: Path, defaults: Ma
     if any(row[len(names) :]):
         problem = "there are more cells than columns. Quote any cell that holds the separator."
     for name, text in cells:
-        if text and _key(name) in OPTIONS:
+        if text and _key(name) in COLUMNS:
             try:
                 new = parse_cell(_key(name), text, base)
             except InputError as error:

@@ -7,15 +7,15 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from mrsinode.batch.entries import anchored
+from mrsinode.batch.entries import Entry, anchored
 from mrsinode.batch.folder import read_folder
 from mrsinode.batch.job import Job, Outcome
 from mrsinode.batch.overview import write_overview
 from mrsinode.batch.sheet import read_sheet
 from mrsinode.batch.state import TABLES, read_state, write_state
 from mrsinode.batch.workers import run_locally, run_on_cluster
-from mrsinode.inputs import File
 from mrsinode.offline.reconstruction import recon
+from mrsinode.options import File
 from mrsinode.results.staging import MARKS
 from readers.scans import blaming
 from recon_core.errors import InputError
@@ -55,24 +55,14 @@ def recon_study(
     if study.resolve() in [(folder / name).resolve() for name in TABLES]:
         raise InputError(f"{study} would be replaced by a result. Rename it, or choose another folder.")
     defaults = anchored(defaults, Path.cwd())
-    with blaming(study):
-        entries, warnings = (
-            (read_folder(study, folder, defaults), []) if study.is_dir() else read_sheet(study, defaults)
-        )
-        if not entries:
-            raise InputError("There are no scans in it. Check the path.")
-    state, work = read_state(folder, overwrite), []
+    entries, warnings = _entries(study, folder, defaults)
+    state = read_state(folder, overwrite)
     if left := sum((folder / name).is_dir() for name in state.keys() - {entry.id for entry in entries}):
         warnings.append(f"Folders of scans that are no longer in the study stay as they were: {left}.")
     for warning in warnings:
         warn(warning)
     outcomes = {e.id: Outcome(e.id, "failed", e.problem, refused=True) for e in entries if e.problem}
-    for entry in (entry for entry in entries if not entry.problem):
-        options, target = dict(entry.options), folder / entry.id
-        redo = options.pop("overwrite", False) or overwrite
-        if redo or not any((target / name).exists() for name in MARKS):
-            state[entry.id] = ""
-        work.append(Job(entry.id, options, target, state.get(entry.id, ""), entry.id in state))
+    work = [_job(entry, folder, state, overwrite) for entry in entries if not entry.problem]
     write_state(folder, state)
     for done, outcome in enumerate(outcomes.values(), start=1):
         notify(outcome, done, len(entries))
@@ -93,3 +83,19 @@ def recon_study(
     for warning in warnings[early:]:
         warn(warning)
     return Study([outcomes[entry.id] for entry in entries], warnings)
+
+
+def _entries(study: Path, folder: Path, defaults: dict[str, Any]) -> tuple[list[Entry], list[str]]:
+    with blaming(study):
+        found = (read_folder(study, folder, defaults), []) if study.is_dir() else read_sheet(study, defaults)
+        if not found[0]:
+            raise InputError("There are no scans in it. Check the path.")
+    return found
+
+
+def _job(entry: Entry, folder: Path, state: dict[str, str], overwrite: bool) -> Job:
+    """`state` claims the entry's folder for the study, if that is free or is to be replaced."""
+    options, target = dict(entry.options), folder / entry.id
+    if options.pop("overwrite", False) or overwrite or not any((target / name).exists() for name in MARKS):
+        state[entry.id] = ""
+    return Job(entry.id, options, target, state.get(entry.id, ""), entry.id in state)

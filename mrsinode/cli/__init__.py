@@ -30,6 +30,7 @@ for command in (
     fitting.prior,
     plan.fslam,
     serving.serve,
+    serving.gadgetron,
     serving.stylesheet,
     replaying.replay,
     simulated.simulate,

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -10,9 +10,11 @@ import mrsinode
 from mrsinode.cli import options as o
 from mrsinode.cli.offline import show_paths
 from mrsinode.cli.terminal import progress_display, say, show_warnings
+from mrsinode.options import FITTING
 from mrsinode.results.staging import require_free, staged_file
 
 
+@o.offers(FITTING)
 def fit(
     spectra: Annotated[
         Path,
@@ -23,34 +25,14 @@ def fit(
         str | None,
         Option("--fit", "--preset", metavar="PRESET", help="A preset or FILE.toml. For 1H: brain-1h."),
     ] = None,
-    water: Annotated[Path | None, Option(metavar="F", help="A water reference, for concentrations.")] = None,
-    anatomy: o.Anatomy = None,
-    ecc: o.Ecc = None,
     conjugate: Annotated[bool, Option("--conjugate", help="Mirror the spectrum of a text FID.")] = False,
-    config: o.ConfigFile = None,
-    settings: o.Settings = None,
     overwrite: o.Overwrite = False,
-    frequency_mhz: o.Frequency = None,
-    nucleus: o.Nucleus = None,
-    dwell_us: o.Dwell = None,
+    **options: Any,
 ) -> None:
     """Fit spectra that are already reconstructed."""
     require_free(output, overwrite)
     with progress_display() as progress:
-        result = mrsinode.fit(
-            spectra,
-            preset,
-            water=water,
-            anatomy=anatomy,
-            ecc=ecc,
-            conjugate=conjugate,
-            config=config,
-            settings=o.as_settings(settings),
-            frequency_mhz=o.as_number(frequency_mhz, "--frequency-mhz"),
-            nucleus=nucleus,
-            dwell_us=o.as_number(dwell_us, "--dwell-us"),
-            progress=progress,
-        )
+        result = mrsinode.fit(spectra, preset, conjugate=conjugate, progress=progress, **options)
         result.save(output, overwrite=overwrite)
     show_warnings(result.warnings)
     show_paths(output)

@@ -1,68 +1,67 @@
-"""Options that several commands share."""
+"""Flags that several commands share."""
 
+from collections.abc import Callable, Sequence
+from functools import wraps
+from inspect import Parameter
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+import typer
 
+from mrsinode.options import Kind, Option, with_keywords
 from recon_core.errors import InputError
 
-Scan = Annotated[Path, Argument(metavar="SCAN", help="A raw-data or spectroscopy file.", show_default=False)]
-Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
-Anonymize = Annotated[bool, Option("--anonymize", help="Clear identity from every output and message.")]
-Measurement = Annotated[
-    int | None, Option(metavar="N", help="Which measurement of the file, from 1. Default: the last.")
+Command = Callable[..., None]
+Scan = Annotated[
+    Path, typer.Argument(metavar="SCAN", help="A raw-data or spectroscopy file.", show_default=False)
 ]
-Frequency = Annotated[
-    str | None, Option(metavar="F", help="The transmitter frequency, where the file lacks it.")
-]
-Nucleus = Annotated[str | None, Option(metavar="N", help="Such as 1H or 31P, where the file lacks it.")]
-Dwell = Annotated[
-    str | None, Option(metavar="D", help="The time between stored samples, where the file lacks it.")
-]
-Method = Annotated[
-    str | None,
-    Option(
-        metavar="M",
-        help="csi, slam, slam-star, slim, rapid, spice, tikhonov or sparse. "
-        "Default: slam-star with a mask, else csi.",
-    ),
-]
-Masks = Annotated[
-    list[Path] | None, Option(metavar="F", help="A NIfTI label image. Repeat it for binary masks.")
-]
-Sens = Annotated[
-    Path | None, Option(metavar="F", help="Complex coil sensitivities as NIfTI, or water. Turns on SENSE.")
-]
-B0 = Annotated[Path | None, Option(metavar="F", help="A field map in Hz as NIfTI.")]
-Anatomy = Annotated[Path | None, Option(metavar="F", help="An anatomical image: NIfTI or a DICOM series.")]
-Fit = Annotated[
-    str | None,
-    Option(metavar="PRESET", help="Fit with a preset, such as brain-1h or cardiac-31p, or FILE.toml."),
-]
-Ecc = Annotated[
-    bool | None,
-    Option(
-        "--ecc/--no-ecc",
-        help="Correct eddy currents, or not. Default: unless the scanner has.",
-        show_default=False,
-    ),
-]
-ConfigFile = Annotated[Path | None, Option(metavar="CHAIN.toml", help="A chain config.")]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="GADGET.KEY=VALUE", help="One setting. Repeatable.")
-]
+Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+TYPED_AS = {  # the others are text, numbers too, so that they may have a decimal comma
+    Kind.FILE: Path | None,
+    Kind.FILES: list[Path] | None,
+    Kind.WHOLE: int | None,
+    Kind.FLAG: bool,
+    Kind.SWITCH: bool | None,
+    Kind.SETTINGS: list[str] | None,
+}
 
 
-def as_settings(assignments: list[str] | None) -> dict[str, str]:
-    result = {}
-    for assignment in assignments or ():
-        key, equals, value = assignment.partition("=")
-        if not equals:
-            raise InputError(f"--set {assignment[:40]} has no value. Write it as GADGET.KEY=VALUE.")
-        result[key.strip()] = value.strip().strip("\"'")
-    return result
+def offers(options: Sequence[Option]) -> Callable[[Command], Command]:
+    """Give a command these flags. Its `**options` receives them as the Python API takes them."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def parsing(**typed: Any) -> None:
+            command(**typed | {option.name: _parsed(option, typed[option.name]) for option in options})
+
+        parsing.__signature__ = with_keywords(command, [*map(_parameter, options)])  # type: ignore[attr-defined]
+        return parsing
+
+    return decorate
+
+
+def _parameter(option: Option) -> Parameter:
+    flag = f"{option.flag}/--no-{option.name}" if option.kind is Kind.SWITCH else option.flag
+    metavar = None if option.kind in (Kind.FLAG, Kind.SWITCH) else option.metavar
+    described = typer.Option(flag, metavar=metavar, help=option.help, show_default=False)
+    annotation = Annotated[TYPED_AS.get(option.kind, str | None), described]  # type: ignore[valid-type]
+    return Parameter(option.name, Parameter.KEYWORD_ONLY, default=option.default, annotation=annotation)
+
+
+def _parsed(option: Option, value: Any) -> Any:
+    if option.kind is Kind.NUMBER:
+        return as_number(value, option.flag)
+    if option.kind is Kind.SETTINGS:
+        return dict(map(_setting, value or ()))
+    return value or None if option.kind is Kind.FILES else value
+
+
+def _setting(assignment: str) -> tuple[str, str]:
+    key, equals, value = assignment.partition("=")
+    if not equals:
+        raise InputError(f"--set {assignment[:40]} has no value. Write it as GADGET.KEY=VALUE.")
+    return key.strip(), value.strip().strip("\"'")
 
 
 def as_number(text: str | None, flag: str) -> float | None:

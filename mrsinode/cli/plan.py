@@ -20,7 +20,9 @@ def fslam(
     like: Annotated[Path | None, Option(metavar="SCAN", help="A scan with the same grid.")] = None,
     matrix: Annotated[str | None, Option(metavar="8x16x8", help="Or a matrix over the mask's box.")] = None,
     fov_mm: Annotated[str | None, Option(metavar="240x240x200", help="With --matrix, the FOV.")] = None,
-    nucleus: o.Nucleus = None,
+    nucleus: Annotated[
+        str | None, Option(metavar="N", help="Such as 1H or 31P, where the file lacks it.")
+    ] = None,
     tr_ms: Annotated[str | None, Option(metavar="T", help="The repetition time, for scan times.")] = None,
     method: Annotated[str, Option(metavar="M", help="The reconstruction: slam, or slim (SLOOP).")] = "slam",
     weight: Annotated[

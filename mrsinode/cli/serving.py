@@ -1,38 +1,32 @@
-"""The commands for a scanner's side: serve and stylesheet."""
+"""The commands for a scanner's side: serve, gadgetron and stylesheet."""
 
 import gc
 import logging
 import signal
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say
+from mrsinode.options import SERVE
 from mrsinode.results.staging import require_free, staged_folder
 
 
+@o.offers(SERVE)
 def serve(
     output: o.Folder,
     host: Annotated[str, Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, Option(metavar="N", help="The port; 0 takes a free one.")] = 9002,
-    method: o.Method = None,
-    mask: o.Masks = None,
     masks: Annotated[
         Path | None,
         Option(metavar="DIR", help="A folder of masks, each named by its frame of reference UID."),
     ] = None,
-    sens: o.Sens = None,
-    b0: o.B0 = None,
-    anatomy: o.Anatomy = None,
     any_exam: Annotated[
         bool, Option("--any-exam", help="Use the mask and maps for every examination, as for a phantom.")
     ] = False,
-    fit: o.Fit = None,
-    config: o.ConfigFile = None,
-    settings: o.Settings = None,
     dicom_to: Annotated[
         str | None, Option(metavar="AET@HOST:PORT", help="Also send the results there by C-STORE.")
     ] = None,
@@ -45,9 +39,11 @@ def serve(
     keep_days: Annotated[
         float, Option(metavar="DAYS", help="How long to keep the raw data of finished scans.")
     ] = 30,
+    **options: Any,
 ) -> None:
     """Reconstruct scans as they stream in over MRD."""
-    from mrsinode.inline.node import Node, NodeSettings
+    from mrsinode.inline.node import Node
+    from mrsinode.inline.site import NodeSettings
 
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
@@ -58,15 +54,9 @@ def serve(
         output=output,
         host=host,
         port=port,
-        mask=mask,
+        options=options,
         masks=masks,
-        sens=sens,
-        b0=b0,
-        anatomy=anatomy,
         any_exam=any_exam,
-        config=config,
-        method=method,
-        settings=o.as_settings(settings) | ({"fit.preset": fit} if fit else {}),
         dicom_to=dicom_to,
         calling_ae=calling_ae,
         allow=[entry for text in allow or () for entry in text.split(",")],
@@ -88,7 +78,17 @@ def stylesheet(output: o.Folder, overwrite: o.Overwrite = False) -> None:
     """Write the parameter map and stylesheet with which siemens_to_ismrmrd and FIRE convert spectroscopy."""
     from readers.siemens.stylesheet import converter_files
 
-    texts = converter_files()
+    _write(converter_files(), output, overwrite)
+
+
+def gadgetron(output: o.Folder, overwrite: o.Overwrite = False) -> None:
+    """Write the chains for Gadgetron's config folder, one for each of its two external modes."""
+    from gadgets.gadgetron import chain_xml
+
+    _write({f"mrsinode_{mode}.xml": chain_xml(mode) for mode in ("connect", "execute")}, output, overwrite)
+
+
+def _write(texts: dict[str, str], output: Path, overwrite: bool) -> None:
     require_free(output, overwrite, texts)
     with staged_folder(output, overwrite) as stage:
         for name, text in texts.items():

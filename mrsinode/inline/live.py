@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from gadgets.chain.config import Config
 from gadgets.chain.flow import Chain
-from gadgets.chain.run import Inputs, Run
+from gadgets.chain.inputs import SERVED, Inputs
+from gadgets.chain.run import Run
 from mrsinode.inline.masks import StreamedMask, mask_in_folder
 from mrsinode.inline.request import Request
+from mrsinode.inline.site import Site
 from protocols.spool import Spool
 from readers.siemens.converted import Reading, is_foreign, settles, table_mm, understand
 from readers.source import mark_partial
@@ -21,9 +23,6 @@ from recon_core.model.header import Header
 from recon_core.model.readout import Readout
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
-
-if TYPE_CHECKING:
-    from mrsinode.inline.node import Node
 
 NEED_MASK = ("slam", "slam-star", "slim")
 MAX_HELD_BYTES = 64 << 20
@@ -37,13 +36,13 @@ class LiveScan:
     """
 
     def __init__(
-        self, node: "Node", header: Header, request: Request, spool: Spool, mask: StreamedMask
+        self, site: Site, header: Header, request: Request, spool: Spool, mask: StreamedMask
     ) -> None:
         self.stated = header
         self.heads: list[Readout] | None = [] if is_foreign(header) else None
         self.reading = Reading(header, lambda readout: readout)
         self.settled = self.heads is None
-        self.node, self.header, self.request, self.spool, self.streamed = node, header, request, spool, mask
+        self.site, self.header, self.request, self.spool, self.streamed = site, header, request, spool, mask
         self.chain: Chain | None = None
         self.count = self.signals = 0
         self.only_noise = True
@@ -72,7 +71,7 @@ class LiveScan:
         self.chain = None
 
     def finish(self, partial: str = "") -> tuple[Run, Spectra]:
-        self.mask_changed |= self._folder_mask != mask_in_folder(self.node.settings.masks, self.header.exam)
+        self.mask_changed |= self._folder_mask != mask_in_folder(self.site.settings.masks, self.header.exam)
         whole = self._understood()
         if not whole.labels_like(self.reading):
             self.drop()
@@ -118,7 +117,7 @@ class LiveScan:
     def _plan(self) -> tuple[Config, Inputs]:
         config = self.request.chosen()
         self._notes, self.files, self.mask_changed = [], [], False
-        self._folder_mask = mask_in_folder(self.node.settings.masks, self.header.exam)
+        self._folder_mask = mask_in_folder(self.site.settings.masks, self.header.exam)
         method = config.chosen_method(has_mask=True)
         mask = None if method == "csi" else self._mask()
         if method == "csi" and self.streamed.images:
@@ -127,8 +126,8 @@ class LiveScan:
             if config.chosen_method(has_mask=False) in NEED_MASK:
                 self._notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
             config = _as_csi(config)
-        maps = {role: self._server_file(role) for role in ("sens", "b0", "anatomy")}
-        return config, replace(Inputs(mask), **maps)  # type: ignore[arg-type]
+        maps: dict[str, Any] = {role: self._server_file(role) for role in SERVED if role != "mask"}
+        return config, Inputs(mask, **maps)
 
     def _mask(self) -> Volume | None:
         if mask := self.streamed.volume(self.header.exam, self._notes.append):
@@ -147,7 +146,7 @@ class LiveScan:
         return self._server_file("mask")
 
     def _server_file(self, role: str) -> Volume | None:
-        if (file := self.node.files.get(role)) and (
+        if (file := self.site.files.get(role)) and (
             volume := file.for_exam(self.header.exam, self._notes.append)
         ):
             self.files += [(role, path) for path in file.paths]
@@ -163,9 +162,7 @@ def _without_samples(readout: Readout) -> Readout:
 def _take_verdict(run: Run, early: Header, whole: Header) -> None:
     """Replace what was said of the scan's first readouts, such as that they are too few, by the truth."""
     run.warnings[:] = [*whole.notes, *(w for w in run.warnings if w not in (*early.notes, *whole.notes))]
-    kept = {name: value for name, value in run.header.parameters.items() if name != "Partial"}
-    partial = {"Partial": 1} if whole.number("Partial") else {}
-    run.header = replace(run.header, parameters=kept | partial, notes=whole.notes)
+    run.header = replace(run.header, notes=whole.notes).having(partial=whole.partial or None)
 
 
 def _as_csi(config: Config) -> Config:

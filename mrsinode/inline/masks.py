@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.chain.run import Inputs
-from mrsinode.inputs import read_inputs
+from mrsinode.inputs import read_input
 from protocols.mrd.image import Image
 from protocols.server import MAX_IMAGE_BYTES
 from recon_core.errors import InputError
@@ -37,9 +36,7 @@ class ServerFile:
     def _refresh(self) -> None:
         stamps = [(s.st_mtime_ns, s.st_size) for s in (path.stat() for path in self.paths if path.exists())]
         if not stamps or stamps != self._stamps:
-            given = self.paths if self.role == "mask" else self.paths[0]
-            inputs: Inputs = read_inputs(**{self.role: given})  # type: ignore[arg-type]
-            self._volume: Volume = getattr(inputs, self.role)
+            self._volume: Volume = read_input(self.role, self.paths)
             self._stamps, self._owner = stamps, None
 
     def for_exam(self, exam: Exam, warn: Warn) -> Volume | None:

@@ -1,23 +1,19 @@
-"""The node: what all sessions share."""
+"""The node: it runs sessions, forwards their results and prunes their spools."""
 
 import gc
 import logging
 import socket
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gadgets.chain.config import Config, methods
-from gadgets.quantify.fit import load_prior
-from gadgets.quantify.settings import FitSettings
-from mrsinode.inline.masks import ServerFile
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.session import Session
-from mrsinode.inputs import File, as_paths, read_config
+from mrsinode.inline.site import NodeSettings, Site
 from mrsinode.results.staging import SUMMARY, require_free
 from protocols.mrd.wire import Id, Message
 from protocols.server import Link, Server
@@ -31,60 +27,14 @@ HEAVY = ("scipy.fft", "scipy.linalg", "scipy.ndimage", "pydicom", "nibabel", "PI
 log = logging.getLogger("mrsinode")
 
 
-@dataclass(frozen=True)
-class NodeSettings:
-    """The options of `mrsinode serve`, with `settings` for `--set`."""
-
-    output: Path
-    host: str = "127.0.0.1"
-    port: int = 9002
-    mask: File | Sequence[File] | None = None
-    masks: Path | None = None
-    sens: File | None = None
-    b0: File | None = None
-    anatomy: File | None = None
-    any_exam: bool = False
-    config: File | None = None
-    method: str | None = None
-    settings: dict[str, str] | None = None
-    dicom_to: str | None = None
-    calling_ae: str = "MRSINODE"
-    allow: Sequence[str] = ()
-    max_sessions: int = 8
-    timeout_s: float = 1800.0
-    keep_days: float = 30.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "output", Path(self.output))
-        object.__setattr__(self, "masks", self.masks and Path(self.masks))
-        if not (self.max_sessions >= 1 and 0 < self.timeout_s <= 1e6 and self.keep_days >= 0):
-            raise InputError(
-                "--max-sessions must be 1 or more, --timeout between 0 and 1000000, "
-                "and --keep-days 0 or more."
-            )
-        if self.masks and not self.masks.is_dir():
-            raise InputError(f"{self.masks} is not a folder. Create it, or give one file with --mask.")
-
-
 class Node:
     """Serves sessions, from its own listener or on sockets that it is given. `close` it when done."""
 
     def __init__(self, settings: NodeSettings) -> None:
         require_free(settings.output, overwrite=True)
-        self.settings, self.spools = settings, settings.output / "spool"
+        self.settings, self.site = settings, Site(settings)
         self.stopping = threading.Event()
         self.active: set[str] = set()
-        self.saving = threading.Lock()  # one report at a time leaves a core for the spectra of other sessions
-        self.config = read_config(settings.config).choosing(settings.method).setting(settings.settings or {})
-        given = {role: as_paths(getattr(settings, role)) for role in ("mask", "sens", "b0", "anatomy")}
-        if str(settings.sens).lower() == "water" and not given["sens"][0].is_file():
-            self.config, given["sens"] = self.config.setting({"sens.from_water": True}), []
-        for _, own in self.config.stages(has_mask=True)[0]:
-            if isinstance(own, FitSettings) and own.preset:
-                load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
-        self.files = {
-            role: ServerFile(role, paths, settings.any_exam) for role, paths in given.items() if paths
-        }
         self.outbox: Outbox | None = None
         if settings.dicom_to:
             from protocols import cstore
@@ -112,10 +62,10 @@ class Node:
     def session(self, sock: socket.socket, preamble: Iterable[Message] = (), gadgetron: bool = False) -> None:
         """Serve one connected socket, then close it. `preamble` holds the messages already read from it."""
         link = Link(sock, self.settings.timeout_s, self.stopping)
-        session = Session(self, link, gadgetron)
+        session = Session(self.site, link, gadgetron)
         self.active.add(session.name)
         try:
-            session.run(preamble)
+            session.run(preamble, self.forward)
         finally:
             self.active.discard(session.name)
             link.close()
@@ -149,7 +99,7 @@ class Node:
                 log.error("%s: the DICOM objects could not be queued (%s).", folder.name, error.strerror)
 
     def _prune(self) -> None:
-        prune(self.spools, self.settings.keep_days, self._is_complete)
+        prune(self.site.spools, self.settings.keep_days, self._is_complete)
 
     def _is_complete(self, name: str) -> bool:
         """Whether the session has ended with whole results, so that its spool is not the only copy."""

@@ -9,12 +9,12 @@ from xml.etree.ElementTree import Element
 
 from gadgets.chain.config import Config, method_name
 from gadgets.quantify.settings import preset_name, presets
+from mrsinode.options import SHORTHANDS
 from protocols.mrd.header import parse_xml
 from recon_core.errors import InputError
 
 OPTIONS = ("dicom", "carrier", "running")
 DEFAULT_NAMES = ("", "default", "spectroscopy", "mrsinode", "openrecon", "auto")
-SHORTHANDS = {"central": "select.central", "ecc": "ecc.enabled", "fit": "fit.preset"}
 FILE_KEY = re.compile(r"(^|[._-])(path|file|filename|folder|dir|directory|module)s?($|[._-])", re.I)
 FILE_VALUE = re.compile(r"[/\\]|^\s*~|\w\.[a-z]\w+\s*$", re.I)
 NO_PATHS = "A client cannot name a file, module or destination. Set it where the server is started."
@@ -116,25 +116,24 @@ class Request:
 
     def _take_values(self, values: Mapping[str, Any]) -> None:
         for key, value in values.items():
-            key = key.strip().lower()
-            if value in ("", None) or key == "version":
-                continue
-            if key in ("config", "customconfig", "method"):
-                self.take_name(str(value))
-            elif key in OPTIONS:
-                if str(value).lower() in ("true", "1", "yes", "on"):
-                    self.options.add(key)
-            elif key == "gadgets":
-                self._take_gadgets(value)
-            elif isinstance(value, dict):
-                for inner, entry in value.items():
-                    self._set(inner if "." in inner else f"{key}.{inner}", entry)
-            elif "." in key or key in SHORTHANDS:
-                self._set(SHORTHANDS.get(key, key), value)
-            elif len(self.notes) < 32:
-                self.notes.append(
-                    f"The parameter {key[:40]!r} is not one that a client can set. It was ignored."
-                )
+            if value not in ("", None) and key.strip().lower() != "version":
+                self._take_value(key.strip().lower(), value)
+
+    def _take_value(self, key: str, value: Any) -> None:
+        if key in ("config", "customconfig", "method"):
+            self.take_name(str(value))
+        elif key in OPTIONS:
+            if str(value).lower() in ("true", "1", "yes", "on"):
+                self.options.add(key)
+        elif key == "gadgets":
+            self._take_gadgets(value)
+        elif isinstance(value, dict):
+            for inner, entry in value.items():
+                self._set(inner if "." in inner else f"{key}.{inner}", entry)
+        elif "." in key or key in SHORTHANDS:
+            self._set(SHORTHANDS.get(key, key), value)
+        elif len(self.notes) < 32:
+            self.notes.append(f"The parameter {key[:40]!r} is not one that a client can set. It was ignored.")
 
     def _set(self, key: str, value: Any) -> None:
         if FILE_KEY.search(key) or _names_a_file(value):

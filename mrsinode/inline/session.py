@@ -3,11 +3,12 @@
 import logging
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from pathlib import Path
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gadgets.chain.run import Run
 from mrsinode.inline.live import LiveScan
 from mrsinode.inline.masks import StreamedMask
 from mrsinode.inline.request import Request, is_gadgetron_link
+from mrsinode.inline.site import Site
 from mrsinode.results.replies import Replies, running_images
 from mrsinode.results.result import Result
 from mrsinode.results.summary import describe_input
@@ -27,9 +29,6 @@ from recon_core import VERSION
 from recon_core.errors import InputError
 from recon_core.model.readout import Flag, Readout
 from recon_core.model.spectra import Spectra
-
-if TYPE_CHECKING:
-    from mrsinode.inline.node import Node
 
 QUIET_S = 0.5
 GREETING_S = 60.0  # the silence allowed before the header
@@ -47,15 +46,20 @@ ANSWERS = {
 log = logging.getLogger("mrsinode")
 
 
+class Ending(NamedTuple):
+    cause: str = ""  # why the stream ended early, if it did
+    error: str = ""  # what to report for it
+
+
 class Session:
     """After a failure the stream is still spooled to its end, so the scan can be reconstructed later."""
 
-    def __init__(self, node: "Node", link: Link, gadgetron: bool) -> None:
-        self.node, self.link, self.gadgetron = node, link, gadgetron
+    def __init__(self, site: Site, link: Link, gadgetron: bool) -> None:
+        self.site, self.link, self.gadgetron = site, link, gadgetron
         self.name = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
-        self.folder = node.settings.output / self.name
-        self.spool = Spool(node.spools / f"{self.name}{SUFFIX}", self._spool_failed)
-        self.request, self.mask = Request(node.config), StreamedMask()
+        self.folder = site.settings.output / self.name
+        self.spool = Spool(site.spools / f"{self.name}{SUFFIX}", self._spool_failed)
+        self.request, self.mask = Request(site.config), StreamedMask()
         self.scan: LiveScan | None = None
         self.failed = False
         self.delivered = False  # whether the results cover all that has arrived
@@ -64,22 +68,23 @@ class Session:
         self.running_due = 0.0
         self.told: set[str] = set()
 
-    def run(self, preamble: Iterable[Message] = ()) -> None:
-        self.link.timeout_s = min(GREETING_S, self.node.settings.timeout_s)
+    def run(self, preamble: Iterable[Message], forward: Callable[[Path], None]) -> None:
+        """`forward` is given the folder of the results, before the client is told that they are complete."""
+        self.link.timeout_s = min(GREETING_S, self.site.settings.timeout_s)
         try:
-            cause, error = self._receive(preamble)
+            ending = self._receive(preamble)
             with self._guarded():
-                self._conclude(cause)
-                if error:
-                    raise InputError(error)
+                self._conclude(ending.cause)
+                if ending.error:
+                    raise InputError(ending.error)
             if self.delivered:
-                self.node.forward(self.folder)
+                forward(self.folder)
         finally:
             self.link.send(Id.CLOSE)
             self.spool.close()
 
-    def _receive(self, preamble: Iterable[Message]) -> tuple[str, str]:
-        """Why the stream ended early, if it did, and the error to report for it."""
+    def _receive(self, preamble: Iterable[Message]) -> Ending:
+        """Spool each message, and act on it unless the session has failed."""
         try:
             for message, raw in self._messages(preamble):
                 self.spool.write(message.id, raw)
@@ -88,17 +93,24 @@ class Session:
                 if not self.failed:
                     with self._guarded():
                         self._take(message)
-        except EOFError:
-            if self.link.stopping.is_set() and not self.delivered:
-                return "the server was stopped", "The server was stopped before the scan ended."
-            cut_short = self.scan is not None and not self.delivered
-            return "the connection was lost", "The stream ended without its close message." * cut_short
-        except TimeoutError:
+        except (EOFError, TimeoutError, InputError) as interruption:
+            return self._ending(interruption)
+        return Ending()
+
+    def _ending(self, interruption: Exception) -> Ending:
+        """A client that hangs up or falls silent after its results have gone out has done no wrong."""
+        if isinstance(interruption, InputError):
+            return Ending("the stream became unreadable", str(interruption))
+        if self.delivered:
+            return Ending()
+        if isinstance(interruption, TimeoutError):
             error = f"Nothing arrived for {self.link.timeout_s:g} s. For longer pauses, raise --timeout."
-            return "the client fell silent", "" if self.delivered else error
-        except InputError as error:
-            return "the stream became unreadable", str(error)
-        return "", ""
+            return Ending("the client fell silent", error)
+        if self.link.stopping.is_set():
+            return Ending("the server was stopped", "The server was stopped before the scan ended.")
+        return Ending(
+            "the connection was lost", "The stream ended without its close message." if self.scan else ""
+        )
 
     def _messages(self, preamble: Iterable[Message]) -> Iterator[tuple[Message, Chunks]]:
         for message in preamble:
@@ -134,37 +146,36 @@ class Session:
         match message.id:
             case Id.ACQUISITION:
                 self._take_readout(value)
-            case Id.CONFIG_NAME:
-                self.request.take_name(value)
-                self._settings_changed()
-            case Id.CONFIG_TEXT:
-                self.gadgetron |= is_gadgetron_link(value)
-                self.request.take_text(value)
-                self._settings_changed()
-            case Id.TEXT if value.lstrip().startswith("{"):
-                before = self.request.config, self.request.name
-                self.request.take_json(value)
-                if before != (self.request.config, self.request.name):
-                    self._settings_changed()
+            case Id.CONFIG_NAME | Id.CONFIG_TEXT | Id.TEXT:
+                self._take_request(message)
             case Id.HEADER:
                 if self.scan:
                     raise InputError("A second header arrived. Send each scan in a session of its own.")
-                self.link.timeout_s = self.node.settings.timeout_s
-                self.scan = LiveScan(self.node, parse_header(value), self.request, self.spool, self.mask)
+                self.link.timeout_s = self.site.settings.timeout_s
+                self.scan = LiveScan(self.site, parse_header(value), self.request, self.spool, self.mask)
             case Id.IMAGE:
                 if self.mask.add(value, self._note) and self.scan:
                     self.scan.mask_changed, self.delivered = True, False
             case Id.QUERY if not self.gadgetron and self.link.backlog < MAX_BACKLOG:
                 self.link.send(Id.RESPONSE, (value[0], ANSWERS.get(value[1].strip(), "Unknown query")))
 
-    def _settings_changed(self) -> None:
-        if self.scan:
+    def _take_request(self, message: Message) -> None:
+        """A change of settings starts the scan again, from its spool."""
+        request, before = self.request, (self.request.config, self.request.name)
+        if message.id == Id.CONFIG_NAME:
+            request.take_name(message.value)
+        elif message.id == Id.CONFIG_TEXT:
+            self.gadgetron |= is_gadgetron_link(message.value)
+            request.take_text(message.value)
+        elif message.value.lstrip().startswith("{"):
+            request.take_json(message.value)
+        if self.scan and (message.id != Id.TEXT or before != (request.config, request.name)):
             self.scan.drop()
             self.delivered = False
 
     def _take_readout(self, readout: Readout) -> None:
         if (scan := self.scan) is None:
-            self.link.timeout_s = self.node.settings.timeout_s
+            self.link.timeout_s = self.site.settings.timeout_s
             raise InputError("A readout arrived before the MRD header. Send the header first.")
         if self.delivered:
             self.delivered = self.trust_last = False
@@ -213,22 +224,15 @@ class Session:
                 self._save(scan, run, spectra, replies)
             for warning in run.warnings:
                 self._tell(f"WARNING {warning}")
-        state = "partial" if run.partial else "complete"
-        log.info(
-            "%s: %s, %s, %d readouts, warnings: %d",
-            self.name,
-            spectra.method,
-            state,
-            scan.count,
-            len(run.warnings),
-        )
+        state = f"{spectra.method}, {'partial' if run.header.partial else 'complete'}"
+        log.info("%s: %s, %d readouts, warnings: %d", self.name, state, scan.count, len(run.warnings))
 
     def _save(self, scan: LiveScan, run: Run, spectra: Spectra, replies: Replies) -> None:
         files = [("scan", self.spool.path)] * (not self.spool.failed) + scan.files
         inputs = [describe_input(role, path) for role, path in files if path.is_file()]
         result = Result(run, spectra, inputs, [path for _, path in files], export=replies.export)
         try:
-            with self.node.saving:
+            with self.site.saving:
                 result.save(self.folder, overwrite=True)
         except OSError:
             raise

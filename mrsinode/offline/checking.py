@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations, permutations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gadgets.chain.run import Progress, no_progress
-from mrsinode.inputs import File, read_images
 from mrsinode.offline.reconstruction import recon
+from mrsinode.options import CHECK, File, takes
 from readers.scans import open_scan
+from readers.volumes import read_anatomy
 from recon_core.errors import InputError
 from recon_core.fourier.matching import Target, band_maps, mirrored
 from recon_core.model.geometry import AXIS_NAMES, Grid, lattice, transform
@@ -54,25 +54,14 @@ class _Layout:
         return named
 
 
-def check(
-    scan: File,
-    against: File,
-    *,
-    config: File | None = None,
-    settings: Mapping[str, Any] | None = None,
-    measurement: int | None = None,
-    frequency_mhz: float | None = None,
-    nucleus: str | None = None,
-    dwell_us: float | None = None,
-    progress: Progress = no_progress,
-) -> Check:
+@takes(CHECK)
+def check(scan: File, against: File, *, progress: Progress = no_progress, **options: Any) -> Check:
     """Compare a raw scan with the scanner's spectra or images of it, over all flips, swaps and shifts."""
     export = _read_export(Path(against))
-    read = partial(recon, scan, method="csi", ecc=False, config=config, measurement=measurement)
 
     def reconstruct(more: Mapping[str, Any]) -> "Result":
-        chosen = {**(settings or {}), **more}
-        return read(settings=chosen, frequency_mhz=frequency_mhz, nucleus=nucleus, dwell_us=dwell_us)
+        settings = {**(options.get("settings") or {}), **more}
+        return recon(scan, method="csi", ecc=False, **options | {"settings": settings})
 
     first, refusal = _first_reading(reconstruct)
     if not first.summary["scan"]["geometry_known"]:
@@ -99,7 +88,7 @@ def _read_export(path: Path) -> Spectra | Volume:
         open_scan(path).close()
     except InputError as no_scan:
         try:
-            return read_images(path)[0]
+            return read_anatomy(path)
         except InputError:
             raise no_scan from None
     result = recon(path, method="csi", ecc=False)

@@ -1,7 +1,6 @@
 """Fitting spectra that are already reconstructed."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,11 @@ import numpy as np
 
 from gadgets.chain.config import Config
 from gadgets.chain.registry import OPTIONAL
-from gadgets.chain.run import Inputs, Progress, Run, no_progress
+from gadgets.chain.run import Progress, Run, no_progress
 from gadgets.quantify.fit import FAILURE, PREFIX
-from gadgets.quantify.settings import prior_file
-from mrsinode.inputs import File, read_config, read_inputs
+from mrsinode.inputs import Files, Given
 from mrsinode.offline.reconstruction import recon
+from mrsinode.options import FITTING, File, takes
 from mrsinode.results.result import LABELS, Result
 from mrsinode.results.staging import SUMMARY
 from mrsinode.results.summary import describe_input
@@ -30,79 +29,57 @@ from recon_core.model.header import Header
 from recon_core.model.spectra import Spectra
 
 EARLIER = "From the reconstruction: "
-Files = list[tuple[str, Path]]
 
 
+@takes(FITTING)
 def fit(
     spectra: File,
     preset: File | None = None,
     *,
-    water: File | None = None,
-    anatomy: File | None = None,
-    ecc: bool | None = None,
     conjugate: bool = False,
-    config: File | None = None,
-    settings: Mapping[str, Any] | None = None,
-    frequency_mhz: float | None = None,
-    nucleus: str | None = None,
-    dwell_us: float | None = None,
     progress: Progress = no_progress,
+    **options: Any,
 ) -> Result:
     """Fit an image-space file, a result folder or a text FID. The arguments are those of `mrsinode fit`."""
-    path, options = Path(spectra), ReadOptions(None, frequency_mhz, nucleus, dwell_us)
-    for flag, value in (("--frequency-mhz", frequency_mhz), ("--dwell-us", dwell_us)):
-        if value is not None and not 0 < value < 1e6:
-            raise InputError(f"{flag} must be a positive number, not {value}.")
-    chosen = read_config(config).setting(settings or {})
-    preset = str(preset or chosen.sections.get("fit", {}).get("preset") or "auto")
+    path, given = Path(spectra), Given(options)
+    reading, config = given.reading, given.config()
+    preset = str(preset or config.sections.get("fit", {}).get("preset") or "auto")
     is_text = path.suffix.lower() in SUFFIXES
     if conjugate and not is_text:
         raise InputError("--conjugate is for text FIDs: other formats state their sense of frequency.")
     if in_folder := (path / "spectra.nii").is_file():
         path /= "spectra.nii"
     with blaming(path):
-        found = read_text_fid(path, options, conjugate) if is_text else read_own_spectra(path, options)
+        found = read_text_fid(path, reading, conjugate) if is_text else read_own_spectra(path, reading)
     if found:
         header, signals = found
         files = [("scan", path)]
         if not is_text and (in_folder or (path.name == "spectra.nii" and (path.parent / SUMMARY).is_file())):
-            header, signals = _with_folder(header, signals, path.parent, files, options)
-        if water is not None:
-            header, signals = _with_water(header, signals, Path(water), files, options)
-        given = {
-            "anatomy": anatomy,
-            "config": config,
-            "prior": None if preset == "auto" else prior_file(preset),
-        }
-        files += [(role, Path(file)) for role, file in given.items() if file is not None]
-        inputs = read_inputs(anatomy=anatomy)
-        result = _fitted(header, signals, inputs, chosen.setting({"fit.preset": preset}), files, progress)
+            header, signals = _with_folder(header, signals, path.parent, files, reading)
+        for water in given.paths("water"):
+            header, signals = _with_water(header, signals, water, files, reading)
+        config = config.setting({"fit.preset": preset})
+        files += given.files + given.priors(config)
+        run = Run(header, given.inputs(), progress)
+        result = _fitted(run, signals, config, files)
     else:
-        with open_scan(path, options) as source:
-            if not source.header.number("ImageSpace"):
+        with open_scan(path, reading) as source:
+            if not source.header.image_space:
                 raise InputError(f"{path}: These are raw data. Use `mrsinode recon --fit`.")
-        result = recon(
-            path, method="csi", fit=preset, water=water, anatomy=anatomy, ecc=ecc, config=config,
-            settings=settings, frequency_mhz=frequency_mhz, nucleus=nucleus, dwell_us=dwell_us,
-            progress=progress,
-        )  # fmt: skip
+        result = recon(path, method="csi", fit=preset, progress=progress, **options)
     if failure := next((text for text in result.warnings if text.startswith(PREFIX + FAILURE)), None):
         raise InputError(f"{path}: {failure.removeprefix(PREFIX)}")
     return result
 
 
-def _fitted(
-    header: Header, spectra: Spectra, inputs: Inputs, config: Config, files: Files, progress: Progress
-) -> Result:
-    run = Run(
-        header, inputs, progress, warnings=[*header.notes, *(inputs.anatomy.notes if inputs.anatomy else ())]
-    )
+def _fitted(run: Run, spectra: Spectra, config: Config, files: Files) -> Result:
+    run.warnings += [*run.header.notes, *(run.inputs.anatomy.notes if run.inputs.anatomy else ())]
     stages, idle = replace(config, gadgets=tuple(n for n in OPTIONAL if n in config.sections)).stages(False)
     for name in idle:
         run.warn(f"The settings for {name} have no effect: these spectra are already reconstructed.")
-    run.settings = {gadget.name: settings.model_dump(mode="json") for gadget, settings in stages}
+    run.configure({gadget.name: settings for gadget, settings in stages})
     with blaming(files[0][1]):
-        header.require_spectroscopy()
+        run.header.require_spectroscopy()
         for gadget, settings in stages:
             spectra = gadget(settings, run).on_spectra(spectra)
     run.spectra = spectra
@@ -155,10 +132,7 @@ def _with_folder(
             for text in summary["warnings"]
             if not text.startswith(PREFIX) and text not in header.notes
         ]
-        header, spectra = (
-            replace(header, notes=(*header.notes, *said)),
-            replace(spectra, method=str(summary["method"])),
-        )
+        header, spectra = header.noting(*said), replace(spectra, method=str(summary["method"]))
         if summary["status"] == "partial":
             header = mark_partial(header, "These spectra come from a scan that was cut short.")
         if (noise_sd := summary["quality"].get("noise_sd")) is not None:

@@ -1,15 +1,18 @@
 """Whose scan it is: taking patient and study from an image series, and clearing them."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
-from gadgets.chain.run import Inputs
+from gadgets.chain.inputs import Inputs
+from gadgets.chain.run import Run
+from mrsinode.inputs import Files
 from recon_core.errors import InputError
+from recon_core.model.facts import FACTS, as_text
 from recon_core.model.header import Exam, Header
+from recon_core.model.volume import Volume
 
 PATIENT = ("patient_name", "patient_id", "birth_date", "sex")
 STUDY = (
@@ -31,7 +34,8 @@ TECHNICAL = (
     "receive_coil",
     "transmit_coil",
 )
-TEXT_PARAMETERS = ("Layout", "RepeatCounters", "Sampling", "ScanKind", "UnknownEncoding", "Lacking")
+# Text that is ours, and so cannot name anyone.
+OUR_TEXT = {fact.key for fact in FACTS.values() if fact.read is as_text}
 PERSONAL_PARAMETER = re.compile(
     r"(?i:patient|subject|study|name|date|birth|weight|height|sex|serial|accession|acquisitiontime|uid)|(ID|Id|_id|Age)$"
 )
@@ -70,14 +74,33 @@ def with_series(header: Header, series: Exam) -> Header:
     return replace(header, exam=Exam(**known | taken | kept), notes=tuple(notes))
 
 
-class Anonymizer:
+class Unhidden:
+    """What `recon` does about identity without `--anonymize`: nothing."""
+
+    def add_files(self, files: Files) -> Files:
+        return files
+
+    def header(self, header: Header) -> Header:
+        return header
+
+    def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
+        return inputs
+
+    def records(self, run: Run, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return records
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        yield
+
+
+class Anonymizer(Unhidden):
     """Clears identity from headers, and takes what it has seen there, and file names, out of any text."""
 
-    def __init__(self, files: Iterable[tuple[str, Path]]) -> None:
+    def __init__(self) -> None:
         self.hidden: dict[str, str] = {}
-        self.add_files(files)
 
-    def add_files(self, files: Iterable[tuple[str, Path]]) -> None:
+    def add_files(self, files: Files) -> Files:
         for role, path in files:
             names = {
                 str(path),
@@ -87,6 +110,7 @@ class Anonymizer:
                 path.name.partition(".")[0] + ".",
             }
             self.hidden |= {name.lower(): f"[{role}]" for name in names - {role + "."} if len(name) > 3}
+        return files
 
     def header(self, header: Header) -> Header:
         exam = header.exam
@@ -100,23 +124,20 @@ class Anonymizer:
             name: value
             for name, value in header.parameters.items()
             if not PERSONAL_PARAMETER.search(name)
-            and (name in TEXT_PARAMETERS or re.fullmatch(r"(?i)[-+.,\de\s]*|true|false", str(value)))
+            and (name in OUR_TEXT or re.fullmatch(r"(?i)[-+.,\de\s]*|true|false", str(value)))
             and str(value).lower() not in self.hidden
         }
         technical = {name: self.text(getattr(exam, name)) for name in TECHNICAL}
         blank = Exam(patient_name="Anonymous^", patient_id="ANONYMOUS", **technical)
-        return replace(
-            header,
-            exam=blank,
-            parameters=parameters | {"Anonymized": 1},
-            notes=tuple(map(self.text, header.notes)),
-        )
+        notes = tuple(map(self.text, header.notes))
+        return replace(header, exam=blank, parameters=parameters, notes=notes).having(anonymized=True)
 
     def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
         """Volumes named by their role. Labels lose names that came from files."""
-        roles = ("mask", "sens", "b0", "anatomy", "profile", "t2star")
         volumes: dict[str, Any] = {
-            role: replace(v, name=f"The {role}") for role in roles if (v := getattr(inputs, role))
+            role: replace(volume, name=f"The {role}", exam=None)
+            for role, volume in vars(inputs).items()
+            if isinstance(volume, Volume)
         }
         if mask := volumes.get("mask"):
             names = (
@@ -124,6 +145,13 @@ class Anonymizer:
             )
             volumes["mask"] = replace(mask, label_names=names)
         return replace(inputs, **volumes)
+
+    def records(self, run: Run, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """The inputs' records, named by their roles. File names leave the run's own record too."""
+        run.warnings[:] = map(self.text, run.warnings)
+        if any(record["role"] == "prior" for record in records):
+            run.settings["fit"]["preset"] = "prior"
+        return [record | {"name": record["role"]} for record in records]
 
     def text(self, text: str) -> str:
         if not self.hidden:

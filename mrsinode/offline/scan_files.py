@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from gadgets.chain.run import Progress, no_progress
-from mrsinode.inputs import File
-from mrsinode.offline.identity import Anonymizer
+from mrsinode.offline.identity import Anonymizer, Unhidden
+from mrsinode.options import READING, File, takes
 from mrsinode.results.staging import staged_file
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions, Source
@@ -18,22 +17,13 @@ from recon_core.model.readout import COUNTERS, Readout
 STREAM_SUFFIXES = (".mrd", ".stream", ".bin")
 
 
-def info(
-    scan: File,
-    *,
-    measurement: int | None = None,
-    frequency_mhz: float | None = None,
-    nucleus: str | None = None,
-    dwell_us: float | None = None,
-) -> dict[str, Any]:
+@takes(READING)
+def info(scan: File, **options: Any) -> dict[str, Any]:
     """What a scan holds, without the patient's identity.
 
     Sizes and the dwell are as stored, oversampled or not.
     """
-    with (
-        open_scan(Path(scan), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)) as source,
-        blaming(Path(scan)),
-    ):
+    with open_scan(Path(scan), ReadOptions(**options)) as source, blaming(Path(scan)):
         roles: Counter[str] = Counter()
         steps: list[set[int]] = [set() for _ in COUNTERS]
         firsts: dict[str, Readout] = {}
@@ -48,17 +38,17 @@ def info(
     return {
         "format": source.format,
         **source.details,
-        "kind": str(header.parameters.get("ScanKind", "spectroscopy")),
+        "kind": header.scan_kind,
         "protocol": header.exam.protocol_name,
         "sequence": header.exam.sequence_name,
         "software": header.exam.software,
-        "nucleus": None if "--nucleus" in str(header.parameters.get("Unstated")) else header.nucleus,
+        "nucleus": None if "--nucleus" in header.unstated_flags else header.nucleus,
         "frequency_hz": header.frequency_hz or None,
         "echo_time_ms": header.echo_time_ms,
         "repetition_time_ms": header.repetition_time_ms,
         "matrix": list(header.matrix),
         "slices": header.slices,
-        "sampling": header.parameters.get("Sampling"),
+        "sampling": header.sampling or None,
         "fov_mm": list(header.fov_mm) if min(header.fov_mm) > 0 else None,
         "centre_lps_mm": [round(value, 3) for value in first.placement[:3]] if placed else None,
         "channels": first.shape[0],
@@ -68,22 +58,20 @@ def info(
         "k_from": "counters" if first.k is None else "trajectory",
         "readouts": dict(roles),
         "counters": {name: len(seen) for name, seen in zip(COUNTERS, steps, strict=True) if len(seen) > 1},
-        "partial": bool(header.number("Partial")),
+        "partial": header.partial,
         "warnings": list(header.notes),
     }
 
 
+@takes(READING)
 def convert(
     scan: File,
     output: File,
     *,
     overwrite: bool = False,
     anonymize: bool = False,
-    measurement: int | None = None,
-    frequency_mhz: float | None = None,
-    nucleus: str | None = None,
-    dwell_us: float | None = None,
     progress: Progress = no_progress,
+    **options: Any,
 ) -> list[str]:
     """Write a scan as MRD, samples and order unchanged: a stream for .mrd, .stream or .bin, else HDF5.
 
@@ -91,12 +79,11 @@ def convert(
     """
     from protocols.mrd.files import write_hdf5, write_stream
 
-    output, options = Path(output), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us)
-    hider = Anonymizer([("scan", Path(scan))])
-    with hider.errors() if anonymize else nullcontext(), open_scan(Path(scan), options) as source:
-        if anonymize:
-            hider.add_files(("scan", path) for path in source.files)
-            source.header = hider.header(source.header)
+    output, hider = Path(output), Anonymizer() if anonymize else Unhidden()
+    hider.add_files([("scan", Path(scan))])
+    with hider.errors(), open_scan(Path(scan), ReadOptions(**options)) as source:
+        hider.add_files([("scan", path) for path in source.files])
+        source.header = hider.header(source.header)
         if output.exists() and any(output.samefile(path) for path in source.files):
             raise InputError(f"{output} is the scan itself. Choose another name with -o.")
         with staged_file(output, overwrite) as stage, blaming(Path(scan)):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrsinode.inputs import File
+from mrsinode.options import File
 from mrsinode.results.staging import require_free, staged_folder
 from mrsinode.results.summary import write_json
 from protocols.mrd.files import write_hdf5

@@ -10,7 +10,7 @@ from gadgets.chain.run import Run
 from gadgets.chain.values import sizes
 from gadgets.placing.layout import Layout
 from gadgets.preparing.checks import slab_grid
-from mrsinode.inputs import File
+from mrsinode.options import File
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions
 from readers.text import number
@@ -60,7 +60,7 @@ def scan_protocol(scan: File, nucleus: str | None) -> Protocol:
         if run.header.slices > 1:
             raise InputError("The scan has several slices, and a plan is for one slab. Use --matrix.")
         grid = slab_grid(run, placement, 0)
-        if not run.header.number("GeometryKnown", 1):
+        if not run.header.geometry_known:
             raise InputError("The scan states no geometry, so the mask cannot be placed. Use --matrix.")
     return Protocol(grid, run.header.nucleus, run.header.repetition_time_ms or None, run.warnings)
 

@@ -1,27 +1,24 @@
 """The report of a plan."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gadgets.chain.values import by
+from mrsinode.planning.outcome import Outcome
 from mrsinode.report import panels_page
-from mrsinode.report.panels import Panel, Picture, Plot, Table
+from mrsinode.report.panels import Panel, Plot, Table
 from recon_core.model.geometry import AXIS_NAMES, as_shape, voxel_centres
+from recon_core.model.picture import Picture
 from recon_core.planning.lattices import Transform
-
-if TYPE_CHECKING:
-    from mrsinode.planning.search import Plan
 
 SHOWN_TARGETS = 4
 
 
-def plan_page(plan: "Plan") -> str:
+def plan_page(plan: Outcome) -> str:
     panels = [_result(plan), _encodes(plan), _response(plan), _subsets(plan), _settings(plan)]
     return panels_page("Planned encodes", panels, plan.warnings)
 
 
-def _result(plan: "Plan") -> Panel:
+def _result(plan: Outcome) -> Panel:
     figures = plan.figures
     time = "" if figures["scan_time_s"] is None else f" in {figures['scan_time_s']:.4g} s"
     keys = (
@@ -43,7 +40,7 @@ def _result(plan: "Plan") -> Panel:
     )
 
 
-def _encodes(plan: "Plan") -> Panel:
+def _encodes(plan: Outcome) -> Panel:
     both = {"central": plan.central, "planned": plan.planned}
     axes = [a for a in range(3) if plan.settings["encodes"][a] > 1]
     parts: list[Table | Plot] = []
@@ -66,7 +63,7 @@ def _encodes(plan: "Plan") -> Panel:
     return Panel("Encodes", "In cycles per field of view. The sequence's table is encodes.txt.", parts)
 
 
-def _response(plan: "Plan") -> Panel:
+def _response(plan: Outcome) -> Panel:
     labels = plan.compartments.image
     for axis, size in enumerate(labels.shape):
         labels = labels.repeat(max(48 // size, 1) if size > 1 else 1, axis=axis)
@@ -95,7 +92,7 @@ def _response(plan: "Plan") -> Panel:
     return Panel("Response before and after", text, parts)
 
 
-def _subsets(plan: "Plan") -> Panel:
+def _subsets(plan: Outcome) -> Panel:
     subsets, timed = plan.figures["central_subsets"], plan.settings["tr_ms"] is not None
     x = np.array([row["scan_time_s"] if timed else np.prod(row["encodes"]) for row in subsets], float)
     x_label = "Scan time at one average, s" if timed else "Readouts at one average"
@@ -116,7 +113,7 @@ def _subsets(plan: "Plan") -> Panel:
     return Panel("How few encodes?", text, [Table(("Encodes", x_label, *names.values()), rows), *plots])
 
 
-def _settings(plan: "Plan") -> Panel:
+def _settings(plan: Outcome) -> Panel:
     rows = [["matrix", by(plan.grid.shape)], ["fov_mm", " × ".join(f"{n:.4g}" for n in plan.grid.fov_mm)]]
     rows += [[key, "not known" if value is None else str(value)] for key, value in plan.settings.items()]
     return Panel(

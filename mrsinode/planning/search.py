@@ -1,15 +1,16 @@
-"""Planning the encodes of a compartment scan."""
+"""From a mask and a protocol to planned encodes."""
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gadgets.chain.values import by, per_axis
-from mrsinode.inputs import File, as_paths, read_inputs
+from mrsinode.inputs import Given, as_paths
+from mrsinode.options import File
 from mrsinode.planning.inputs import (
     Label,
     Sizes,
@@ -20,6 +21,8 @@ from mrsinode.planning.inputs import (
     scan_protocol,
     within,
 )
+from mrsinode.planning.outcome import Outcome
+from mrsinode.planning.report import plan_page
 from mrsinode.results.staging import require_free, staged_folder
 from mrsinode.results.summary import describe_input, plain
 from protocols.encode_table import EncodeTable
@@ -37,36 +40,12 @@ FILES = ("encodes.json", "encodes.txt", "report.html")
 MAX_ENCODES = 1024
 MAX_FREE_ENCODES = 256
 MAX_VOXELS = 1 << 17
-SLIM_POINTS = 200_000
+SLIM_POINTS = 200_000  # of the mask, which bounds the time of a search; more are merged into coarser cells
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """Planned encodes. `figures` compares them with the central integer encodes, as in `encodes.json`."""
-
-    table: EncodeTable
-    grid: Grid
-    figures: dict[str, Any]
-    settings: dict[str, Any]
-    warnings: list[str]
-    compartments: Compartments
-    central: Cost
-    planned: Cost
-    inputs: list[tuple[str, Path]]
-
-    @property
-    def k(self) -> np.ndarray:
-        """(encodes, 3) in cycles per FOV, in the order of acquisition."""
-        return self.table.k
-
-    @property
-    def repeats(self) -> np.ndarray:
-        return self.table.repeats
-
+class Plan(Outcome):
     def save(self, folder: File, *, overwrite: bool = False) -> Path:
         """Write encodes.json, encodes.txt and report.html."""
-        from mrsinode.planning.report import plan_page
-
         require_free(Path(folder), overwrite, FILES)
         planning = {
             "version": VERSION,
@@ -111,7 +90,7 @@ def fslam(
     within(trade_off, 0, 1e6, "--trade-off")
     within(max_noise, 1, 1e3, "--max-noise")
     goal = Goal(trade_off, max_noise, free, readouts is not None, Goal.starts if method == "slam" else 6)
-    volumes = read_inputs(mask, sens)
+    volumes = Given({"mask": mask, "sens": sens}).inputs()
     if volumes.mask is None:
         raise InputError("A plan needs a mask. Give one with --mask.")
     protocol = (

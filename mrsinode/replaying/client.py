@@ -2,26 +2,21 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 import numpy as np
 
-from gadgets.chain.run import Inputs, Progress, Run, no_progress
-from gadgets.chain.side_files import assign_role, readouts_for
-from mrsinode.inputs import File, as_paths
+from gadgets.chain.run import Progress, no_progress
+from mrsinode.inputs import Given
+from mrsinode.options import REPLAY, File, takes
 from mrsinode.replaying.inbox import IMAGES, OTHER, TEXT, Inbox
-from mrsinode.replaying.stream import announced_header, check_side, mask_image, scan_clock
+from mrsinode.replaying.stream import Stream
 from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_folder
-from protocols.client import ServerError, Timed, exchange, parse_address
-from protocols.mrd.wire import Id, encode
-from readers.scans import blaming, open_scan
-from readers.source import ReadOptions
-from readers.volumes import read_mask
+from protocols.client import ServerError, exchange, parse_address
+from readers.scans import open_scan
 from recon_core import VERSION
 from recon_core.errors import InputError
 
@@ -37,94 +32,42 @@ class Replayed:
     latency_s: float
 
 
+@takes(REPLAY)
 def replay(
     scan: File,
     to: str,
     output: File,
     *,
-    method: str | None = None,
     realtime: bool = False,
-    mask: File | Sequence[File] | None = None,
-    central: str | Sequence[int] | None = None,
-    noise: File | None = None,
-    reference: File | None = None,
-    water: File | None = None,
-    ecc: bool | None = None,
-    fit: str | None = None,
-    settings: Mapping[str, Any] | None = None,
     timeout_s: float = 300.0,
     overwrite: bool = False,
-    measurement: int | None = None,
-    frequency_mhz: float | None = None,
-    nucleus: str | None = None,
-    dwell_us: float | None = None,
     progress: Progress = no_progress,
+    **options: Any,
 ) -> Replayed:
     """Stream a scan to the server at `to` (HOST:PORT). The arguments are those of `mrsinode replay`.
 
     Bad input raises `InputError`; a failure of the server or the link raises `OSError`, and writes nothing.
     """
-    address, output, config = parse_address(to), Path(output), method or "default"
+    address, output, given = parse_address(to), Path(output), Given(options)
+    config = options.get("method") or "default"
     if not (math.isfinite(timeout_s) and timeout_s > 0):
         raise InputError(f"--timeout must be a positive number of seconds, not {timeout_s}.")
     if not config.isprintable() or len(config.encode()) > 1023:
         raise InputError("--method must be a config name of at most 1023 bytes of plain text.")
     require_free(output, overwrite, (SUMMARY, IMAGES, TEXT, OTHER, "dicom"))
-    flags = {"select.central": central, "ecc.enabled": ecc, "fit.preset": fit}
-    parameters = {
-        "dicom": "+carrier" not in config.lower(),
-        **(settings or {}),
-        **{k: v for k, v in flags.items() if v is not None},
-    }
+    parameters = {"dicom": "+carrier" not in config.lower(), **given.settings}
     with ExitStack() as stack:
-        source = stack.enter_context(
-            open_scan(Path(scan), ReadOptions(measurement, frequency_mhz, nucleus, dwell_us))
+        source = stack.enter_context(open_scan(Path(scan), given.reading))
+        sides = {role: stack.enter_context(open_scan(path, given.side_reading)) for role, path in given.sides}
+        stream = Stream(Path(scan), source, sides, realtime)
+        outgoing = stream.messages(
+            config, json.dumps({"parameters": parameters}, default=_plain), given.inputs().mask, progress
         )
-        run = Run(source.header, Inputs())
-        sides = {
-            role: stack.enter_context(
-                open_scan(Path(file), ReadOptions(None, frequency_mhz, nucleus, dwell_us))
-            )
-            for role, file in (("noise", noise), ("water", water), ("reference", reference))
-            if file is not None
-        }
-        for role, side in sides.items():
-            with blaming(side.files[0]):
-                check_side(run, role, side.header)
-        with blaming(Path(scan)):
-            if not source.header.frequency_hz:
-                raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
-            opening = [
-                encode(Id.CONFIG_NAME, config),
-                encode(Id.HEADER, announced_header(replace(source, header=run.header))),
-                encode(Id.TEXT, json.dumps({"parameters": parameters}, default=_plain)),
-            ]
-            clock = scan_clock(source) if realtime else lambda _: 0.0
-        if as_paths(mask):
-            opening.append(encode(Id.IMAGE, mask_image(read_mask(as_paths(mask)))))
-        last_sent = monotonic()
-
-        def outgoing() -> Iterator[Timed]:
-            nonlocal last_sent
-            yield from ((0.0, chunks) for chunks in opening)
-            for role, side in sides.items():
-                with blaming(side.files[0]):
-                    for readout in readouts_for(role, side.readouts):
-                        yield 0.0, encode(Id.ACQUISITION, assign_role(readout, role))
-            with blaming(Path(scan)):
-                for done, readout in enumerate(source.readouts(), start=1):
-                    if (role := readout.role) in sides:
-                        run.warn(f"The scan's own {role} readouts were set aside for those of --{role}.")
-                        continue
-                    yield clock(readout), encode(Id.ACQUISITION, readout)
-                    last_sent = monotonic()
-                    progress("Sending", done, source.count)
-
-        inputs = [*as_paths(mask), *(path for each in (source, *sides.values()) for path in each.files)]
+        inputs = [*given.paths("mask"), *(path for each in (source, *sides.values()) for path in each.files)]
         stage = stack.enter_context(staged_folder(output, overwrite, inputs))
         with (
             closing(Inbox(stage, source.header)) as inbox,
-            closing(exchange(address, outgoing(), timeout_s)) as replies,
+            closing(exchange(address, outgoing, timeout_s)) as replies,
         ):
             for reply, raw in replies:
                 inbox.keep(reply, raw)
@@ -132,8 +75,8 @@ def replay(
             raise ServerError(
                 f"{to} returned no result for the config {config!r}. See its log, or try --method."
             )
-        said = list(dict.fromkeys([*source.header.notes, *run.warnings, *inbox.warnings]))
-        latency_s = max(inbox.last_result - last_sent, 0.0)
+        said = list(dict.fromkeys([*source.header.notes, *stream.run.warnings, *inbox.warnings]))
+        latency_s = max(inbox.last_result - stream.last_sent, 0.0)
         outputs = sorted([*files_under(stage), SUMMARY])
         summary = {
             "format_version": FORMAT_VERSION,

@@ -1,16 +1,22 @@
-"""What a replay sends besides readouts, and when it sends each of those."""
+"""What a replay sends, and when."""
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import count
+from pathlib import Path
+from time import monotonic
 
 import numpy as np
 
-from gadgets.chain.run import Run
-from gadgets.chain.side_files import check_side_header
+from gadgets.chain.run import Progress, Run
+from gadgets.chain.side_files import assign_role, check_side_header, readouts_for
+from protocols.client import Timed
 from protocols.mrd.header import format_header
 from protocols.mrd.image import Image
+from protocols.mrd.wire import Id, encode
+from readers.scans import blaming
 from readers.source import Source
 from recon_core.errors import InputError
 from recon_core.model.header import Header
@@ -20,18 +26,48 @@ from recon_core.model.volume import Volume
 TICK_S = 2.5e-3  # of time stamps, which start again at midnight
 DAY_S = 86400
 # What says how readouts are to be read. A stream has one header, so a water file must agree on these.
-READING_PARAMETERS = (
-    "RingInterleaves",
-    "RingReferencePoints",
-    "Layout",
-    "RepeatCounters",
-    "SamplesPerEcho",
-    "SpecVectorSize",
-    "SpecRemoveOversampling",
-    "ReadoutOS",
-    "ReadoutOSFactor",
-    "UnknownEncoding",
-)
+READING_FACTS = (
+    Header.ring_interleaves, Header.ring_reference_points, Header.layout, Header.repeat_counters,
+    Header.samples_per_echo, Header.spectral_points, Header.remove_oversampling,
+    Header.converter_oversampling, Header.oversampling, Header.unknown_encoding,
+)  # fmt: skip
+
+
+class Stream:
+    """A scan and its side scans, by role, as one stream. `run` gathers the warnings about them."""
+
+    def __init__(self, path: Path, source: Source, sides: dict[str, Source], realtime: bool) -> None:
+        self.path, self.source, self.sides, self.run = path, source, sides, Run(source.header)
+        for role, side in sides.items():
+            with blaming(side.files[0]):
+                check_side(self.run, role, side.header)
+        with blaming(path):
+            if not source.header.frequency_hz:
+                raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
+            self.header = announced_header(replace(source, header=self.run.header))
+            self.clock = scan_clock(source) if realtime else lambda _: 0.0
+        self.last_sent = monotonic()
+
+    def messages(
+        self, config: str, parameters: str, mask: Volume | None, progress: Progress
+    ) -> Iterator[Timed]:
+        yield 0.0, encode(Id.CONFIG_NAME, config)
+        yield 0.0, encode(Id.HEADER, self.header)
+        yield 0.0, encode(Id.TEXT, parameters)
+        if mask:
+            yield 0.0, encode(Id.IMAGE, mask_image(mask))
+        for role, side in self.sides.items():
+            with blaming(side.files[0]):
+                for readout in readouts_for(role, side.readouts):
+                    yield 0.0, encode(Id.ACQUISITION, assign_role(readout, role))
+        with blaming(self.path):
+            for done, readout in enumerate(self.source.readouts(), start=1):
+                if (role := readout.role) in self.sides:
+                    self.run.warn(f"The scan's own {role} readouts were set aside for those of --{role}.")
+                    continue
+                yield self.clock(readout), encode(Id.ACQUISITION, readout)
+                self.last_sent = monotonic()
+                progress("Sending", done, self.source.count)
 
 
 def announced_header(source: Source) -> str:
@@ -51,7 +87,7 @@ def check_side(run: Run, role: str, side: Header) -> None:
     check_side_header(run, role, side)
     main, own = (
         {"matrix": header.matrix, "slices": header.slices}
-        | {name: header.parameters.get(name) for name in READING_PARAMETERS}
+        | {fact.key: header.parameters.get(fact.key) for fact in READING_FACTS}
         for header in (run.header, side)
     )
     if role == "water" and (name := next((name for name in main if main[name] != own[name]), None)):

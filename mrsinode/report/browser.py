@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.quantify.outcome import FitOutcome
 from mrsinode.report import fits, plots
-from mrsinode.report.panels import Picture, Plot
+from mrsinode.report.panels import Plot
 from mrsinode.report.pictures import Scale, backdrop, section
 from mrsinode.report.sections import views
-from mrsinode.results.preview import band, spectrum, strongest
+from mrsinode.results.preview import strongest
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.geometry import AXIS_NAMES
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
+from recon_core.spectral.bands import band, spectrum
 
 USUAL_BYTES = 2_400_000  # of spectra and numbers, before base64
 MAX_BYTES = 12_000_000  # to which that may grow, to keep one plane whole

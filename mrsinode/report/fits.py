@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.quantify.outcome import FitOutcome
 from mrsinode.report.panels import Plot
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import text
-from mrsinode.results.preview import band, spectrum
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.spectra import Spectra
+from recon_core.spectral.bands import band, spectrum
 
 COLOURS = ("#33414f", "#e0452b", "#8fa0b0")  # data, fit, residual
 MAX_FITS = 64

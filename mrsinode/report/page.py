@@ -11,14 +11,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from gadgets.chain.run import Run
 from mrsinode.report.browser import browser, spread
 from mrsinode.report.fits import fits
-from mrsinode.report.panels import Panel, Picture, Plot, Table
+from mrsinode.report.methods import drawn
+from mrsinode.report.panels import Panel, Plot, Table
 from mrsinode.report.pictures import mask_figure, picture_figure
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import record, text
-from mrsinode.results.preview import WHOLE_BAND, Range, band, signal_map, signal_title, spectrum, strongest
+from mrsinode.results.preview import signal_map, signal_title, strongest
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Grid
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
+from recon_core.spectral.bands import WHOLE_BAND, Range, band, spectrum
 
 MAX_OVERLAID_FRAMES = 6
 MAX_COMPARTMENTS = 64
@@ -133,7 +136,7 @@ def _on(picture: Picture, grid: Grid) -> bool:
     return picture.grid.shape == grid.shape and np.allclose(picture.grid.affine, grid.affine)
 
 
-def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
+def _result(run: Run, spectra: Spectra, panels: Sequence[Panel]) -> dict[str, Any]:
     """The spectra, fits, maps and mask. A signal map among `run.maps` is used, not computed again."""
     title, grid, anatomy = signal_title(spectra), spectra.grid, run.inputs.anatomy
     signal = next((p for p in run.maps.values() if p.title == title), None) or signal_map(spectra)
@@ -157,7 +160,7 @@ def _result(run: Run, spectra: Spectra) -> dict[str, Any]:
         maps = [replace(p, through=p.through or through) if p in own else p for p in maps]
     if run.fit is not None and "browser" not in result:
         result["fits"] = fits(spectra, run.fit)
-    in_panels = [part for panel in run.panels for part in panel.parts if isinstance(part, Picture)]
+    in_panels = [part for panel in panels for part in panel.parts if isinstance(part, Picture)]
     result["maps"] = [p for p in maps if not any(_same(p, other) for other in in_panels)]
     result["small"] = len(result["maps"]) > MAX_LARGE_MAPS
     if (water := spectra.water) is not None:
@@ -170,8 +173,8 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
     """The report of one reconstruction. Of `summary` it shows `inputs` and `placeholders`."""
     run.settle()
     spectra, inputs = run.spectra, summary.get("inputs", [])
-    marks = []
-    if run.partial:
+    panels, marks = list(drawn(run.findings)), []
+    if run.header.partial:
         marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
     if spectra is not None and spectra.modelled:
         marks.append(
@@ -193,9 +196,9 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         marks=marks,
         warnings=run.warnings,
         facts=_facts(run),
-        result=_result(run, spectra) if spectra is not None else {"maps": list(run.maps.values())},
+        result=_result(run, spectra, panels) if spectra is not None else {"maps": list(run.maps.values())},
         anatomy=run.inputs.anatomy,
-        panels=run.panels,
+        panels=panels,
         records={name: record(values, name == "Constants") for name, values in records.items() if values},
         inputs=inputs,
         placeholders=summary.get("placeholders", []),

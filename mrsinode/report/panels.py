@@ -1,11 +1,11 @@
-"""What a gadget adds to the report. Panels hold numbers and plain text; the report draws them."""
+"""Sections of a page, as numbers and plain text. `plots` and `pictures` draw them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from recon_core.model.geometry import Grid
+from recon_core.model.picture import Picture
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +24,6 @@ class Plot:
     y_label: str = ""
     markers: bool = False  # points, not lines
     log_y: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """Real values (read, phase, slice) on a grid. `outline` is a label image of the same shape."""
-
-    title: str
-    values: np.ndarray
-    grid: Grid
-    unit: str = ""
-    signed: bool = False  # colours are symmetric about zero
-    outline: np.ndarray | None = None
-    through: tuple[int, int, int] | None = None  # the voxel that sections pass through; else the largest
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import numpy as np
 from markupsafe import Markup, escape
 from PIL import Image
 
-from mrsinode.report.panels import Picture
 from mrsinode.report.sections import View, views
 from mrsinode.results.preview import strongest
 from recon_core.model.geometry import AXIS_NAMES
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from gadgets.chain.run import Run
-from mrsinode.report.panels import Picture
 from mrsinode.results.preview import preview_rgb, signal_map
 from protocols.dicom.common import Study, to_bytes
 from protocols.dicom.images import map_objects, picture_object
 from protocols.dicom.spectroscopy import spectroscopy_objects
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 
 Named = tuple[str, bytes]
@@ -51,7 +51,9 @@ class DicomExport:
         yield from self.made[kind] if self.run.live else make()
 
     def _spectra(self, spectra: Spectra, water: bool) -> Iterator[Named]:
-        for stem, dataset in spectroscopy_objects(self.study, spectra, water=water, partial=self.run.partial):
+        for stem, dataset in spectroscopy_objects(
+            self.study, spectra, water=water, partial=self.run.header.partial
+        ):
             yield f"{stem}.dcm", to_bytes(dataset)
 
     def _images(self) -> Iterator[Named]:

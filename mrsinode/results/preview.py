@@ -3,33 +3,14 @@
 import math
 
 import numpy as np
-import scipy.fft
 
-from mrsinode.report.panels import Picture
 from recon_core import DISCLAIMER
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
+from recon_core.spectral.bands import WHOLE_BAND, band, spectrum
 
-Range = tuple[float, float]
-SHOWN_PPM = {"1H": (0.0, 4.3), "31P": (-20.0, 10.0)}
 MAPPED_PPM = {"1H": (1.8, 4.0), "31P": (-20.0, 10.0)}  # for 1H, between lipid and water
-WHOLE_BAND = (-math.inf, math.inf)
 MAX_PREVIEW_ROWS = 8
-
-
-def band(spectra: Spectra, limits_ppm: Range | None = None) -> slice:
-    """The part of `spectra.ppm()` within the limits, or all of it when under 8 points lie there.
-
-    The default is the range in which the nucleus's metabolites are shown.
-    """
-    low, high = limits_ppm or SHOWN_PPM.get(spectra.nucleus, WHOLE_BAND)
-    ppm = spectra.ppm()
-    inside = np.flatnonzero((ppm >= low) & (ppm <= high))
-    return slice(int(inside[0]), int(inside[-1]) + 1) if len(inside) >= 8 else slice(0, len(ppm))
-
-
-def spectrum(fids: np.ndarray, part: slice) -> np.ndarray:
-    """`fftshift(fft(fids))[..., part]` along the last axis."""
-    return scipy.fft.fft(fids)[..., np.fft.fftshift(np.arange(fids.shape[-1]))[part]]
 
 
 def ticks(low: float, high: float, count: int = 6) -> np.ndarray:

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gadgets.chain.run import Run
-from mrsinode.report.panels import Picture
 from mrsinode.results.dicom import DicomExport, Named
 from protocols.mrd.carrier import carrier_image
 from protocols.mrd.image import COMPLEX, RGB, Image, Meta
 from protocols.mrd.wire import Id, Message
 from recon_core import DISCLAIMER
 from recon_core.model.geometry import Grid, transform
+from recon_core.model.picture import Picture
 from recon_core.model.readout import placement
 from recon_core.model.spectra import Spectra
 
@@ -26,7 +26,7 @@ def _slice_placement(grid: Grid, index: int) -> tuple[float, ...]:
 
 
 def _meta(run: Run, role: str, title: str) -> Meta:
-    comment = f"{title}. {'PARTIAL scan. ' * run.partial}{DISCLAIMER}"
+    comment = f"{title}. {'PARTIAL scan. ' * run.header.partial}{DISCLAIMER}"
     return {
         "DataRole": [role],
         "Keep_image_geometry": ["1"],

@@ -11,7 +11,7 @@ import numpy as np
 
 from gadgets.chain.run import Run
 from recon_core import DISCLAIMER, VERSION
-from recon_core.model.header import WATER_TIMING
+from recon_core.model.header import TIMING
 from recon_core.model.spectra import Spectra
 
 FORMAT_VERSION = 1
@@ -57,7 +57,7 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
         "version": VERSION,
         "disclaimer": DISCLAIMER,
         "created": datetime.now().astimezone().isoformat(timespec="seconds"),
-        "status": "partial" if run.partial else "complete",
+        "status": "partial" if run.header.partial else "complete",
         "method": spectra.method,
         "warnings": run.warnings,
         "inputs": inputs,
@@ -68,10 +68,8 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
             "repetition_time_ms": header.repetition_time_ms,
             "flip_angle_deg": header.flip_angle_deg,
             "matrix": header.matrix,
-            "geometry_known": bool(header.number("GeometryKnown", 1)),
-            "table_offset_mm": header.numbers("TableOffsetMm")
-            if "TableOffsetMm" in header.parameters
-            else None,
+            "geometry_known": header.geometry_known,
+            "table_offset_mm": header.table_offset_mm.tolist() or None,
         },
         "spectra": {
             "points": spectra.points,
@@ -94,7 +92,7 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
     }
     if spectra.water:
         water = header.of_water()
-        summary["water"] = {name: getattr(water, name) for name in WATER_TIMING}
+        summary["water"] = {name: getattr(water, name) for name in TIMING}
     if compartments := spectra.compartments:
         voxel_ml = float(np.prod(grid.spacing_mm[:2]) * (grid.thickness_mm or grid.spacing_mm[2])) / 1e3
         summary["compartments"] = [

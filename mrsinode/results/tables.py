@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.quantify.outcome import FitOutcome
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.spectra import Spectra
 
 Row = dict[str, Any]

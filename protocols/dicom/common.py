@@ -91,7 +91,7 @@ class Study:
         self.study_uid = self.known(
             "StudyInstanceUID", exam.study_uid if is_uid(exam.study_uid) else "", stand_in
         )
-        acquired = _valid(exam.study_date + str(header.parameters.get("AcquisitionTime", "")), "%Y%m%d%H%M%S")
+        acquired = _valid(exam.study_date + header.acquisition_time, "%Y%m%d%H%M%S")
         self.acquired = self.known("AcquisitionDateTime", acquired, f"{self.now:%Y%m%d%H%M%S}")
 
     def of_water(self) -> "Study":
@@ -113,7 +113,7 @@ class Study:
         series_uid, number = self.series.setdefault(series, (new_uid(), 9001 + len(self.series)))
         cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
         return item(
-            **(cleared if self.header.number("Anonymized") else {}),
+            **(cleared if self.header.anonymized else {}),
             SpecificCharacterSet="ISO_IR 192",
             SOPClassUID=sop_class,
             SOPInstanceUID=new_uid(),
@@ -153,7 +153,7 @@ class Study:
         )
         dataset.FrameOfReferenceUID = self.frame_uid
         dataset.PositionReferenceIndicator = ""
-        if self.header.parameters.get("GeometryKnown") == 0:
+        if not self.header.geometry_known:
             self.placeholders.update(("ImagePositionPatient", "ImageOrientationPatient"))
         if min(self.header.fov_mm) <= 0:
             self.placeholders.update(("PixelSpacing", "SliceThickness"))

@@ -114,7 +114,7 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
             **DESCRIPTION,
             AcquisitionContextSequence=[],
             AcquisitionDateTime=study.acquired,
-            AcquisitionDuration=study.known("AcquisitionDuration", header.number("DurationS") or None, 0.0),
+            AcquisitionDuration=study.known("AcquisitionDuration", header.duration_s or None, 0.0),
             ContentQualification="RESEARCH",
             ResonantNucleus=spectra.nucleus,
             KSpaceFiltering="HAMMING"
@@ -137,9 +137,7 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
             Decoupling="NO",
             FrequencyCorrection="YES" if "frequency" in steps else "NO",
             FirstOrderPhaseCorrection="YES" if "first-order" in steps else "NO",
-            WaterReferencedPhaseCorrection="YES"
-            if "eddy" in steps or header.number("EddyCorrected")
-            else "NO",
+            WaterReferencedPhaseCorrection="YES" if "eddy" in steps or header.eddy_corrected else "NO",
             PulseSequenceName=study.known("PulseSequenceName", text(header.exam.sequence_name, 16)),
             MRSpectroscopyAcquisitionType=kind,
             EchoPulseSequence="SPIN",
@@ -213,7 +211,7 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
                         DimensionIndexValues=[1, number],
                         FrameAcquisitionDateTime=study.acquired,
                         FrameReferenceDateTime=study.acquired,
-                        FrameAcquisitionDuration=1e3 * study.header.number("DurationS"),
+                        FrameAcquisitionDuration=1e3 * study.header.duration_s,
                     ),
                     PlanePositionSequence=item(
                         ImagePositionPatient=decimals(transform(grid.affine, np.array([0, 0, z])))

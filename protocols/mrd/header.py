@@ -12,18 +12,11 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from recon_core.errors import InputError
+from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import Shape, as_shape
-from recon_core.model.header import (
-    POSITIONS,
-    Exam,
-    Header,
-    Parameter,
-    normalise_nucleus,
-    nucleus_at,
-    nucleus_note,
-    number_list,
-)
+from recon_core.model.header import POSITIONS, Exam, Header, normalise_nucleus, nucleus_at, nucleus_note
 
+VERSION_KEY = Header.format_version.key
 FORMAT_VERSION = 1  # of our spectroscopy convention, stored as the user parameter MrsinodeFormat
 NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 
@@ -79,27 +72,8 @@ def parse_header(text: str) -> Header:
     root = parse_xml(text, "The MRD header")
     if root.tag != "ismrmrdHeader":
         raise InputError("The MRD header has no ismrmrdHeader element. Check the program that wrote it.")
-    parameters: dict[str, Parameter] = {}
-    for element in root.iterfind("userParameters/*"):
-        value = element.findtext("value", "")
-        try:
-            kind = {"userParameterLong": int, "userParameterDouble": float}.get(element.tag, str)
-            parameters[element.findtext("name", "").strip()] = kind(value)
-        except ValueError:
-            parameters[element.findtext("name", "").strip()] = value
-    version = parameters.get("MrsinodeFormat", FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(
-            f"This MRD data has format version {version}, from a newer mrsinode. Upgrade to read it."
-        )
-    exam = {}
-    for name in (f.name for f in fields(Exam)):
-        value = root.findtext({**EXAM_PATHS, **ALSO_READ}.get(name, "none"), "").strip()
-        if name == "serial_number":
-            value = value or root.findtext("acquisitionSystemInformation/deviceID", "").strip()
-        if name in CALENDAR:
-            value = re.sub(r"\D", "", value)[: 6 if name == "study_time" else 8]
-        exam[name] = str(parameters.pop(f"Exam.{name}", value))
+    parameters = _user_parameters(root)
+    exam = _exam(root, parameters)
     encodings = root.findall("encoding")
     if not encodings:
         raise InputError(
@@ -109,8 +83,8 @@ def parse_header(text: str) -> Header:
     x, y, z = (_number(encodings[0], f"{space}/fieldOfView_mm/{a}") or 0.0 for a in "xyz")
     matrix, encoded = _matrix(encodings[0], space), _matrix(encodings[0], "encodedSpace")
     if (1, 1, 1) != encoded != matrix and all(n <= size for n, size in zip(encoded, matrix, strict=True)):
-        parameters["EncodedMatrix"] = number_list(encoded)
-    if "MrsinodeFormat" not in parameters:
+        parameters |= stating(central_matrix=encoded)
+    if VERSION_KEY not in parameters:
         parameters = _foreign_facts(root, encodings[0]) | parameters
     frequency_hz = _number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0
     field_t = _number(root, "acquisitionSystemInformation/systemFieldStrength_T")
@@ -131,23 +105,51 @@ def parse_header(text: str) -> Header:
         repetition_time_ms=_number(root, "sequenceParameters/TR"),
         flip_angle_deg=_number(root, "sequenceParameters/flipAngle_deg"),
         field_t=field_t,
-        exam=Exam(**exam),
+        exam=exam,
         notes=tuple(notes),
         parameters=parameters,
     )
 
 
+def _user_parameters(root: Element) -> dict[str, Parameter]:
+    parameters: dict[str, Parameter] = {}
+    for element in root.iterfind("userParameters/*"):
+        value = element.findtext("value", "")
+        try:
+            kind = {"userParameterLong": int, "userParameterDouble": float}.get(element.tag, str)
+            parameters[element.findtext("name", "").strip()] = kind(value)
+        except ValueError:
+            parameters[element.findtext("name", "").strip()] = value
+    version = parameters.get(VERSION_KEY, FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"This MRD data has format version {version}, from a newer mrsinode. Upgrade to read it."
+        )
+    return parameters
+
+
+def _exam(root: Element, parameters: dict[str, Parameter]) -> Exam:
+    """Takes its fields out of `parameters`."""
+    exam = {}
+    for name in (f.name for f in fields(Exam)):
+        value = root.findtext({**EXAM_PATHS, **ALSO_READ}.get(name, "none"), "").strip()
+        if name == "serial_number":
+            value = value or root.findtext("acquisitionSystemInformation/deviceID", "").strip()
+        if name in CALENDAR:
+            value = re.sub(r"\D", "", value)[: 6 if name == "study_time" else 8]
+        exam[name] = str(parameters.pop(f"Exam.{name}", value))
+    return Exam(**exam)
+
+
 def _foreign_facts(root: Element, encoding: Element) -> dict[str, Parameter]:
     """What another program's header says that `Header` has no field for, for `readers.siemens.converted`."""
-    facts: dict[str, Parameter] = {}
-    if (encoded := _matrix(encoding, "encodedSpace"))[0] > _matrix(encoding, "reconSpace")[0]:
-        facts["EncodedSpace"] = number_list(encoded)
+    encoded, last = _matrix(encoding, "encodedSpace"), _number(encoding, "encodingLimits/average/maximum")
     table = [_number(root, f"measurementInformation/relativeTablePosition/{a}") or 0.0 for a in "xyz"]
-    if any(table):
-        facts["RelativeTablePosition"] = number_list(table)
-    if (last := _number(encoding, "encodingLimits/average/maximum")) is not None:
-        facts["Averages"] = int(last) + 1
-    return facts
+    return stating(
+        encoded_space=encoded if encoded[0] > _matrix(encoding, "reconSpace")[0] else None,
+        relative_table_mm=table if any(table) else None,
+        averages=None if last is None else int(last) + 1,
+    )
 
 
 def _number(parent: Element, path: str) -> float | None:
@@ -204,9 +206,9 @@ def _typed(value: object) -> Parameter:
 def format_header(header: Header) -> str:
     """XML that validates against the MRD schema."""
     root = Element("ismrmrdHeader", xmlns=NAMESPACE)
-    parameters = {**header.parameters, "MrsinodeFormat": FORMAT_VERSION, "Nucleus": header.nucleus}
-    if "MrsinodeFormat" not in header.parameters:
-        del parameters["MrsinodeFormat"]  # a foreign header keeps being read with the same care
+    parameters = {**header.parameters, "Nucleus": header.nucleus}
+    if VERSION_KEY in parameters:  # a foreign header stays one, and keeps being read with the same care
+        parameters[VERSION_KEY] = FORMAT_VERSION
     unplaced = {name: value for name, value in asdict(header.exam).items() if value}
     for name, path in EXAM_PATHS.items():
         if name == "institution":
@@ -219,27 +221,29 @@ def format_header(header: Header) -> str:
         parameters["ReaderNotes"] = "\n".join(header.notes)
     _put(root, "experimentalConditions/H1resonanceFrequency_Hz", round(header.frequency_hz))
     for matrix in filter(None, (header.matrix, header.reference_matrix)):
-        encoding = ElementTree.SubElement(root, "encoding")
-        for space in ("encodedSpace", "reconSpace"):
-            for quantity, values in (("matrixSize", matrix), ("fieldOfView_mm", header.fov_mm)):
-                for axis, size in zip("xyz", values, strict=True):
-                    _put(encoding, f"{space}/{quantity}/{axis}", size)
-        limits = {
-            "kspace_encoding_step_1": matrix[1],
-            "kspace_encoding_step_2": matrix[2],
-            "slice": header.slices,
-        }
-        for counter, size in limits.items():
-            for part, limit in (("minimum", 0), ("maximum", size - 1), ("center", size // 2)):
-                _put(encoding, f"encodingLimits/{counter}/{part}", limit)
-        _put(encoding, "trajectory", header.trajectory if header.trajectory in TRAJECTORIES else "other")
-    for tag, number in (
-        ("TR", header.repetition_time_ms),
-        ("TE", header.echo_time_ms),
-        ("flipAngle_deg", header.flip_angle_deg),
-    ):
-        _put(root, f"sequenceParameters/{tag}", number)
-    user = ElementTree.SubElement(root, "userParameters")
+        _put_encoding(ElementTree.SubElement(root, "encoding"), header, matrix)
+    _put(root, "sequenceParameters/TR", header.repetition_time_ms)
+    _put(root, "sequenceParameters/TE", header.echo_time_ms)
+    _put(root, "sequenceParameters/flipAngle_deg", header.flip_angle_deg)
+    _put_parameters(ElementTree.SubElement(root, "userParameters"), parameters)
+    ElementTree.indent(root)
+    return '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="us-ascii").decode() + "\n"
+
+
+def _put_encoding(encoding: Element, header: Header, matrix: Shape) -> None:
+    for space in ("encodedSpace", "reconSpace"):
+        for quantity, values in (("matrixSize", matrix), ("fieldOfView_mm", header.fov_mm)):
+            for axis, size in zip("xyz", values, strict=True):
+                _put(encoding, f"{space}/{quantity}/{axis}", size)
+    steps = {"kspace_encoding_step_1": matrix[1], "kspace_encoding_step_2": matrix[2], "slice": header.slices}
+    for counter, size in steps.items():
+        for part, limit in (("minimum", 0), ("maximum", size - 1), ("center", size // 2)):
+            _put(encoding, f"encodingLimits/{counter}/{part}", limit)
+    _put(encoding, "trajectory", header.trajectory if header.trajectory in TRAJECTORIES else "other")
+
+
+def _put_parameters(user: Element, parameters: dict[str, Parameter]) -> None:
+    """The schema wants them sorted by type."""
     typed = {key: _typed(entry) for key, entry in parameters.items()}
     for kind, tag in ((int, "Long"), (float, "Double"), (str, "String")):
         for key, entry in typed.items():
@@ -247,5 +251,3 @@ def format_header(header: Header) -> str:
                 element = ElementTree.SubElement(user, f"userParameter{tag}")
                 _put(element, "name", key)
                 _put(element, "value", entry)
-    ElementTree.indent(root)
-    return '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="us-ascii").decode() + "\n"

@@ -9,7 +9,7 @@ from pydicom import Dataset
 from readers.source import NO_NUCLEUS, ReadOptions
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
-from recon_core.model.header import Header, Parameter, normalise_nucleus
+from recon_core.model.header import Header, normalise_nucleus
 
 
 class Kind(NamedTuple):
@@ -51,9 +51,8 @@ def nucleus(stated: Any, options: ReadOptions, notes: list[str]) -> str:
     return normalise_nucleus(str(name or "1H"))
 
 
-def eddy_parameters(stated: Any) -> dict[str, Parameter]:
-    """From WaterReferencedPhaseCorrection."""
-    return {"EddyCorrected": int(stated == "YES")} if stated in ("YES", "NO") else {}
+def yes_or_no(stated: Any) -> bool | None:
+    return stated == "YES" if stated in ("YES", "NO") else None
 
 
 def byte_order(dataset: Dataset) -> str:

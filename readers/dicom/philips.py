@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset
 
-from readers.dicom.export import Export, Kind, byte_order, eddy_parameters, nucleus, optional, samples
+from readers.dicom.export import Export, Kind, byte_order, nucleus, optional, samples, yes_or_no
 from readers.dicom.files import read_exam
 from readers.dicom.planes import placeholder_planes
 from readers.philips.spar import angled_axes, as_voxel
 from readers.source import ReadOptions
 from recon_core.errors import InputError
+from recon_core.model.facts import stating
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header, excited_volume_parameters
 
@@ -89,16 +90,15 @@ def read_private(dataset: Dataset, options: ReadOptions) -> Export:
     points = optional(_private(dataset, POINTS)) or details.get("DataPointColumns")
     data = samples(_private(dataset, SAMPLES), {"DataPointColumns": points}, notes, byte_order(dataset))
     voxel, ppm = excited_voxel(dataset), optional(details.get("ChemicalShiftReference"))
-    parameters = eddy_parameters(details.get("WaterReferencedPhaseCorrection"))
+    corrected = yes_or_no(details.get("WaterReferencedPhaseCorrection"))
     header = Header(
         1e6 * (optional(_private(dataset, FREQUENCY_MHZ)) or 0),
         nucleus=nucleus(_private(dataset, NUCLEUS), options, notes),
         flip_angle_deg=optional(dataset.get("FlipAngle")),
         field_t=optional(dataset.get("MagneticFieldStrength")),
         exam=replace(read_exam(dataset), receive_coil=str(dataset.get("ReceiveCoilName") or "")),
-        parameters=parameters
-        | (excited_volume_parameters(voxel) if voxel else {})
-        | ({"CentrePpm": ppm} if ppm else {}),
+        parameters=excited_volume_parameters(voxel)
+        | stating(eddy_corrected=corrected, stated_centre_ppm=ppm or None),
         notes=tuple(notes),
     )
     kind = _kind(dataset, _private(dataset, IS_EDITED) == "Y")._replace(

@@ -17,7 +17,7 @@ from recon_core.model.volume import Volume
 NOMINAL_THICKNESS_MM = 1.0  # a stack's slices are placed by their positions, whatever their thickness
 
 
-def read_series(path: Path) -> tuple[Volume, Exam]:
+def read_series(path: Path) -> Volume:
     """`path` is a folder with one series, or a file, which picks its series, orientation and echo.
 
     Of a cine or any other repeated volume, the first is taken.
@@ -38,7 +38,7 @@ def read_series(path: Path) -> tuple[Volume, Exam]:
         earliest = [min(repeats, key=moments.__getitem__) for repeats in order]
         notes = (FIRST_VOLUME,) * (len(images) > len(earliest))
         volume = np.stack([images[index] for index in earliest], -1)
-        return Volume(volume, grid.affine, path.name, notes=notes), exam
+        return Volume(volume, grid.affine, path.name, notes=notes, exam=exam)
 
 
 def _moment(dataset: Dataset, frame: int) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset
 
-from readers.dicom.export import Export, Kind, eddy_parameters, nucleus, optional, samples
+from readers.dicom.export import Export, Kind, nucleus, optional, samples, yes_or_no
 from readers.dicom.files import read_exam
 from readers.dicom.planes import Unplaced, placeholder_planes, plane, shifted
 from readers.image_space import CLASSIC_3D
@@ -14,6 +14,7 @@ from readers.siemens.protocol import Protocol
 from readers.siemens.sequences import echo_time_ms, has_split_echo_time, notes_without_protocol, sequence_name
 from readers.source import ReadOptions
 from recon_core.errors import InputError
+from recon_core.model.facts import stating
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header, excited_volume_parameters
 
@@ -76,8 +77,8 @@ def read_classic(dataset: Dataset, options: ReadOptions) -> Export:
         flip_angle_deg=optional(csa.get("FlipAngle")),
         field_t=optional(csa.get("MagneticFieldStrength")),
         exam=replace(read_exam(dataset), sequence_name=name),
-        parameters=(excited_volume_parameters(box) if box else {})
-        | eddy_parameters(csa.get("WaterReferencedPhaseCorrection")),
+        parameters=excited_volume_parameters(box)
+        | stating(eddy_corrected=yes_or_no(csa.get("WaterReferencedPhaseCorrection"))),
         notes=tuple(notes),
     )
     kinds = [Kind(echo_time_ms=echo_ms, repetition_time_ms=optional(csa.get("RepetitionTime")))] * len(data)

@@ -7,13 +7,14 @@ import numpy as np
 from pydicom import Dataset
 
 from readers.dicom import philips, siemens
-from readers.dicom.export import Export, Kind, byte_order, eddy_parameters, nucleus, optional, samples
+from readers.dicom.export import Export, Kind, byte_order, nucleus, optional, samples, yes_or_no
 from readers.dicom.files import attribute, placeholders, read_exam
 from readers.dicom.planes import Unplaced, frame_plane, placeholder_planes, slab_box, slab_sizes
 from readers.source import ReadOptions
 from recon_core.errors import InputError
+from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import Grid
-from recon_core.model.header import Header, Parameter, excited_volume_parameters
+from recon_core.model.header import Header, excited_volume_parameters
 
 STORAGE = "1.2.840.10008.5.1.4.1.1.4.2"
 UNCONFIRMED = "The geometry of this kind of DICOM is unconfirmed on scanner files. Check it on a phantom."
@@ -87,14 +88,13 @@ def _same_extent(voxel: Grid, box: Grid) -> bool:
 
 def _parameters(dataset: Dataset, box: Grid | None, ours: bool, notes: list[str]) -> dict[str, Parameter]:
     comments = str(dataset.get("ImageComments", ""))
-    parameters: dict[str, Parameter] = excited_volume_parameters(box) if box else {}
     if dataset.get("VolumeLocalizationTechnique") == "SLIM" and ours:
-        parameters = {}
+        box = None
         notes.append("This is a compartment's spectrum; its voxel is only the compartment's bounding box.")
-    if "PARTIAL scan." in comments:
-        parameters["Partial"] = 1
     notes += re.findall(r"PARTIAL scan\.|These spectra lie in a fitted subspace[^.]*\.", comments)
     ppm = optional(dataset.get("ChemicalShiftReference"))
-    if ppm is not None and (ppm or ours):
-        parameters["CentrePpm"] = ppm
-    return parameters | eddy_parameters(dataset.get("WaterReferencedPhaseCorrection"))
+    return excited_volume_parameters(box) | stating(
+        partial="PARTIAL scan." in comments or None,
+        stated_centre_ppm=ppm if ppm or ours else None,
+        eddy_corrected=yes_or_no(dataset.get("WaterReferencedPhaseCorrection")),
+    )

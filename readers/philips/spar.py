@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from readers.source import ReadOptions, Source
-from readers.text import number, read_text
+from readers.tables import Fields
+from readers.text import read_text
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX, MAX_READOUT_BYTES, MAX_SLICES
 from recon_core.model.geometry import Grid, Shape
@@ -35,9 +36,13 @@ class Spar:
     is_csi: bool
 
 
-class _Fields(dict[str, str]):
+class _Fields(Fields):
+    def text(self, key: str) -> str:
+        """Some releases print the name of a type where they have no value."""
+        return "" if (text := super().text(key)).startswith("System.Collections.") else text
+
     def number(self, key: str) -> float:
-        return number(self[key], f"The SPAR's {key}") if key in self else 0.0
+        return super().number(key) or 0.0
 
     def count(self, key: str, limit: int, default: int = 0) -> int:
         value = self.number(key) or default
@@ -46,20 +51,14 @@ class _Fields(dict[str, str]):
         return int(value)
 
     def vector(self, pattern: str) -> np.ndarray | None:
-        keys = [pattern.format(axis) for axis in AXES]
-        return np.array([self.number(key) for key in keys]) if all(key in self for key in keys) else None
+        return self.numbers(*map(pattern.format, AXES))
 
     def word(self, key: str) -> str:
-        return self.get(key, "").lower()
+        return self.text(key).lower()
 
 
 def read_spar(path: Path) -> Spar:
-    fields = _Fields()
-    for line in read_text(path).split("\n"):
-        key, _, value = line.partition(":")
-        value = value.strip().strip('"').strip()
-        if value and not value.startswith("System.Collections."):
-            fields[key.strip().lower()] = value
+    fields = _Fields(read_text(path), "The SPAR's ")
     samples, rows = fields.count("samples", MAX_READOUT_BYTES // 8), fields.count("rows", 1 << 24)
     is_csi = fields.word("phase_encoding_enable") == "yes"
     shape, notes, box = (1, 1, 1), [], _box(fields)
@@ -80,14 +79,14 @@ def read_spar(path: Path) -> Spar:
             notes.append(
                 "The axis order of non-transverse Philips CSI is unknown, so the grid is not placed."
             )
-    nucleus = normalise_nucleus(fields["nucleus"]) if "nucleus" in fields else ""
+    nucleus = fields.text("nucleus") and normalise_nucleus(fields.text("nucleus"))
     width_hz = fields.number("sample_frequency")
     header = Header(
         fields.number("synthesizer_frequency"),
         echo_time_ms=fields.number("echo_time") or None,
         repetition_time_ms=fields.number("repetition_time") or None,
         exam=_exam(fields),
-        parameters=excited_volume_parameters(box) if box else {},
+        parameters=excited_volume_parameters(box),
         notes=tuple(notes),
     )
     if nucleus:
@@ -133,21 +132,19 @@ def _csi_grid(fields: _Fields, shape: Shape) -> Grid | None:
 
 
 def _exam(fields: _Fields) -> Exam:
-    scanned, born = (
-        re.sub(r"[^0-9]", "", fields.get(key, "")) for key in ("scan_date", "patient_birth_date")
-    )
+    scanned, born = (re.sub(r"[^0-9]", "", fields.text(key)) for key in ("scan_date", "patient_birth_date"))
     first = {"head_first": "HF", "feet_first": "FF"}.get(fields.word("patient_position"))
     lying = LYING.get(fields.word("patient_orientation"))
     return Exam(
-        patient_name=fields.get("patient_name", ""),
+        patient_name=fields.text("patient_name"),
         birth_date=born if len(born) == 8 else "",
         study_date=scanned[:8] if len(scanned) in (8, 14) else "",
         study_time=scanned[8:] if len(scanned) == 14 else "",
-        study_description=fields.get("examination_name", ""),
+        study_description=fields.text("examination_name"),
         patient_position=first + lying if first and lying else "",
-        protocol_name=fields.get("scan_id", ""),
+        protocol_name=fields.text("scan_id"),
         manufacturer="Philips",
-        software=fields.get("equipment_sw_verions", "").split(";")[0].strip(),
+        software=fields.text("equipment_sw_verions").split(";")[0].strip(),
     )
 
 
@@ -173,6 +170,5 @@ def requiring(source: Source, spar: Spar | None, options: ReadOptions) -> Source
             readout.samples = refuse
             yield readout
 
-    parameters = {**source.header.parameters, "Unstated": flags}
-    header = replace(source.header, parameters=parameters, notes=(*source.header.notes, message))
+    header = source.header.having(unstated_flags=flags).noting(message)
     return replace(source, header=header, readouts=readouts)

@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from readers.siemens.mdh import AVE, LIN, PAR, PHS, SEG, SET, Mdh
 from readers.siemens.protocol import Protocol
-from readers.source import mark_partial
+from readers.source import STOPPED_EARLY, mark_partial
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag
 
@@ -35,7 +34,7 @@ def checked_for_completeness(
     if not signal:
         return header if ended else mark_partial(header, "The scan is partial: it ends before its signal.")
     expected, short = 0, False
-    sampling = None if "UnknownEncoding" in header.parameters else header.parameters.get("Sampling")
+    sampling = "" if header.unknown_encoding else header.sampling
     if sampling == "full":
         loops = max(protocol.integer("lAverages"), 1) * (protocol.integer("lRepetitions") + 1)
         expected = int(np.prod(header.matrix)) * header.slices * loops
@@ -52,9 +51,9 @@ def checked_for_completeness(
     if ended and _whole_block(header, protocol, signal):
         if "rapid" in f"{header.exam.sequence_name} {header.exam.protocol_name}".lower():
             return header
-        header = replace(header, parameters={**header.parameters, "WholeBlock": 1})
+        header = header.having(whole_block=True)
     of = f" of {expected} expected" if expected > len(signal) else ""
-    cause = "it was stopped early" if ended else "the file ends before its end marker"
+    cause = STOPPED_EARLY if ended else "the file ends before its end marker"
     return mark_partial(
         header, f"The scan is partial: {cause}. Found {len(signal)}{of} whole signal readouts."
     )
@@ -73,9 +72,9 @@ def _whole_block(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> b
 
 def _lopsided(header: Header, signal: Sequence[Mdh]) -> bool:
     """Whole elliptical and weighted scans have as many repeats at −k as at k, about N//2 or (N − 1)/2."""
-    axes = (LIN, PHS, PAR) if header.parameters["Layout"] == "siemens-vb" else (SEG, LIN, PAR)
+    axes = (LIN, PHS, PAR) if header.layout == "siemens-vb" else (SEG, LIN, PAR)
     counts = Counter(tuple(head.counters[axis] for axis in axes) for head in signal)
-    final = [max(int(n), size) for n, size in zip(header.numbers("FinalMatrix"), header.matrix, strict=True)]
+    final = [max(int(n), size) for n, size in zip(header.final_matrix, header.matrix, strict=True)]
     # On VB, an interpolated scan counts about the centre of its final matrix.
     centred = [(matrix, [n // 2 * 2 for n in matrix]) for matrix in (header.matrix, final)]
     for matrix, sums in (*centred, (header.matrix, [n - 1 for n in header.matrix])):

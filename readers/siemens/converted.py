@@ -17,7 +17,7 @@ from readers.siemens.measurement import Description, describe
 from readers.siemens.protocol import DWELL_KEYS, Protocol
 from readers.siemens.sequences import sequence_name
 from readers.siemens.stylesheet import PREFIX, carried_protocol
-from recon_core.model.header import Exam, Header, number_list
+from recon_core.model.header import Exam, Header
 from recon_core.model.readout import COUNTER, Readout
 
 LEADING_LOST = (
@@ -39,21 +39,20 @@ class Reading:
         """Whether both give the same scan from the same readouts, but for their warnings."""
 
         def essence(reading: Reading) -> tuple[object, ...]:
-            kept = {k: v for k, v in reading.header.parameters.items() if k not in ("Partial", "WholeBlock")}
-            header = replace(reading.header, notes=(), parameters=kept)
+            header = replace(reading.header.having(partial=None, whole_block=None), notes=())
             return header, reading.rules and replace(reading.rules, header=header)
 
         return essence(self) == essence(other)
 
 
 def is_foreign(header: Header) -> bool:
-    return "MrsinodeFormat" not in header.parameters
+    return not header.states(Header.format_version)
 
 
 def table_mm(header: Header) -> np.ndarray:
     """What must be added to the positions of a foreign stream, which count from the isocentre."""
-    table = header.numbers("RelativeTablePosition")
-    return table if len(table) == 3 and "TableOffsetMm" not in header.parameters else np.zeros(3)
+    table = header.relative_table_mm
+    return table if len(table) == 3 and not header.states(Header.table_offset_mm) else np.zeros(3)
 
 
 def settles(header: Header, readout: Readout) -> bool:
@@ -68,8 +67,10 @@ def settles(header: Header, readout: Readout) -> bool:
 def understand(header: Header, heads: Sequence[Readout], readouts: Readouts) -> Reading:
     """`heads` need no samples; `readouts` gives the same with theirs, and is seldom called."""
     protocol, table = carried_protocol(header.parameters), table_mm(header)
-    kept = {k: v for k, v in header.parameters.items() if not k.startswith((PREFIX, "RelativeTable"))}
-    header = replace(header, parameters=kept | ({"TableOffsetMm": number_list(table)} if table.any() else {}))
+    kept = {key: value for key, value in header.parameters.items() if not key.startswith(PREFIX)}
+    header = replace(header, parameters=kept).having(relative_table_mm=None)
+    if table.any():
+        header = header.having(table_offset_mm=table)
     if not heads or any(head.k is not None for head in heads):
         return Reading(header, partial(_moved, table))
     if protocol:

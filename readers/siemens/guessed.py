@@ -16,7 +16,7 @@ from readers.siemens.mdh import LIN, PAR, PHS, SEG, Mdh
 from readers.siemens.rings import are_rings
 from readers.source import mark_partial
 from recon_core.model.geometry import as_shape
-from recon_core.model.header import Header, Parameter, number_list
+from recon_core.model.header import Header
 from recon_core.model.readout import COUNTER, NOWHERE, Flag, Readout
 
 REMEDY = "Convert the scan with the files that `mrsinode stylesheet` writes."
@@ -74,12 +74,12 @@ def guess(header: Header, heads: Sequence[Readout], readouts: Callable[[], Itera
         return Guesses(header)
     signal = [Mdh.of_converted(head, is_vb=False) for head in heads if head.role == "signal"]
     if are_rings(signal):
-        return Guesses(_with(header, Lacking=RINGS_LACK))
+        return Guesses(header.having(lacking=RINGS_LACK))
     counters = np.array([head.counters for head in signal])
     siemens = "siemens" in header.exam.manufacturer.lower()
-    averages = int(header.number("Averages")) * siemens
-    if "RepeatCounters" not in header.parameters:
-        header = _with(header, RepeatCounters=repeat_counters(averages, False, counters))
+    averages = header.averages * siemens
+    if not header.states(Header.repeat_counters):
+        header = header.having(repeat_counters=repeat_counters(averages, False, counters))
     timing = (first.shape[1], first.dwell_s) if siemens else (0, 0.0)
     if counters[:, [LIN, PAR, SEG]].any() or max(header.matrix[1:]) > 2 or header.matrix == (1, 1, 1):
         return Guesses(_grid_header(header, counters, first) if siemens else header, signal=timing)
@@ -90,19 +90,11 @@ def guess(header: Header, heads: Sequence[Readout], readouts: Callable[[], Itera
     )
     if water:
         signal = [head for head in signal if head.counters[PHS]]
-        header = _noting(header, "Phs 0 is far stronger than Phs 1, so it was taken as the water reference.")
-    sized = header.number("SpecVoiThickness") > 0
-    header = _with(replace(header, matrix=(1, 1, 1), fov_mm=(0.0, 0.0, 0.0)), MrsinodeFormat=1)
-    header = _with_repeats_checked(header if sized else _noting(header, NO_VOXEL), signal, averages)
+        header = header.noting("Phs 0 is far stronger than Phs 1, so it was taken as the water reference.")
+    sized = header.voi_thickness_mm > 0
+    header = replace(header, matrix=(1, 1, 1), fov_mm=(0.0, 0.0, 0.0)).having(format_version=1)
+    header = _with_repeats_checked(header if sized else header.noting(NO_VOXEL), signal, averages)
     return Guesses(header, not (sized and any(first.placement[:3])), water, timing)
-
-
-def _with(header: Header, **parameters: Parameter) -> Header:
-    return replace(header, parameters=header.parameters | parameters)
-
-
-def _noting(header: Header, *notes: str) -> Header:
-    return replace(header, notes=(*header.notes, *(note for note in notes if note not in header.notes)))
 
 
 def _phs_0_is_unsuppressed(readouts: Iterator[Readout]) -> bool:
@@ -123,22 +115,22 @@ def _with_repeats_checked(header: Header, signal: Sequence[Mdh], averages: int) 
             f"The scan is partial: it has {len(signal)} of {averages} averages. If the sequence takes its "
             "water reference first, the spectrum may be that.",
         )
-    return _noting(header, *surplus_repeats(signal, str(header.parameters["RepeatCounters"]), averages))
+    return header.noting(*surplus_repeats(signal, header.repeat_counters, averages))
 
 
 def _grid_header(header: Header, counters: np.ndarray, first: Readout) -> Header:
     """The header of an encoded scan. The converter's `encodedSpace` is twice as wide as the image."""
     low, high = counters.min(axis=0), counters.max(axis=0)
-    encoded = as_shape(header.numbers("EncodedSpace"))
-    for_imaging = encoded[0] == 2 * header.matrix[0] and "SpecVectorSize" not in header.parameters
+    encoded = as_shape(header.encoded_space)
+    for_imaging = encoded[0] == 2 * header.matrix[0] and not header.states(Header.spectral_points)
     if for_imaging and first.shape[1] == encoded[0] and high[LIN] >= MIN_IMAGE_LINES and not high[SEG]:
-        return _with(header, ScanKind="imaging")
+        return header.having(scan_kind="imaging")
     if for_imaging:  # its number of images is the protocol's stale one, even in 2D
         header = replace(header, matrix=(header.matrix[0], *encoded[1:]))
-    if "Layout" in header.parameters or high[SEG] or not high[LIN] or high[PHS] < 2:
+    if header.states(Header.layout) or high[SEG] or not high[LIN] or high[PHS] < 2:
         return header
-    header = _noting(header, "Lin and Phs count and Seg does not, so the scan was read as one from VB.")
+    header = header.noting("Lin and Phs count and Seg does not, so the scan was read as one from VB.")
     axes, matrix = [LIN, PHS, PAR], np.array(header.matrix)
     final = np.where(high[axes] >= matrix, (low + high + 1)[axes] // 2 * 2, matrix)
     repeats = repeat_counters(0, True, counters)
-    return _with(header, Layout="siemens-vb", FinalMatrix=number_list(final), RepeatCounters=repeats)
+    return header.having(layout="siemens-vb", final_matrix=final, repeat_counters=repeats)

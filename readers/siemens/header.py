@@ -9,15 +9,9 @@ from readers.siemens.mdh import AVE, IDA, LIN, PAR, PHS, SEG, SET, SLI, TICK_S, 
 from readers.siemens.protocol import Protocol
 from readers.siemens.sequences import echo_time_ms, sequence_name
 from readers.source import NO_NUCLEUS
+from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import Grid, Shape, as_shape
-from recon_core.model.header import (
-    Exam,
-    Header,
-    Parameter,
-    excited_volume_parameters,
-    normalise_nucleus,
-    number_list,
-)
+from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
 
 SAMPLING = {1: "full", 2: "elliptical", 4: "weighted"}
 THREE_D = 4  # of sKSpace.ucDimension
@@ -130,43 +124,39 @@ def _encoding_problem(protocol: Protocol, samples: int, oversampling: int) -> st
     return ""
 
 
+def _spectroscopy_parameters(
+    protocol: Protocol, is_vb: bool, counters: np.ndarray, samples: int, shape: Shape
+) -> dict[str, Parameter]:
+    if is_imaging(protocol, samples):
+        return stating(scan_kind="imaging")
+    points = protocol.integer("sSpecPara.lVectorSize")
+    factor = max(round(protocol.number("flReadoutOSFactor", "ReadoutOSFactor") or 2), 1)
+    problem = "" if shape == (1, 1, 1) else _encoding_problem(protocol, samples, factor)
+    return stating(
+        layout="siemens-vb" if is_vb else "siemens-ve",
+        repeat_counters=repeat_counters(protocol.integer("lAverages"), is_vb, counters),
+        sampling=SAMPLING.get(protocol.integer("sSpecPara.lPhaseEncodingType") or 1, "unknown"),
+        spectral_points=points,
+        remove_oversampling=bool(protocol.integer("sSpecPara.ucRemoveOversampling")),
+        oversampling=float(factor if samples >= factor * points else 1),
+        final_matrix=[protocol.integer(f"sSpecPara.lFinalMatrixSize{a}") for a in ("Read", "Phase", "Slice")],
+        unknown_encoding=problem or None,
+    ) | excited_volume_parameters(protocol.box("sSpecPara.sVoI"))
+
+
 def build_header(
-    protocol: Protocol,
-    is_vb: bool,
-    signal: Sequence[Mdh],
-    shape: Shape,
-    box: Grid | None,
+    protocol: Protocol, is_vb: bool, signal: Sequence[Mdh], shape: Shape, box: Grid | None
 ) -> Header:
     counters, first = np.array([head.counters for head in signal]), signal[0]
     notes: list[str] = []
-    parameters: dict[str, Parameter] = {"MrsinodeFormat": 1}
-    if is_imaging(protocol, first.samples):
-        parameters["ScanKind"] = "imaging"
-    else:
-        points = protocol.integer("sSpecPara.lVectorSize")
-        factor = max(round(protocol.number("flReadoutOSFactor", "ReadoutOSFactor") or 2), 1)
-        parameters |= {
-            "Layout": "siemens-vb" if is_vb else "siemens-ve",
-            "RepeatCounters": repeat_counters(protocol.integer("lAverages"), is_vb, counters),
-            "Sampling": SAMPLING.get(protocol.integer("sSpecPara.lPhaseEncodingType") or 1, "unknown"),
-            "SpecVectorSize": points,
-            "SpecRemoveOversampling": int(bool(protocol.integer("sSpecPara.ucRemoveOversampling"))),
-            "ReadoutOSFactor": float(factor if first.samples >= factor * points else 1),
-            "FinalMatrix": number_list(
-                protocol.integer(f"sSpecPara.lFinalMatrixSize{a}") for a in ("Read", "Phase", "Slice")
-            ),
-        }
-        if shape != (1, 1, 1) and (problem := _encoding_problem(protocol, first.samples, factor)):
-            parameters["UnknownEncoding"] = problem
-        if voi := protocol.box("sSpecPara.sVoI"):
-            parameters |= excited_volume_parameters(voi)
-    if (table := protocol.vector("lScanRegionPos")).any():
-        parameters["TableOffsetMm"] = number_list(table)
-    seconds = int(first.time_stamp * TICK_S)
-    if 0 < seconds < 86400:
-        parameters["AcquisitionTime"] = f"{seconds // 3600:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}"
-    if duration := protocol.number("lTotalScanTimeSec"):
-        parameters["DurationS"] = duration
+    table, seconds = protocol.vector("lScanRegionPos"), int(first.time_stamp * TICK_S)
+    clock = f"{seconds // 3600:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}"
+    parameters = _spectroscopy_parameters(protocol, is_vb, counters, first.samples, shape) | stating(
+        format_version=1,
+        table_offset_mm=table if table.any() else None,
+        acquisition_time=clock if 0 < seconds < 86400 else None,
+        duration_s=protocol.number("lTotalScanTimeSec") or None,
+    )
     x, y, z = box.fov_mm.tolist() if box else (0.0, 0.0, 0.0)
     repetition_us = protocol.number("alTR[0]")
     nucleus = protocol.text(

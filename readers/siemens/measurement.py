@@ -1,7 +1,7 @@
 """What each readout of a measurement is, from the protocol and the readouts' own headers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -73,10 +73,10 @@ def describe(protocol: Protocol, is_vb: bool, heads: Sequence[Mdh], ended: bool)
     wanted = 0
     if rings := ring_header(header, protocol, stored, [head for head in heads if head.flags & Flag.NOISE]):
         header, roles = rings, Roles(water_in_calibration=True)
-    elif "ScanKind" not in header.parameters:
+    elif header.scan_kind == "spectroscopy":
         header = _with_repeats(header, schedule, roles, signal or marked, protocol.integer("lAverages"))
-        if "UnknownEncoding" not in header.parameters:
-            wanted = int(header.number("SpecVectorSize") * header.number("ReadoutOSFactor"))
+        if not header.unknown_encoding:
+            wanted = int(header.spectral_points * (header.oversampling or 1))
     header = checked_for_completeness(header, protocol, signal, ended)
     places = {counter: placement(box.centre_mm, box.axes) for counter, box in boxes.items() if box}
     return Description(header, roles, places, wanted)
@@ -105,13 +105,11 @@ def _with_repeats(
     header: Header, schedule: Schedule, roles: Roles, signal: Sequence[Mdh], stated: int
 ) -> Header:
     """The header with the counters that may be averaged, and notes on what else the repeats hold."""
-    repeats = str(header.parameters["RepeatCounters"])
+    repeats = header.repeat_counters
     notes = schedule.notes() if roles.schedule or not schedule.known else []
     if schedule.known:
         repeats = "average" if roles.schedule else repeats
         notes += surplus_repeats(signal, repeats, stated)
     else:
         repeats = "none"
-    return replace(
-        header, parameters=header.parameters | {"RepeatCounters": repeats}, notes=(*header.notes, *notes)
-    )
+    return header.having(repeat_counters=repeats).noting(*notes)

@@ -10,7 +10,8 @@ from readers.dicom.planes import Unplaced, plane, shifted
 from readers.image_space import CLASSIC_3D, dwell_time, image_source
 from readers.siemens.sequences import notes_without_protocol
 from readers.source import NO_NUCLEUS, ReadOptions, Source
-from readers.text import decode, number
+from readers.tables import Fields
+from readers.text import decode
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Grid, as_shape
@@ -27,37 +28,14 @@ EXAM_KEYS = {
 }  # fmt: skip
 
 
-class _Fields:
-    """The header's `key: value` lines, in any letter case."""
-
-    def __init__(self, text: str) -> None:
-        pairs = (line.partition(":") for line in text.split("\n"))
-        self.values = {key.strip().lower(): value.strip() for key, _, value in pairs}
-
-    def text(self, key: str) -> str:
-        return self.values.get(key.lower(), "")
-
-    def optional(self, key: str) -> float | None:
-        return number(self.text(key), key) if self.text(key) else None
-
-    def required(self, *keys: str) -> np.ndarray:
-        for key in keys:
-            if not self.text(key):
-                raise InputError(f"The header has no {key}. Export the file again.")
-        return np.array([number(self.text(key), key) for key in keys])
-
-    def values_of(self, *keys: str) -> np.ndarray | None:
-        return self.required(*keys) if all(map(self.text, keys)) else None
-
-    def vector(self, key: str) -> np.ndarray | None:
-        return self.values_of(*(f"{key}[{i}]" for i in range(3)))
-
-
 def open_rda(path: Path, options: ReadOptions) -> Source:
     require_memory(2 * path.stat().st_size, "Reading this file", "Export fewer voxels")
     raw = path.read_bytes()
     fields, end, encoding = _split(raw)
-    sizes = fields.required(*(f"CSIMatrixSize[{i}]" for i in range(3)), "VectorSize")
+    keys = (*(f"CSIMatrixSize[{i}]" for i in range(3)), "VectorSize")
+    if (sizes := fields.numbers(*keys)) is None:
+        missing = next(key for key in keys if not fields.text(key))
+        raise InputError(f"The header has no {missing}. Export the file again.")
     columns, rows, slices, points = (int(size) for size in sizes)
     start = len(raw) - 16 * columns * rows * slices * points
     line_ends = [ending.encode(encoding) for ending in ("\r\n", "\n", "\r", "\r\r\n")]
@@ -71,44 +49,44 @@ def open_rda(path: Path, options: ReadOptions) -> Source:
     data = data.reshape(slices, rows, columns, 1, 1, points).swapaxes(0, 2)
     notes: list[str] = []
     grid = _grid(fields, (columns, rows, slices), notes)
-    dwell_us = fields.optional("DwellTime") or 0.0
+    dwell_us = fields.number("DwellTime") or 0.0
     dwell_s = dwell_time(dwell_us * 1e-6, options)
     if not options.dwell_us and dwell_us.is_integer() and dwell_us % 5:
         notes.append(f"RDA rounds the dwell time ({dwell_us:g} µs). Give the exact one with --dwell-us.")
     return image_source("Siemens RDA", [path], _header(fields, grid, options, notes), grid, data, dwell_s)
 
 
-def _split(raw: bytes) -> tuple[_Fields, int, str]:
+def _split(raw: bytes) -> tuple[Fields, int, str]:
     """The header, the offset just past its closing mark, and that mark's encoding."""
     wide = ("utf-16-be", "utf-16-le") if raw.startswith((b"\xfe\xff", b"\0")) else ("utf-16-le",)
     for encoding in ("ascii", *wide):
         if mark := re.search(re.escape(END.encode(encoding)), raw[:MAX_HEADER_BYTES], re.IGNORECASE):
-            return _Fields(decode(raw[: mark.start()])), mark.end(), encoding
+            return Fields(decode(raw[: mark.start()])), mark.end(), encoding
     raise InputError("The RDA header has no end mark. Export the file again.")
 
 
-def _grid(fields: _Fields, shape: tuple[int, int, int], notes: list[str]) -> Grid | None:
+def _grid(fields: Fields, shape: tuple[int, int, int], notes: list[str]) -> Grid | None:
     """XA gives the first voxel's centre, and earlier releases its corner. None if the header lacks a part."""
     slabs = _slab_sizes(fields) if shape == (1, 1, 1) else None
     from_xa = "XA" in fields.text("SoftwareVersion[0]").upper() or bool(fields.text("SlabThickness[0]"))
-    thickness = fields.optional("SliceThickness")
+    thickness = fields.number("SliceThickness")
     if shape[2] > 1:
         notes.append(CLASSIC_3D)
-        step = fields.optional("PixelSpacing3D") or thickness
+        step = fields.number("PixelSpacing3D") or thickness
         if step and thickness and abs(step - thickness) > 0.01:
             notes.append(
                 f"Slices are PixelSpacing3D apart ({step:g} mm), not SliceThickness ({thickness:g})."
             )
         thickness = step
-    spacing = fields.values_of("PixelSpacingRow", "PixelSpacingCol")
-    along = fields.values_of(*(f"{key}Vector[{i}]" for key in ("Row", "Column") for i in range(3)))
+    spacing = fields.numbers("PixelSpacingRow", "PixelSpacingCol")
+    along = fields.numbers(*(f"{key}Vector[{i}]" for key in ("Row", "Column") for i in range(3)))
     if along is None:
-        along = fields.values_of(*(f"SlabOrientation[{slab},{i}]" for slab in (2, 1) for i in range(3)))
+        along = fields.numbers(*(f"SlabOrientation[{slab},{i}]" for slab in (2, 1) for i in range(3)))
     if slabs is not None and (spacing is None or not thickness):
         spacing, thickness = slabs[1::-1], slabs[2]
     centre = _voi_centre(fields) if shape == (1, 1, 1) else None
-    position = fields.vector("PositionVector") if centre is None else centre
-    thickness = thickness or fields.optional("SlabThickness[0]" if shape[2] == 1 else "PixelSpacing3D")
+    position = fields.numbers(*(f"PositionVector[{i}]" for i in range(3))) if centre is None else centre
+    thickness = thickness or fields.number("SlabThickness[0]" if shape[2] == 1 else "PixelSpacing3D")
     corner = centre is None and not from_xa
     try:
         first = plane(shape[:2], position, along, spacing, thickness, corner=corner)
@@ -125,18 +103,18 @@ def _grid(fields: _Fields, shape: tuple[int, int, int], notes: list[str]) -> Gri
     return replace(middle, shape=as_shape(shape), fov_mm=first.fov_mm * [1, 1, shape[2]])
 
 
-def _slab_sizes(fields: _Fields) -> np.ndarray | None:
+def _slab_sizes(fields: Fields) -> np.ndarray | None:
     """The excited volume along read, phase and slice. XA has slab keys in place of the VOI's."""
-    sizes = fields.values_of("VOIReadoutFOV", "VOIPhaseFOV", "VOIThickness")
-    sizes = fields.values_of(*(f"SlabThickness[{i}]" for i in (2, 1, 0))) if sizes is None else sizes
+    sizes = fields.numbers("VOIReadoutFOV", "VOIPhaseFOV", "VOIThickness")
+    sizes = fields.numbers(*(f"SlabThickness[{i}]" for i in (2, 1, 0))) if sizes is None else sizes
     return sizes if sizes is not None and sizes.min() > 0 else None
 
 
-def _voi_centre(fields: _Fields) -> np.ndarray | None:
-    return fields.values_of(*(f"VOIPosition{axis}" for axis in ("Sag", "Cor", "Tra")))
+def _voi_centre(fields: Fields) -> np.ndarray | None:
+    return fields.numbers(*(f"VOIPosition{axis}" for axis in ("Sag", "Cor", "Tra")))
 
 
-def _header(fields: _Fields, grid: Grid | None, options: ReadOptions, notes: list[str]) -> Header:
+def _header(fields: Fields, grid: Grid | None, options: ReadOptions, notes: list[str]) -> Header:
     if not (nucleus := options.nucleus or fields.text("Nucleus")):
         notes.append(NO_NUCLEUS)
     size, centre = _slab_sizes(fields), _voi_centre(fields)
@@ -146,13 +124,13 @@ def _header(fields: _Fields, grid: Grid | None, options: ReadOptions, notes: lis
     notes += notes_without_protocol(fields.text("SequenceName") + " " + fields.text("SequenceDescription"))
     text = {name: fields.text(key) for name, key in EXAM_KEYS.items()}
     return Header(
-        1e6 * (fields.optional("MRFrequency") or 0),
+        1e6 * (fields.number("MRFrequency") or 0),
         nucleus=normalise_nucleus(nucleus or "1H"),
-        echo_time_ms=fields.optional("TE"),
-        repetition_time_ms=fields.optional("TR"),
-        flip_angle_deg=fields.optional("FlipAngle"),
-        field_t=fields.optional("MagneticFieldStrength"),
+        echo_time_ms=fields.number("TE"),
+        repetition_time_ms=fields.number("TR"),
+        flip_angle_deg=fields.number("FlipAngle"),
+        field_t=fields.number("MagneticFieldStrength"),
         exam=Exam(**text, study_time=fields.text("StudyTime")[:6], manufacturer="SIEMENS"),
-        parameters=excited_volume_parameters(box) if box else {},
+        parameters=excited_volume_parameters(box),
         notes=tuple(notes),
     )

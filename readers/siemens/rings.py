@@ -7,7 +7,7 @@ import numpy as np
 
 from readers.siemens.mdh import IDB, LIN, TICK_S, Mdh
 from readers.siemens.protocol import Protocol
-from recon_core.model.header import Header, number_list
+from recon_core.model.header import Header
 
 RINGS = "siemens-rings"
 MAX_RINGS, MAX_INTERLEAVES = 512, 16
@@ -36,22 +36,19 @@ def ring_header(
     if int(program[0]) < 2 or min(header.matrix[:2]) < 2 or not are_rings(signal):
         return None
     rings = {head.counters[LIN]: head.ice for head in signal}
-    csi_only = ("UnknownEncoding", "ScanKind", "Sampling", "FinalMatrix")
-    parameters = {key: value for key, value in header.parameters.items() if key not in csi_only}
-    parameters |= {
-        "Layout": RINGS,
-        "SpecVectorSize": int(program[0]),
-        "SpecRemoveOversampling": 0,
-        "ReadoutOSFactor": 1.0,
-        "RingReferencePoints": int(program[1]),
-        "RingInterleaves": number_list(rings[n][8] if n in rings else 0 for n in range(max(rings) + 1)),
-    }
-    if noise:
-        parameters["RingNoiseDwellUs"] = 1e6 * _noise_dwell_s(noise)
+    header = header.having(unknown_encoding=None, scan_kind=None, sampling=None, final_matrix=None).having(
+        layout=RINGS,
+        spectral_points=int(program[0]),
+        remove_oversampling=False,
+        oversampling=1.0,
+        ring_reference_points=int(program[1]),
+        ring_interleaves=[rings[n][8] if n in rings else 0 for n in range(max(rings) + 1)],
+        ring_noise_dwell_us=1e6 * _noise_dwell_s(noise) if noise else None,
+    )
     x, y, z = header.fov_mm
     if header.matrix[2] == 1:  # the protocol keeps the thickness of a 3D slab
-        z = min(z, header.number("SpecVoiThickness") or z)
-    return replace(header, fov_mm=(x, y, z), trajectory="other", parameters=parameters)
+        z = min(z, header.voi_thickness_mm or z)
+    return replace(header, fov_mm=(x, y, z), trajectory="other")
 
 
 def _noise_dwell_s(noise: Sequence[Mdh]) -> float:

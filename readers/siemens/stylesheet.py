@@ -11,7 +11,7 @@ from importlib.resources import files
 from readers.siemens.protocol import Protocol
 from recon_core import VERSION
 from recon_core.errors import InputError
-from recon_core.model.header import Parameter
+from recon_core.model.facts import Parameter
 
 FORMAT_VERSION = 1  # the stylesheet states it as the user parameter Siemens.Format
 PREFIX = "Siemens."

@@ -9,6 +9,7 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
+from recon_core.model.facts import FACTS, Facts, Parameter, as_number, as_numbers, stating
 from recon_core.model.geometry import Grid, Shape, as_shape
 
 GAMMA_MHZ_PER_T = {
@@ -17,12 +18,7 @@ GAMMA_MHZ_PER_T = {
 }  # fmt: skip
 SIEMENS_3T = 2.8936  # the true field of magnets that state 3 T
 POSITIONS = ("HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL")
-Parameter = int | float | str
-WATER_TIMING = {  # user parameters, in which −1 means that the reference does not state it
-    "echo_time_ms": "WaterEchoTimeMs",
-    "repetition_time_ms": "WaterRepetitionTimeMs",
-    "flip_angle_deg": "WaterFlipAngleDeg",
-}
+TIMING = ("echo_time_ms", "repetition_time_ms", "flip_angle_deg")  # a water reference may have its own
 WATER_DIFFERS = "Concentrations use each scan's own timing, but the eddy currents may differ."
 
 
@@ -83,8 +79,8 @@ class Exam:
 
 
 @dataclass(frozen=True)
-class Header:
-    """The scan's constants. `parameters` are MRD user parameters, which docs/formats.md lists.
+class Header(Facts):
+    """The scan's constants. `parameters` are MRD user parameters; `Facts` reads those that we know.
 
     A frequency or FOV of zero means that the source does not state it. `notes` are the reader's
     warnings; they travel with the header, so a converted file warns as its source did.
@@ -106,31 +102,25 @@ class Header:
     notes: tuple[str, ...] = ()
 
     def number(self, name: str, default: float = 0.0) -> float:
-        """A user parameter as a number, whichever type the sender gave it."""
-        value = self.parameters.get(name, default)
-        if isinstance(value, str):
-            value = {"true": "1", "false": "0"}.get(value.strip().lower(), value.replace(",", "."))
-        try:
-            if math.isfinite(result := float(value)):
-                return result
-        except ValueError:
-            pass
-        raise InputError(f"The header's {name} must be a number, not {str(value)[:40]!r}.")
+        """A sequence's own user parameter, for a gadget of one's own."""
+        return as_number(name, self.parameters.get(name, default))
 
     def numbers(self, name: str) -> np.ndarray:
-        """A user parameter that lists numbers; empty when absent."""
-        try:
-            values = np.array(str(self.parameters.get(name, "")).split(), float)
-            if np.isfinite(values).all():
-                return values
-        except ValueError:
-            pass
-        raise InputError(f"The header's {name} must be numbers with spaces between them.")
+        return as_numbers(name, self.parameters.get(name, ""))
+
+    def having(self, **facts: Parameter | Iterable[float] | None) -> "Header":
+        """A copy that states these facts, and no longer those given as None."""
+        dropped = {FACTS[name].key for name, value in facts.items() if value is None}
+        kept = {key: value for key, value in self.parameters.items() if key not in dropped}
+        return replace(self, parameters=kept | stating(**facts))
+
+    def noting(self, *notes: str) -> "Header":
+        return replace(self, notes=(*self.notes, *(note for note in notes if note not in self.notes)))
 
     @property
     def encoded_matrix(self) -> Shape | None:
         """The central encodes that are acquired, where the header states fewer than the matrix."""
-        sizes = self.numbers("EncodedMatrix")
+        sizes = self.central_matrix
         return (
             as_shape(sizes)
             if len(sizes) == 3 and (sizes >= 1).all() and (sizes <= self.matrix).all()
@@ -140,41 +130,46 @@ class Header:
     @property
     def centre_ppm(self) -> float:
         """The chemical shift at the transmitter frequency."""
-        return self.number("CentrePpm", 4.65 if self.nucleus == "1H" else 0.0)
+        usual = 4.65 if self.nucleus == "1H" else 0.0
+        return usual if self.stated_centre_ppm is None else self.stated_centre_ppm
+
+    def to_hz(self, ppm: float) -> float:
+        """A chemical shift as an offset from the transmitter."""
+        return (ppm - self.centre_ppm) * (self.frequency_hz * 1e-6)
+
+    @property
+    def voi_size_mm(self) -> np.ndarray:
+        return np.array([self.voi_read_mm, self.voi_phase_mm, self.voi_thickness_mm])
 
     def excited_volume(self) -> Grid | None:
         """The box that the sequence selects (PRESS, sLASER), where the source gives it."""
-        size = np.array([self.number(f"SpecVoi{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")])
-        placement = self.numbers("SpecVoiPlacement")
+        size, placement = self.voi_size_mm, self.voi_placement
         if size.min() <= 0 or len(placement) != 12:
             return None
         return Grid((1, 1, 1), size, placement[:3], placement[3:].reshape(3, 3))
 
     def of_water(self) -> "Header":
         """The header with the water reference's own timing, where that differs from the scan's."""
-        own = {name: self.number(key) for name, key in WATER_TIMING.items() if key in self.parameters}
+        own = {name: value for name in TIMING if (value := getattr(self, f"water_{name}")) is not None}
         timing: dict[str, Any] = {name: None if value < 0 else value for name, value in own.items()}
-        kept = {key: value for key, value in self.parameters.items() if key != "EddyCorrected"}
-        return replace(self, **timing, parameters=kept)
+        return replace(self.having(eddy_corrected=None), **timing)
 
     def with_water(self, water: "Header") -> "Header":
         """The header with the timing of a water reference that has a header of its own, and a note on it."""
-        parameters = {
-            key: value for key, value in self.parameters.items() if key not in WATER_TIMING.values()
-        }
+        own: dict[str, float | None] = {f"water_{name}": None for name in TIMING}
         said = []
-        for name, key in WATER_TIMING.items():
+        for name in TIMING:
             ours, theirs = getattr(self, name), getattr(water, name)
             if ours != theirs and (None in (ours, theirs) or not math.isclose(ours, theirs, rel_tol=1e-3)):
-                parameters[key] = -1.0 if theirs is None else float(theirs)
+                own[f"water_{name}"] = -1.0 if theirs is None else float(theirs)
                 values = ("not stated" if value is None else f"{value:g}" for value in (theirs, ours))
                 said.append("{} is {} and the scan's {}".format(name, *values))
         note = f"The water reference's {'; its '.join(said)}. {WATER_DIFFERS}"
         notes = [text for text in self.notes if not text.endswith(WATER_DIFFERS)] + [note] * bool(said)
-        return replace(self, parameters=parameters, notes=tuple(notes))
+        return replace(self.having(**own), notes=tuple(notes))
 
     def require_constants(self) -> None:
-        if flags := self.parameters.get("Unstated"):
+        if flags := self.unstated_flags:
             raise InputError(
                 f"The files do not state every constant of the scan. Give {flags}, "
                 "or put its SPAR beside them."
@@ -182,12 +177,12 @@ class Header:
 
     def require_spectroscopy(self) -> None:
         """Refuse a scan that cannot give trustworthy spectra."""
-        if self.parameters.get("ScanKind") == "imaging":
+        if self.scan_kind == "imaging":
             raise InputError(
                 "This is an imaging scan, not spectroscopy. `mrsinode convert` can still write it as MRD."
             )
-        if lacking := self.parameters.get("Lacking"):
-            raise InputError(str(lacking))
+        if self.lacking:
+            raise InputError(self.lacking)
         self.require_constants()
         if not 1e5 < self.frequency_hz < 2e9:
             raise InputError(
@@ -199,17 +194,10 @@ class Header:
             )
 
 
-def number_list(values: Iterable[float]) -> str:
-    """Numbers as one string user parameter, for `Header.numbers`."""
-    return " ".join(f"{value:.9g}" for value in values)
-
-
-def excited_volume_parameters(box: Grid) -> dict[str, Parameter]:
+def excited_volume_parameters(box: Grid | None) -> dict[str, Parameter]:
     """The user parameters behind `Header.excited_volume`."""
+    if box is None:
+        return {}
     read, phase, thickness = box.fov_mm.tolist()
-    return {
-        "SpecVoiReadoutFOV": read,
-        "SpecVoiPhaseFOV": phase,
-        "SpecVoiThickness": thickness,
-        "SpecVoiPlacement": number_list([*box.centre_mm, *box.axes.ravel()]),
-    }
+    placement = [*box.centre_mm, *box.axes.ravel()]
+    return stating(voi_read_mm=read, voi_phase_mm=phase, voi_thickness_mm=thickness, voi_placement=placement)

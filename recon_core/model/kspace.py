@@ -100,6 +100,10 @@ class Scan:
     correct_eddy: bool = False
     repair_jumps: bool = True
     coarse_water: bool = False  # whether the water reference has a lower resolution than the signal
+    thinned: bool = False  # whether some of the acquired encodes were left out
+    aligned: bool = False  # whether the encodes are a repeating path's samples, moved to common times
+    adc_dwell_s: float | None = None  # of a repeating path; it sets the noise, unlike the echo spacing
+    readout_samples: int = 0  # before the readouts were cut into partitions
     grid: Grid = field(init=False)
 
     def __post_init__(self) -> None:

@@ -70,10 +70,12 @@ class Readout:
     user_int: tuple[int, ...] = (0,) * 8
     user_float: tuple[float, ...] = (0.0,) * 8
     time_stamp: int = 0
-    # Set by the layout gadget:
+    # Set by the gadgets that place it:
     start_s: float = 0.0  # time of the first sample
     slice: int = 0
     frame: tuple[tuple[str, int], ...] = ()  # the counters that stay separate, where not zero
+    counted: bool = False  # whether k was taken from loop counters
+    whole_samples: int = 0  # of the readout that this is a partition of
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, np.ndarray):

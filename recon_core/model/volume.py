@@ -6,6 +6,7 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, transform, voxel_positions
+from recon_core.model.header import Exam
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class Volume:
     name: str = "volume"
     label_names: dict[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # the reader's warnings
+    exam: Exam | None = None  # of a DICOM series
 
     def to_fov(self, grid: Grid) -> np.ndarray:
         """The affine from this volume's indices to the u of `grid`."""

@@ -3,13 +3,16 @@
 import threading
 from contextlib import closing, contextmanager
 
-from mrsinode.inline.node import Node, NodeSettings
+from mrsinode.inline.node import Node
+from mrsinode.inline.site import NodeSettings
+from mrsinode.options import SERVE
 
 
 @contextmanager
 def running_node(folder, **settings):
-    """Gives the port on 127.0.0.1. On leaving, every session has ended. `settings` are `NodeSettings`."""
-    with closing(Node(NodeSettings(output=folder, port=0, **settings))) as node:
+    """Gives the port on 127.0.0.1. On leaving, every session has ended. `settings` are those of `serve`."""
+    options = {option.name: settings.pop(option.name, None) for option in SERVE}
+    with closing(Node(NodeSettings(output=folder, port=0, options=options, **settings))) as node:
         server = node.listen()
         thread = threading.Thread(target=server.serve, args=(node.stopping,))
         thread.start()

@@ -6,7 +6,8 @@ import numpy as np
 
 from gadgets.chain.config import Config
 from gadgets.chain.flow import Chain
-from gadgets.chain.run import Inputs, Run
+from gadgets.chain.inputs import Inputs
+from gadgets.chain.run import Run
 from recon_core.model.geometry import Grid
 from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.hardware import EddyCurrents

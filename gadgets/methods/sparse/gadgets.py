@@ -1,17 +1,17 @@
 """Sparse spectral deconvolution (Bhave, Eslami and Jacob, Magn Reson Med, 2014) and its Tikhonov baseline."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from gadgets.chain.gadget import GadgetSettings
+from gadgets.chain.run import Finding
 from gadgets.methods.method import Method, stack_slabs
 from gadgets.methods.sparse.priors import gather_priors
-from mrsinode.report.methods.sparse import report
+from gadgets.preparing.align import still_series
 from recon_core.errors import InputError
-from recon_core.fourier.periodic import as_series
 from recon_core.limits import require_memory
 from recon_core.model.kspace import KSpace, Scan
 from recon_core.model.spectra import Spectra
@@ -21,6 +21,15 @@ WATER_PPM, NAA_PPM, LIPID_PPM, LOWEST_PPM, BRAIN_PPM = 4.65, 2.01, 1.3, 0.55, 3.
 WATER_BAND_PPM = 0.8  # the paper's 100 Hz at 3 T
 NARROW_BRAIN_PPM = 2.7  # between NAA and choline, for a band that cannot hold both water and lipid
 REMEDY = "Keep less with select.slice"
+UNSETTLED = 0.03  # the image's relative change in the solver's last step
+
+
+@dataclass(frozen=True, eq=False)
+class SparseModel(Finding):
+    section = "sparse"
+    spectra: Spectra
+    priors: list[Priors]  # of each slice, as are the results
+    results: list[Deconvolved]
 
 
 class Tikhonov(Method):
@@ -76,14 +85,20 @@ class Tikhonov(Method):
             self._steps(priors),
             water=stack_slabs(waters, shape) if whole else None,
         )
-        report(self.run, spectra, priors, results, self.name)
+        self._judge(results)
+        self.run.findings.append(SparseModel(spectra, priors, results))
         return replace(spectra, modelled=results[0].sparsity > 0)
 
+    def _judge(self, results: list[Deconvolved]) -> None:
+        self.run.constants["smoothness"] = [result.smoothness for result in results]
+        self.run.constants["sparsity"] = [result.sparsity for result in results]
+        self.run.quality["solver_change"] = change = max(result.change for result in results)
+        if change > UNSETTLED:
+            remedy = "sparse.reweightings" if results[0].sparsity else f"{self.name}.smoothness"
+            self.run.warn(f"The solver had not settled when it stopped. Raise {remedy}.")
+
     def _series(self, kspace: KSpace) -> KSpace:
-        series = as_series(kspace, int(self.run.header.number("SamplesPerEcho")) or None)
-        if np.ptp(series.start_s) > 8 * series.dwell_s:
-            raise InputError("These readouts start at very different times. Choose --method rapid or spice.")
-        return series
+        return still_series(kspace, self.run.header)
 
     def _solved(self, series: KSpace, priors: Priors, options: Options, raw: KSpace) -> Deconvolved:
         return reconstruct(series, priors, options, self.readout_sd(raw.dwell_s), self.run.progress)
@@ -121,8 +136,7 @@ class Tikhonov(Method):
         if band_hz * series.dwell_s > 0.8:
             raise InputError(
                 f"A water band of {band_hz:.0f} Hz leaves little of the {1 / series.dwell_s:.0f} Hz that "
-                "were "
-                f"sampled. Lower {self.name}.water_band_hz."
+                f"were sampled. Lower {self.name}.water_band_hz."
             )
         if proton and abs(NAA_PPM - header.centre_ppm) > half_ppm:
             self.run.warn(
@@ -134,8 +148,8 @@ class Tikhonov(Method):
         self.run.constants["water_band_hz"] = band_hz
         return Options(
             settings.smoothness,
-            centres_hz=((brain - header.centre_ppm) * hz_per_ppm, (lipid - header.centre_ppm) * hz_per_ppm),
-            water_hz=(WATER_PPM - header.centre_ppm) * hz_per_ppm * proton,
+            centres_hz=(header.to_hz(brain), header.to_hz(lipid)),
+            water_hz=header.to_hz(WATER_PPM) * proton,
             water_band_hz=band_hz,
             search=settings.search,
             operator=settings.operator,

@@ -6,21 +6,21 @@ import numpy as np
 from scipy import ndimage
 
 from gadgets.chain.run import Run
+from gadgets.methods.method import lipid_labels
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import Slab
 from recon_core.model.volume import Volume
-from recon_core.sparse.calibration.maps import calibrate
+from recon_core.sparse.calibration.maps import Calibration, calibrate
 from recon_core.sparse.pipeline import Priors
 
-LIPID_NAMES = ("lipid", "fat", "scalp")
 BORDER_VOXELS = 2
 SHORTEST_T2STAR_MS = 1.0
 
 
 def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) -> Priors:
     """The slab's first frame and its water, if any, are still-k series."""
-    grid, water, channels = slab.grid, slab.water, slab.frames[0].channels
+    grid, water = slab.grid, slab.water
     found = None
     if water and np.ptp(water.k, axis=(0, 1)).any():
         run.progress("Calibrating", 0, 1)
@@ -28,31 +28,8 @@ def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) ->
         found = calibrate(water, grid.shape, proton_hz, slab.frames[0])
         for note in found.notes:
             run.warn(note)
-
-    if slab.sens:
-        sens = slab.sens.on(grid, extend=True)
-    elif found:
-        sens = found.sens
-    elif channels == 1:
-        sens = np.ones((grid.size, 1), np.complex64)
-    else:
-        raise InputError(
-            f"--method {method} needs the sensitivities of the {channels} channels, "
-            "and there is no spatially "
-            "encoded water reference. Give --water or --sens."
-        )
-
-    if mask := run.volume("mask"):
-        brain, nuisance = _supports(run, mask, grid, lipid_label, method)
-    elif lipid_label is not None:
-        raise InputError(f"{method}.lipid_label names a label of a mask. Give --mask.")
-    elif found and found.lipid.any():
-        brain, nuisance = found.brain, found.lipid | found.border
-    elif found:  # with no lipid to hold, a free border would only take up what smoothing leaves
-        brain, nuisance = found.brain | found.border, found.lipid
-    else:
-        run.warn("Without a water reference or --mask, all voxels count as brain, so lipid leaks further.")
-        brain, nuisance = np.ones(grid.size, bool), np.zeros(grid.size, bool)
+    sens = _sensitivities(slab, found, method)
+    brain, nuisance = _supports(run, grid, found, lipid_label, method)
     seen = np.any(sens != 0, axis=1)
     if not (brain & seen).any():
         raise InputError(
@@ -74,6 +51,35 @@ def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) ->
     return Priors(grid.shape, sens, brain & seen, nuisance & seen & ~brain, b0_hz, decay_per_s)
 
 
+def _sensitivities(slab: Slab, found: Calibration | None, method: str) -> np.ndarray:
+    if slab.sens:
+        return slab.sens.on(slab.grid, extend=True)
+    if found:
+        return found.sens
+    if (channels := slab.frames[0].channels) > 1:
+        raise InputError(
+            f"--method {method} needs the sensitivities of the {channels} channels, and there is no "
+            "spatially encoded water reference. Give --water or --sens."
+        )
+    return np.ones((slab.grid.size, 1), np.complex64)
+
+
+def _supports(
+    run: Run, grid: Grid, found: Calibration | None, lipid_label: int | None, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The brain's voxels, and those of lipid and the border."""
+    if mask := run.volume("mask"):
+        return _supports_of_mask(run, mask, grid, lipid_label, method)
+    if lipid_label is not None:
+        raise InputError(f"{method}.lipid_label names a label of a mask. Give --mask.")
+    if found and found.lipid.any():
+        return found.brain, found.lipid | found.border
+    if found:  # with no lipid to hold, a free border would only take up what smoothing leaves
+        return found.brain | found.border, found.lipid
+    run.warn("Without a water reference or --mask, all voxels count as brain, so lipid leaks further.")
+    return np.ones(grid.size, bool), np.zeros(grid.size, bool)
+
+
 def _decay(t2star: Volume, grid: Grid) -> np.ndarray:
     """1/T2* from a map in milliseconds, in which zero means unknown."""
     ms = t2star.data.real
@@ -84,14 +90,11 @@ def _decay(t2star: Volume, grid: Grid) -> np.ndarray:
     return total / np.maximum(share, 1e-6)
 
 
-def _supports(
+def _supports_of_mask(
     run: Run, mask: Volume, grid: Grid, lipid_label: int | None, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Brain is every label above 0 but lipid. A voxel with any lipid in it is lipid."""
-    if lipid_label is not None and lipid_label not in mask.data:
-        raise InputError(f"{mask.name} has no label {lipid_label}. Check {method}.lipid_label.")
-    named = [label for label, name in mask.label_names.items() if any(w in name.lower() for w in LIPID_NAMES)]
-    labels = named if lipid_label is None else [lipid_label]
+    labels = lipid_labels(mask, lipid_label, f"{method}.lipid_label")
     if not labels:
         run.warn(
             "No label of the mask is marked as lipid, "

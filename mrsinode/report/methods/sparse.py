@@ -1,24 +1,19 @@
-"""What `sparse` and `tikhonov` add to the summary and the report."""
+"""The sections of `sparse` and `tikhonov`: their priors, and the search for their weights."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from gadgets.chain.run import Run
-from gadgets.methods.method import stack_slabs
-from mrsinode.report.panels import Panel, Picture, Plot, Table
+from gadgets.methods.method import stack_maps
+from gadgets.methods.sparse.gadgets import SparseModel
+from mrsinode.report.panels import Panel, Plot, Table
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 from recon_core.sparse.pipeline import Deconvolved, Priors
 
-UNSETTLED = 0.03
 
-
-def report(run: Run, spectra: Spectra, priors: list[Priors], results: list[Deconvolved], method: str) -> None:
-    """`priors` and `results` have one entry a slice."""
-    run.constants["smoothness"] = [result.smoothness for result in results]
-    run.constants["sparsity"] = [result.sparsity for result in results]
-    run.quality["solver_change"] = max(result.change for result in results)
-    if run.quality["solver_change"] > UNSETTLED:
-        remedy = "sparse.reweightings" if results[0].sparsity else f"{method}.smoothness"
-        run.warn(f"The solver had not settled when it stopped. Raise {remedy}.")
+def panels(found: SparseModel) -> Iterator[Panel]:
+    spectra, priors, results = found.spectra, found.priors, found.results
     columns = ["Slice", "Brain voxels", "Lipid and border", "Smoothness", "Sparsity", "Steps", "Operator"]
     rows: list[list[str | int | float]] = [
         [
@@ -36,16 +31,14 @@ def report(run: Run, spectra: Spectra, priors: list[Priors], results: list[Decon
         "The brain is smoothed; lipid and the border keep the full resolution; all other voxels are zero. "
         "The maps come from the water reference unless a file gave them."
     )
-    run.panels.append(
-        Panel("Supports, line shapes and coils", text, [Table(columns, rows), *_maps(spectra, priors)])
-    )
+    yield Panel("Supports, line shapes and coils", text, [Table(columns, rows), *_maps(spectra, priors)])
     if (surface := results[0].surface) is not None:
-        run.panels.append(_search(surface, results[0]))
+        yield _search(surface, results[0])
 
 
 def _maps(spectra: Spectra, priors: list[Priors]) -> list[Picture]:
     def whole(values: list[np.ndarray]) -> np.ndarray:
-        return stack_slabs([own[:, None] for own in values], priors[0].shape)[..., 0]
+        return stack_maps(values, priors[0].shape)
 
     grid, labels = spectra.grid, whole([own.brain + 2 * own.nuisance for own in priors])
     pictures = [Picture("Brain (1), lipid and border (2)", labels.astype(float), grid)]

@@ -1,11 +1,10 @@
-"""SPICE's quality figures, warnings and section of the report."""
+"""SPICE's section: its subspace, convergence and noise."""
 
 import numpy as np
 
-from gadgets.chain.run import Run
-from mrsinode.report.panels import Panel, Picture, Plot, Table
-from recon_core.model.spectra import Spectra
-from recon_core.spice.pipeline import SpiceResult
+from gadgets.methods.spice import SpiceModel
+from mrsinode.report.panels import Panel, Plot, Table
+from recon_core.model.picture import Picture
 
 CAVEAT = (
     "Every spectrum is a sum of a few functions found in the training data, and the maps are smoothed "
@@ -14,28 +13,8 @@ CAVEAT = (
 )
 
 
-def judge(run: Run, results: list[SpiceResult]) -> None:
-    first, change = results[0], max(float(result.changes[-1]) for result in results)
-    run.quality |= {
-        "spice_rank": len(first.subspace.functions),
-        "spice_lambda": float(f"{first.weight:.4g}"),
-        "spice_virtual_channels": first.channels,
-        "spice_misfit": round(max(result.misfit for result in results), 3),
-        "spice_last_change": round(change, 5),
-    }
-    if any(result.misfit > 1.2 and result.unexplained > 0.1 for result in results):
-        run.warn(
-            "The SPICE model fits the sparse data poorly, so the maps may be far off. "
-            "Check the field map, the trajectory and what is left of water and lipid."
-        )
-    if change > 0.01:
-        run.warn("The SPICE coefficients have not converged. Raise spice.iterations.")
-    if any(result.subspace.singular_values[0] < 1.5 * result.subspace.threshold for result in results):
-        run.warn("The training data hardly rise above their noise, so the SPICE subspace is unreliable.")
-
-
-def panel(spectra: Spectra, result: SpiceResult) -> Panel:
-    """Of the first slice and frame."""
+def panels(found: SpiceModel) -> list[Panel]:
+    spectra, result = found.spectra, found.result
     subspace, rank = result.subspace, len(result.subspace.functions)
     values = subspace.singular_values[: 2 * rank + 12]
     number, top = np.arange(1, len(values) + 1), values[0]
@@ -59,4 +38,4 @@ def panel(spectra: Spectra, result: SpiceResult) -> Panel:
     ]
     if spectra.noise_sd is not None:
         parts.append(Picture("Propagated noise SD", spectra.noise_sd, spectra.grid))
-    return Panel("SPICE model", CAVEAT, parts)
+    return [Panel("SPICE model", CAVEAT, parts)]

@@ -50,6 +50,10 @@ def read_index(path: Path) -> Index:
             f"{path.name} has the columns of an imaging export, not kx, ky and kz. "
             "Export the raw data of a spectroscopy scan."
         )
+    return Index(info, np.array(kinds), _columns(names, rows, path))
+
+
+def _columns(names: list[str], rows: list[str], path: Path) -> dict[str, np.ndarray]:
     try:
         if not all(rows):
             raise ValueError
@@ -65,4 +69,4 @@ def read_index(path: Path) -> Index:
         (size < 0) | (size % 8 > 0) | (size > MAX_READOUT_BYTES) | (offset < 0) | (offset > 1 << 60)
     ).any() or (offset[:-1] + size[:-1] > offset[1:]).any():
         raise InputError(f"{path.name} has impossible or overlapping sizes and offsets. Export it again.")
-    return Index(info, np.array(kinds), columns)
+    return columns

@@ -57,8 +57,7 @@ def open_list(path: Path, options: ReadOptions) -> Source:
         factor = max(index.numbers("t_oversample_factor", 1)[0], 1)
         dwell_s, samples = spar.dwell_s / factor, min(signal, key=lambda v: v[0][0])[1]
         if abs(samples / factor - spar.samples) > 1:
-            header = _noting(
-                header,
+            header = header.noting(
                 f"The vectors have {samples} samples and the SPAR {spar.samples}, so its bandwidth may not "
                 "be theirs. Check the ppm scale, or give --dwell-us.",
             )
@@ -94,10 +93,6 @@ def open_list(path: Path, options: ReadOptions) -> Source:
     return requiring(source, spar, options)
 
 
-def _noting(header: Header, note: str) -> Header:
-    return replace(header, notes=(*header.notes, note))
-
-
 def _grouped(index: Index, chosen: np.ndarray, names: tuple[str, ...]) -> list[Vectors]:
     """Channels gathered into readouts, in order of acquisition. A repeated key starts another readout."""
     groups: dict[tuple[tuple[int, ...], int, int], dict[int, int]] = {}
@@ -128,8 +123,7 @@ def _usable(header: Header, index: Index, file_bytes: int) -> tuple[Header, list
             f"{file_bytes} bytes of {ends.max()}. The result is partial.",
         )
     elif ends.max() > file_bytes or file_bytes - size.sum() >= size[is_signal].min():
-        header = _noting(
-            header,
+        header = header.noting(
             f"The .data has {file_bytes} bytes, but the index lists {size.sum()}. Release 12 and later can "
             "omit rows, which makes later offsets wrong. Check the spectra.",
         )
@@ -137,13 +131,13 @@ def _usable(header: Header, index: Index, file_bytes: int) -> tuple[Header, list
     # A single signal channel beside many noise channels is their combination.
     noise = [v for v in listed if v[2].keys() == channels or (len(channels) > 1 and v[2].keys() > channels)]
     if listed and not noise:
-        header = _noting(header, "The noise channels are not those of the signal, so they were not used.")
+        header = header.noting("The noise channels are not those of the signal, so they were not used.")
     if others := Counter(index.kinds[~is_signal & (index.kinds != "noi")].tolist()):
         counts = ", ".join(f"{count} {kind.upper()}" for kind, count in others.most_common(6))
-        header = _noting(header, f"Rejected, correction and navigator vectors were left out: {counts}.")
+        header = header.noting(f"Rejected, correction and navigator vectors were left out: {counts}.")
     if "sign" in index.columns and (index.columns["sign"][is_signal] < 0).any():
-        header = _noting(
-            header, "Some vectors have sign −1. Its meaning is unconfirmed, and it was not applied."
+        header = header.noting(
+            "Some vectors have sign −1. Its meaning is unconfirmed, and it was not applied."
         )
     return header, signal, noise
 
@@ -179,16 +173,14 @@ def _placed(
 ) -> tuple[Header, list[tuple[float, ...]]]:
     """The header with matrix and FOV, and each location's placement."""
     matrix = as_shape([axis.size for axis in axes])
-    header = replace(
-        header, matrix=matrix, slices=locations, parameters={**header.parameters, "MrsinodeFormat": 1}
-    )
+    header = replace(header, matrix=matrix, slices=locations).having(format_version=1)
     if is_csi := matrix != (1, 1, 1):
-        header = _noting(header, UNCONFIRMED)
+        header = header.noting(UNCONFIRMED)
     nowhere: list[tuple[float, ...]] = [(0.0,) * 12] * locations
     if spar is None or (grid := spar.grid) is None:
         return header, nowhere
     if spar.is_csi != is_csi or (locations != grid.shape[2] and (locations > 1 or matrix[2] == 1)):
-        return _noting(header, "The SPAR describes another grid, so its geometry was not used."), nowhere
+        return header.noting("The SPAR describes another grid, so its geometry was not used."), nowhere
     fov_mm = grid.fov_mm * [axis.oversampling for axis in axes]
     if locations > 1:
         fov_mm[2] = grid.thickness_mm

@@ -1,7 +1,5 @@
 """The header, k and geometry of a .raw set, from its .sin and a companion SPAR."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from readers.philips.raw.sin import Sin
@@ -9,7 +7,7 @@ from readers.philips.spar import Spar
 from readers.source import NO_NUCLEUS
 from recon_core.errors import InputError
 from recon_core.model.geometry import as_shape
-from recon_core.model.header import Exam, Header, Parameter
+from recon_core.model.header import Exam, Header
 from recon_core.model.readout import placement
 
 ENCODES = ("e1", "e2", "e3")
@@ -54,8 +52,6 @@ def header_of(sin: Sin, spar: Spar | None, signal: np.ndarray) -> tuple[Header, 
     """
     spectroscopy = "spectro_echo_times" in sin or "spectro_rep_times" in sin
     base = spar.header if spar else Header(0.0, exam=Exam(manufacturer="Philips"))
-    parameters: dict[str, Parameter] = {k: v for k, v in base.parameters.items() if k.startswith("SpecVoi")}
-    parameters["MrsinodeFormat"] = 1
     resolutions = sin.numbers("recon_resolutions")
     if spectroscopy:
         if signal["mix"].max() > 1:
@@ -67,7 +63,6 @@ def header_of(sin: Sin, spar: Spar | None, signal: np.ndarray) -> tuple[Header, 
             resolutions = resolutions[1:]  # the first is the spectral axis
         resolutions = np.where(matrix > 1, _three(resolutions, 0), 1)
     else:
-        parameters["ScanKind"] = "imaging"
         matrix = resolutions = _three(resolutions, 1)
     x, y, z = (_three(sin.numbers("voxel_sizes"), 0) * resolutions).clip(0).tolist()
     places, slices = placements(sin), int(signal["location"].max()) + 1
@@ -90,10 +85,10 @@ def header_of(sin: Sin, spar: Spar | None, signal: np.ndarray) -> tuple[Header, 
         echo_time_ms=sin.first("spectro_echo_times", "echo_times") or None,
         repetition_time_ms=sin.first("spectro_rep_times", "repetition_times") or None,
         exam=base.exam,
-        parameters=parameters,
+        parameters=base.parameters,
         notes=tuple(notes),
     )
-    return header, places
+    return header.having(format_version=1, scan_kind=None if spectroscopy else "imaging"), places
 
 
 def with_oversampling(header: Header, sin: Sin, samples: int) -> Header:
@@ -101,7 +96,4 @@ def with_oversampling(header: Header, sin: Sin, samples: int) -> Header:
     points = int(sin.first("output_resolutions"))
     if points < 2 or samples <= points or samples % points:
         return header
-    return replace(
-        header,
-        parameters=header.parameters | {"SpecVectorSize": points, "ReadoutOSFactor": samples // points},
-    )
+    return header.having(spectral_points=points, oversampling=samples // points)

@@ -77,7 +77,7 @@ def open_raw(path: Path, options: ReadOptions) -> Source:
         samples = Samples(file, sin, labels, offsets[present])
         header, places = header_of(sin, spar, signal)
         dwell_s = max(sin.first("sample_time_interval"), 0.0) * 1e-6
-        spectroscopy = "ScanKind" not in header.parameters
+        spectroscopy = header.scan_kind == "spectroscopy"
         header = replace(header, notes=(*header.notes, *notes, *_doubts(signal, old, spectroscopy)))
         if len(labels) < wanted.sum() or not ended:
             expected = f"{wanted.sum()}" if ended else f"at least {wanted.sum()} (the end label is missing)"

@@ -8,7 +8,8 @@ import pytest
 
 from gadgets.chain.config import Config
 from gadgets.chain.flow import Chain
-from gadgets.chain.run import Inputs, Run
+from gadgets.chain.inputs import Inputs
+from gadgets.chain.run import Run
 from mrsinode.results.replies import Replies
 from protocols.mrd.carrier import unpack_carrier
 from protocols.mrd.header import format_header, parse_header

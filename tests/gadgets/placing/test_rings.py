@@ -88,7 +88,7 @@ def test_the_predicted_noise_is_that_of_the_image():
 
 def test_unfinished_rings_are_left_out_and_unknown_loops_refused():
     run = run_chain(HEADER, readouts()[:-3])
-    assert run.partial and run.quality["encodes_used"] == 5 * TURN
+    assert run.header.partial and run.quality["encodes_used"] == 5 * TURN
     with pytest.raises(InputError, match="no whole ring"):
         run_chain(HEADER, readouts()[:3])
     with pytest.raises(InputError, match="loop that is not known"):

@@ -83,7 +83,11 @@ def test_a_trajectory_file_gives_each_shot_its_path_and_delay(tmp_path, monkeypa
         collected.start_s, [0, 5e-4, 1e-3]
     )
     assert np.allclose(collected.data[:, 0, 0], np.arange(1, 4) + 0.5j)
-    assert (run.header.matrix, run.header.number("SamplesPerEcho"), run.partial) == ((10, 10, 1), 8, False)
+    assert (run.header.matrix, run.header.number("SamplesPerEcho"), run.header.partial) == (
+        (10, 10, 1),
+        8,
+        False,
+    )
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def spectra(data, nucleus="1H"):
 
 
 def apply(name, given, **settings):
-    gadget, run = find_gadget(name), Run(None, settings={name: {}, "fit": {}})
+    gadget, run = find_gadget(name), Run(None, stages={name: {}, "fit": {}})
     result = gadget(checked_settings(gadget, settings), run).on_spectra(given)
     run.settle()
     assert result.data.dtype == np.complex64
@@ -95,7 +95,7 @@ def test_integrals_are_the_lorentzian_area():
     labels = Compartments(tuple(range(6)), tuple("abcdef"), np.arange(6).reshape(3, 2, 1), given.grid)
     given = replace(given, data=given.fids, compartments=labels)
     _, run = apply("integrals", given, ranges={"X": [1.8, 2.2]}, mode="real")
-    assert run.panels[0].parts[0].rows[7] == ["b, repetition 1", pytest.approx(wanted[0, 1, 0], rel=2e-3)]
+    assert run.findings[0].rows[7] == ["b, repetition 1", pytest.approx(wanted[0, 1, 0], rel=2e-3)]
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from gadgets.chain.run import Inputs, Run
-from gadgets.quantify.outcome import FitOutcome
+from gadgets.chain.inputs import Inputs
+from gadgets.chain.run import Run
 from mrsinode.report import recon_page
 from mrsinode.report.fits import phased
-from mrsinode.report.panels import Panel, Picture
+from mrsinode.report.panels import Panel
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Compartments, Spectra
 from recon_core.model.volume import Volume
 
@@ -76,10 +78,11 @@ def test_a_volume_keeps_the_voxels_with_most_signal():
     assert kept >= set(range(24 * 12 * 16, 24 * 24 * 16))
 
 
-def test_missing_values_are_clear_over_hatching_and_a_map_is_drawn_once():
+def test_missing_values_are_clear_over_hatching_and_a_map_is_drawn_once(monkeypatch):
+    monkeypatch.setattr("mrsinode.report.page.drawn", list)  # so that panels can stand for findings
     run = fitted_run((2, 1, 1))
     picture = Picture("Lactate", np.array([0, np.nan]).reshape(2, 1, 1), run.spectra.grid)
-    run.maps, run.panels = {"a": picture, "b": picture}, [Panel("More", parts=[picture])]
+    run.maps, run.findings = {"a": picture, "b": picture}, [Panel("More", parts=[picture])]
     _, figure = recon_page(run, {}).split("<figcaption>Lactate")
     image = Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]+)', figure)[1])))
     assert np.array(image.convert("RGBA"))[..., 3].ravel().tolist() == [255, 0]

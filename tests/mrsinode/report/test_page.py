@@ -11,14 +11,16 @@ import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from gadgets.chain.run import Inputs, Run
+from gadgets.chain.inputs import Inputs
+from gadgets.chain.run import Run
 from mrsinode.report import panels_page, recon_page
-from mrsinode.report.panels import Panel, Picture, Plot, Table
+from mrsinode.report.panels import Panel, Plot, Table
 from mrsinode.report.sections import views
 from recon_core import DISCLAIMER
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import Exam, Header
 from recon_core.model.kspace import Dimension
+from recon_core.model.picture import Picture
 from recon_core.model.spectra import Compartments, Spectra
 from recon_core.model.volume import Volume
 
@@ -57,7 +59,8 @@ def test_single_voxel_and_water_have_their_own_right_to_left_axes():
     assert "Partial" not in page and "Modelled" not in page
 
 
-def test_everything_is_shown_and_text_stays_text():
+def test_everything_is_shown_and_text_stays_text(monkeypatch):
+    monkeypatch.setattr("mrsinode.report.page.drawn", list)  # so that panels can stand for findings
     image = np.zeros(GRID.shape, int)
     image[1:3, 2:, 1] = 4
     parts = Compartments((0, 4), ("other", MARKUP), image, GRID)
@@ -75,7 +78,9 @@ def test_everything_is_shown_and_text_stays_text():
         maps={"map": picture},
         spectra=Spectra(data, 1 / 1200, 123.2e6, "1H", 4.65, GRID, "slam", compartments=parts, modelled=True),
     )
-    run.deferred.append(lambda: run.panels.append(Panel("Late", MARKUP, [Table([MARKUP], [[MARKUP]]), plot])))
+    run.deferred.append(
+        lambda: run.findings.append(Panel("Late", MARKUP, [Table([MARKUP], [[MARKUP]]), plot]))
+    )
     inputs = [{"role": "scan", "name": MARKUP + "\udcff", "bytes": 1234567, "sha256": "ab" * 32}]
     page = recon_page(run, {"inputs": inputs, "placeholders": ["EchoTime"]})
     shown = "Partial scan|Modelled|Mask on the anatomy|Late|31.25|5.75|hamming|0.125|1234567|EchoTime|abab"

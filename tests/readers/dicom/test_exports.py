@@ -86,8 +86,8 @@ def test_image_series(tmp_path):
     data = np.arange(60).reshape(3, 4, 5)
     write_images(tmp_path, data, [10, 0, 5])
     write_images(tmp_path, data, [0, 5, 15], "b")
-    volume, exam = read_series(tmp_path / "a1")
-    assert exam.patient_id == "phantom"
+    volume = read_series(tmp_path / "a1")
+    assert volume.exam.patient_id == "phantom"
     np.testing.assert_array_equal(volume.data, 2 * data[[1, 2, 0]].T - 5)
     np.testing.assert_allclose(volume.affine[:3], np.c_[AXES.T * [2, 3, 5], POSITION], atol=1e-5)
     for path, cause in ((tmp_path, "several series"), (tmp_path / "b0", "evenly spaced")):
@@ -115,7 +115,7 @@ def test_damage_is_refused_or_harmless(tmp_path, name):
 def test_enhanced_image(tmp_path):
     data = np.arange(60).reshape(3, 4, 5)
     write_images(tmp_path, data, [10, 0, 5])
-    expected = read_series(tmp_path)[0]
+    expected = read_series(tmp_path)
     slices = [pydicom.dcmread(tmp_path / f"a{i}") for i in range(3)]
     frames = [item(PlanePositionSequence=item(ImagePositionPatient=s.ImagePositionPatient)) for s in slices]
     slices[0].update(
@@ -125,7 +125,7 @@ def test_enhanced_image(tmp_path):
     )
     slices[0]["PixelData"].VR = "OW"
     slices[0].save_as(tmp_path / "whole")
-    volume = read_series(tmp_path / "whole")[0]
+    volume = read_series(tmp_path / "whole")
     np.testing.assert_array_equal(volume.data, expected.data)
     np.testing.assert_allclose(volume.affine, expected.affine)
 

@@ -11,7 +11,7 @@ from pydicom.uid import ImplicitVRLittleEndian
 
 import mrsinode
 from mrsinode.cli import main
-from mrsinode.inputs import read_images
+from readers.volumes import read_anatomy
 from tests.support.data import real
 from tests.support.dicom import assert_valid
 from tests.support.exports import AXES, POSITION, write_images, write_rda
@@ -137,7 +137,7 @@ def test_a_cine_is_anatomy_by_its_first_phase(tmp_path, keyword):
         setattr(dataset, keyword, moment)
         del dataset.SliceThickness
         dataset.save_as(tmp_path / f"a{index}")
-    volume, _ = read_images(tmp_path)
+    volume = read_anatomy(tmp_path)
     assert sorted(volume.data[0, 0]) == [2 * 1 - 5, 2 * 5 - 5] and "cine" in volume.notes[0]
 
 
@@ -147,4 +147,4 @@ def test_a_cine_as_nifti_is_anatomy_too(tmp_path):
     nibabel.save(nibabel.Nifti1Image(frames, scout.affine), tmp_path / "cine.nii")
     result = mrsinode.recon(real("cardiac-31p/csi.nii.gz"), anatomy=tmp_path / "cine.nii")
     assert any("cine" in warning for warning in result.warnings)
-    assert np.array_equal(read_images(tmp_path / "cine.nii")[0].data, frames[..., 0])
+    assert np.array_equal(read_anatomy(tmp_path / "cine.nii").data, frames[..., 0])

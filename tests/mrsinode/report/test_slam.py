@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from mrsinode.report import recon_page
-from mrsinode.report.panels import Picture, Plot
+from mrsinode.report.methods import drawn
+from mrsinode.report.panels import Plot
+from recon_core.model.picture import Picture
 from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.phantom import refine
 from recon_core.phantoms.simulation import simulate
@@ -24,7 +26,7 @@ def settled(scan, method, settings=None, readouts=None, **inputs):
 
 
 def parts(run, title):
-    return next(panel.parts for panel in run.panels if panel.title == title)
+    return next(panel.parts for panel in drawn(run.findings) if panel.title == title)
 
 
 def two_slices():
@@ -54,7 +56,7 @@ def test_least_squares_methods_have_sums_of_one_and_zero(method, sense):
     found = run.quality["leakage"]
     assert np.allclose(found["sum"], np.eye(len(found["labels"])), atol=2e-3)
     assert np.min(found["sum_magnitude"]) > 0.002
-    assert "Compared with CSI" not in [panel.title for panel in run.panels]
+    assert "Compared with CSI" not in [panel.title for panel in drawn(run.findings)]
     assert not any("far from 1" in warning for warning in run.warnings)
 
 

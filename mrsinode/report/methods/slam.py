@@ -1,52 +1,37 @@
 """The parts of the report that say how far to trust a compartment result."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gadgets.chain.run import Run
-from mrsinode.report.panels import Panel, Picture, Plot, Table
-from mrsinode.results.preview import band, spectrum
-from recon_core.compartments.response import leakage, mean_weights, predicted_noise, response_on_grid
+from gadgets.methods.slam.trust import Comparison, Trust, as_text
+from mrsinode.report.panels import Panel, Plot, Table
+from recon_core.compartments.response import Leakage, response_on_grid
 from recon_core.compartments.solved import SolvedSlab
 from recon_core.model.geometry import AXIS_NAMES, Shape, as_shape, voxel_centres, voxel_positions
-from recon_core.model.spectra import Compartments, Spectra
+from recon_core.model.picture import Picture
+from recon_core.model.spectra import Compartments
 
-OWN_SUM_TOLERANCE = 0.3  # Zhang's SLAM* has 0.82 in a tumour of 20 voxels, and agrees well with CSI
 MAX_PICTURED = 6
 MAX_PLOTTED = 12
 MAX_TABLE_COLUMNS = 10
 MAX_FINE_POINTS = 30_000  # of the continuous response, over all pictured slabs
 MAX_FINE_VALUES = 300_000  # the same, times coils
+NOISE_COLUMNS = {
+    "sd_over_readout": "SD / one readout",
+    "sd_over_csi_mean": "SD / CSI mean, equal time",
+    "sd_over_csi_voxel": "SD / CSI voxel, equal time",
+    "sd_over_csi_mean_one_pass": "SD / CSI mean, one pass",
+}
 
 
-def add_trust_panels(
-    run: Run,
-    spectra: Spectra,
-    slabs: list[SolvedSlab],
-    csi: Callable[[], np.ndarray] | None,
-    csi_noise_gain: Callable[[], np.ndarray],
-) -> None:
-    """Add the comparison with CSI, leakage, response functions and noise to the report and the summary.
-
-    `csi` gives the first frame as (slabs, voxels, time), and `csi_noise_gain` the SD (slabs, voxels) of
-    fully sampled CSI with one readout per encode. Slabs and CSI are on the scale of `spectra`,
-    even where the slabs' grid is finer than the scan's matrix.
-    """
-    parts = spectra.compartments
-    if parts is None:
-        raise ValueError("These spectra have no compartments.")
-    matrix = run.header.matrix
-    if csi is not None:
-        run.panels.append(_csi_panel(run, spectra, parts, slabs, csi()))
-    noise = _noise_panel(run, parts, slabs, csi_noise_gain(), matrix)
-    finer = slabs[0].grid.size / int(np.prod(matrix))  # a voxel of the scan is this many of the grid
-    slabs = [replace(slab, matrix=slab.matrix / finer) for slab in slabs]
-    run.panels.append(_leakage_panel(run, parts, slabs))
-    if slabs[0].grid.size > 1:
-        run.panels.append(_response_panel(parts, slabs))
-    run.panels.append(noise)
+def panels(trust: Trust) -> Iterator[Panel]:
+    if trust.comparison:
+        yield _csi_panel(trust.parts, trust.comparison)
+    yield _leakage_panel(trust.parts.names, trust.leakage)
+    if trust.slabs[0].grid.size > 1:
+        yield _response_panel(trust.parts, trust.slabs)
+    yield _noise_panel(trust)
 
 
 def _shown(parts: Compartments, most: int) -> tuple[list[int], str]:
@@ -55,33 +40,12 @@ def _shown(parts: Compartments, most: int) -> tuple[list[int], str]:
     return order[:most], f" The first {most} of {len(order)} compartments are drawn." * (len(order) > most)
 
 
-def _rounded(values: np.ndarray) -> list:
-    return (np.round(values.astype(float), 5) + 0.0).tolist()
-
-
-def _cell(value: complex) -> str:
-    real = f"{round(float(value.real), 3) + 0.0:.3f}"
-    return (real if abs(value.imag) < 0.005 else f"{real} {value.imag:+.3f}i").replace("-", "−")
-
-
-def _ratios(above: np.ndarray, below: np.ndarray) -> list[float | None]:
-    return [float(f"{a / b:.4g}") if b > 0 else None for a, b in zip(above, below, strict=True)]
-
-
-def _csi_panel(
-    run: Run, spectra: Spectra, parts: Compartments, slabs: Sequence[SolvedSlab], csi: np.ndarray
-) -> Panel:
-    part = band(spectra)
-    means = mean_weights(slabs).reshape(len(parts.labels), -1) @ csi.reshape(-1, csi.shape[-1])
-    ours, theirs = np.abs(spectrum(spectra.fids[0], part)), np.abs(spectrum(means, part))
-    differences = _ratios(np.linalg.norm(ours - theirs, axis=1), np.linalg.norm(theirs, axis=1))
-    run.quality["difference_from_csi"] = {"labels": list(parts.labels), "relative": differences}
+def _csi_panel(parts: Compartments, both: Comparison) -> Panel:
     shown, note = _shown(parts, MAX_PLOTTED)
-    ppm = spectra.ppm()[part]
     plots = [
         Plot(
-            parts.names[c] + ("" if (value := differences[c]) is None else f": {value:.1%} apart"),
-            {"CSI mean": (ppm, theirs[c]), spectra.method: (ppm, ours[c])},
+            parts.names[c] + ("" if (value := both.differences[c]) is None else f": {value:.1%} apart"),
+            {"CSI mean": (both.ppm, both.csi[c]), both.method: (both.ppm, both.ours[c])},
             "Chemical shift, ppm",
             "Magnitude, a.u.",
         )
@@ -95,25 +59,7 @@ def _csi_panel(
     return Panel("Compared with CSI", text + note, plots)
 
 
-def _leakage_panel(run: Run, parts: Compartments, slabs: Sequence[SolvedSlab]) -> Panel:
-    found, names = leakage(slabs), parts.names
-    run.quality["leakage"] = {
-        "labels": list(parts.labels),
-        "sum": _rounded(found.sums.real),
-        "sum_imaginary": _rounded(found.sums.imag),
-        "sum_magnitude": _rounded(found.magnitudes),
-        "magnitude_is_sampled": found.sampled,
-    }
-    own = found.sums.diagonal()
-    poor = [c for c, label in enumerate(parts.labels) if label and abs(own[c] - 1) > OWN_SUM_TOLERANCE]
-    if poor:
-        listed = ", ".join(f"{names[c]} ({_cell(own[c])})" for c in poor[:5])
-        run.warn(
-            f"The response summed over the compartment itself is far from 1 for {listed}"
-            + f" and {len(poor) - 5} more" * (len(poor) > 5)
-            + ": such a spectrum is not the compartment's mean. See the leakage table; "
-            "use more encodes or larger compartments."
-        )
+def _leakage_panel(names: Sequence[str], found: Leakage) -> Panel:
     text = (
         "Σ dSRF is the share of a uniform compartment's signal that appears in each spectrum: ideally 1 from "
         "itself and 0 from the others. Σ |dSRF| is the worst case, in which nothing cancels; it bounds the "
@@ -126,14 +72,20 @@ def _leakage_panel(run: Run, parts: Compartments, slabs: Sequence[SolvedSlab]) -
         tables = [
             Table(
                 [title, *(f"from {name}" for name in names)],
-                [[f"into {name}", *map(_cell, row)] for name, row in zip(names, values, strict=True)],
+                [[f"into {name}", *map(as_text, row)] for name, row in zip(names, values, strict=True)],
             )
             for title, values in (("Σ dSRF", found.sums), ("Σ |dSRF|", found.magnitudes))
         ]
         return Panel("Leakage", text, tables)
-    others = found.magnitudes * (1 - np.eye(len(names)))
+    own, others = found.sums.diagonal(), found.magnitudes * (1 - np.eye(len(names)))
     rows = [
-        [names[c], _cell(own[c]), _cell(found.sums[c].sum() - own[c]), _cell(others[c].sum()), names[worst]]
+        [
+            names[c],
+            as_text(own[c]),
+            as_text(found.sums[c].sum() - own[c]),
+            as_text(others[c].sum()),
+            names[worst],
+        ]
         for c, worst in enumerate(others.argmax(axis=1))
     ]
     columns = ["Into", "Σ dSRF from itself", "Σ dSRF from others", "Σ |dSRF| from others", "Most from"]
@@ -220,39 +172,20 @@ def _response_panel(parts: Compartments, slabs: Sequence[SolvedSlab]) -> Panel:
     return Panel("Response functions", text + note, [part for c in shown for part in drawn[c]])
 
 
-def _noise_panel(
-    run: Run,
-    parts: Compartments,
-    slabs: Sequence[SolvedSlab],
-    csi_gain: np.ndarray,
-    matrix: Shape,
-) -> Panel:
-    noise, encodes = predicted_noise(slabs, csi_gain, matrix), int(np.prod(matrix))
-    one_pass = noise.csi_mean * np.sqrt(noise.readouts / encodes)
-    columns = {
-        "sd_over_readout": ("SD / one readout", _ratios(noise.method, np.ones(len(noise.method)))),
-        "sd_over_csi_mean": ("SD / CSI mean, equal time", _ratios(noise.method, noise.csi_mean)),
-        "sd_over_csi_voxel": ("SD / CSI voxel, equal time", _ratios(noise.method, noise.csi_voxel)),
-        "sd_over_csi_mean_one_pass": ("SD / CSI mean, one pass", _ratios(noise.method, one_pass)),
-    }
-    run.quality["predicted_noise"] = {
-        "labels": list(parts.labels),
-        "readouts": noise.readouts,
-        "csi_encodes": encodes,
-        **{key: values for key, (_, values) in columns.items()},
-    }
+def _noise_panel(trust: Trust) -> Panel:
+    columns = [trust.noise[key] for key in NOISE_COLUMNS]
     rows = [
-        [name, *("–" if values[c] is None else f"{values[c]:.3g}" for _, values in columns.values())]
-        for c, name in enumerate(parts.names)
+        [name, *("–" if value is None else f"{value:.3g}" for value in values)]
+        for name, *values in zip(trust.parts.names, *columns, strict=True)
     ]
     text = (
         "The noise SD of each spectrum, predicted from the reconstruction matrix, "
-        f"over that of fully sampled CSI with {encodes} encodes; under 1 is quieter than CSI. "
+        f"over that of fully sampled CSI with {trust.csi_encodes} encodes; under 1 is quieter than CSI. "
         "“Mean” is the mean of the compartment's CSI voxels and “voxel” is one of them. "
         "At equal time the CSI spreads the "
-        f"{noise.readouts:.6g} readouts used here evenly over its encodes; in one pass it has one readout "
+        f"{trust.readouts:.6g} readouts used here evenly over its encodes; in one pass it has one readout "
         "for each. Lower noise comes with a broader response, so read this with the leakage table."
     )
-    if run.header.number("ImageSpace"):
+    if trust.from_images:
         text += " This scan came as images, so its repeats and filters are unknown; white noise is assumed."
-    return Panel("Predicted noise", text, [Table(["Compartment", *(t for t, _ in columns.values())], rows)])
+    return Panel("Predicted noise", text, [Table(["Compartment", *NOISE_COLUMNS.values()], rows)])

@@ -10,6 +10,7 @@ import numpy as np
 from gadgets.chain.memo import Memo, digest
 from gadgets.chain.run import Run
 from gadgets.chain.values import per_axis
+from gadgets.preparing.select import Select
 from recon_core.fourier.encoding import central_encodes
 from recon_core.model.kspace import KSpace, Scan
 
@@ -20,7 +21,11 @@ _earlier = Memo(32)
 def _protocol(run: Run) -> list[np.ndarray]:
     header = run.header
     key = digest(
-        header.matrix, header.fov_mm, header.nucleus, header.exam.protocol_name, run.settings.get("select")
+        header.matrix,
+        header.fov_mm,
+        header.nucleus,
+        header.exam.protocol_name,
+        run.settings_of(Select.Settings),
     )
     return _earlier.slot(key)[1]
 
@@ -32,9 +37,9 @@ def remember(run: Run, kspace: KSpace) -> None:
 
 def _announced(run: Run) -> np.ndarray | None:
     header = run.header
-    if central := run.settings.get("select", {}).get("central"):
+    if central := run.settings_of(Select.Settings).central:
         return central_encodes(per_axis(tuple(central), header.matrix))
-    if (listed := header.numbers("Encodes")).size and listed.size % 3 == 0:
+    if (listed := header.announced_encodes).size and listed.size % 3 == 0:
         return listed.reshape(-1, 3).astype(np.float32).astype(float)
     encoded = header.encoded_matrix
     return central_encodes(encoded) if encoded and np.prod(encoded) <= MAX_ENCODES else None

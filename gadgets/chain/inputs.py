@@ -1,0 +1,68 @@
+"""The masks, maps and tables that may come with a scan.
+
+To add one, give `Inputs` a field. That makes it a flag of `recon` and `batch`, a keyword in Python and a
+column of a study's table, with a checksum in the summary. A gadget gets it from `Run.volume`.
+`mrsinode --help` loads this module, so it imports nothing heavy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from protocols.encode_table import EncodeTable
+    from readers.trajectory import Trajectory
+    from recon_core.model.volume import Volume
+
+
+@dataclass(frozen=True)
+class Input:
+    help: str
+    reader: str = "readers.volumes:read_map"  # takes a path, or with `several` a list of them
+    several: bool = False
+    served: bool = False  # `serve` and the Gadgetron gadget take it too
+    for_method: bool = True  # so there is a warning if no gadget asks for it
+
+
+def given(*arguments: Any, **traits: Any) -> Any:
+    """A field of `Inputs`, described by the arguments of `Input`."""
+    return field(default=None, metadata={"input": Input(*arguments, **traits)})
+
+
+@dataclass(frozen=True)
+class Inputs:
+    mask: Volume | None = given(
+        "A NIfTI label image. Repeat it for binary masks.",
+        "readers.volumes:read_mask",
+        several=True,
+        served=True,
+    )
+    sens: Volume | None = given(
+        "Complex coil sensitivities as NIfTI, or water. Turns on SENSE.",
+        "readers.volumes:read_sensitivities",
+        served=True,
+    )
+    b0: Volume | None = given("A field map in Hz as NIfTI.", served=True)
+    t2star: Volume | None = given("A T2* map in ms as NIfTI, for sparse.")
+    anatomy: Volume | None = given(
+        "An anatomical image: NIfTI or a DICOM series.",
+        "readers.volumes:read_anatomy",
+        served=True,
+        for_method=False,
+    )
+    profile: Volume | None = given(
+        "A receive profile as NIfTI, to correct for.", "readers.volumes:read_profile"
+    )
+    encodes: EncodeTable | None = given(
+        "The encodes.json that the sequence played.",
+        "readers.encode_table:read_encode_table",
+        for_method=False,
+    )
+    trajectory: Trajectory | None = given(
+        "k for a scan that records none.", "readers.trajectory:read_trajectory", for_method=False
+    )
+
+
+INPUTS: dict[str, Input] = {entry.name: entry.metadata["input"] for entry in fields(Inputs)}
+SERVED = tuple(name for name, declared in INPUTS.items() if declared.served)

@@ -1,0 +1,1 @@
+"""Compartment means by SLAM, SLAM* and SLIM. The equations are in `recon_core.compartments`."""

@@ -1,0 +1,60 @@
+"""What the server was started with, and each of its sessions works from."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gadgets.chain.inputs import SERVED
+from gadgets.quantify.fit import load_prior
+from gadgets.quantify.settings import FitSettings
+from mrsinode.inline.masks import ServerFile
+from mrsinode.inputs import Given
+from recon_core.errors import InputError
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    """The flags of `mrsinode serve`. `options` holds those that it shares with `recon`."""
+
+    output: Path
+    host: str = "127.0.0.1"
+    port: int = 9002
+    options: Mapping[str, Any] = field(default_factory=dict)
+    masks: Path | None = None
+    any_exam: bool = False
+    dicom_to: str | None = None
+    calling_ae: str = "MRSINODE"
+    allow: Sequence[str] = ()
+    max_sessions: int = 8
+    timeout_s: float = 1800.0
+    keep_days: float = 30.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "output", Path(self.output))
+        object.__setattr__(self, "masks", self.masks and Path(self.masks))
+        if not (self.max_sessions >= 1 and 0 < self.timeout_s <= 1e6 and self.keep_days >= 0):
+            raise InputError(
+                "--max-sessions must be 1 or more, --timeout between 0 and 1000000, "
+                "and --keep-days 0 or more."
+            )
+        if self.masks and not self.masks.is_dir():
+            raise InputError(f"{self.masks} is not a folder. Create it, or give one file with --mask.")
+
+
+class Site:
+    """The settings, with the config and the files that they name read and checked."""
+
+    def __init__(self, settings: NodeSettings) -> None:
+        given = Given(settings.options)
+        self.settings, self.spools, self.config = settings, settings.output / "spool", given.config()
+        self.saving = threading.Lock()  # one report at a time leaves a core for the spectra of other sessions
+        for _, own in self.config.stages(has_mask=True)[0]:
+            if isinstance(own, FitSettings) and own.preset:
+                load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
+        self.files = {
+            role: ServerFile(role, paths, settings.any_exam)
+            for role in SERVED
+            if (paths := given.paths(role))
+        }
