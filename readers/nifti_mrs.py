@@ -233,7 +233,11 @@ def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
         )
     parameters = _excited_volume(meta, notes) | stating(
         stated_centre_ppm=_number(meta, "SpecFreqChemShift"),
-        eddy_corrected=bool(re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied")))) or None,
+        eddy_corrected=bool(
+            _value(meta, "EddyCorrectedBySource")
+            or re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied")))
+        )
+        or None,
     )
     if offset := _number(meta, "RxOffset"):
         notes.append(f"The header's RxOffset, {offset:g} ppm, was not applied. Check the chemical shifts.")

@@ -7,12 +7,15 @@ import numpy as np
 from gadgets.chain.run import Run
 from gadgets.chain.values import by
 from recon_core.errors import InputError
+from recon_core.fourier.csi import Fourier
 from recon_core.fourier.encoding import is_integer
-from recon_core.fourier.resolution import is_coarser, reach, without_filling
-from recon_core.model.geometry import AXIS_NAMES, Grid, as_shape
-from recon_core.model.kspace import KSpace, Scan
+from recon_core.fourier.resolution import EARLY_SAMPLES, is_coarser, reach, smooth_reach, without_filling
+from recon_core.model.geometry import AXIS_NAMES, Grid, Shape, as_shape
+from recon_core.model.kspace import KSpace, Scan, Slab
 
 PLACEHOLDER_VOXEL_MM = 10.0
+UNSUPPRESSED = 20.0  # between frames; suppression leaves less than a twentieth of the water
+UNEVEN = 0.1  # the SD of a map over its mean, from which it would show in concentrations
 
 
 def slab_grid(run: Run, placement: tuple[float, ...], slice_number: int) -> Grid:
@@ -45,6 +48,18 @@ def same_place(first: tuple[float, ...], second: tuple[float, ...]) -> bool:
 def check_samples(kspace: KSpace, role: str) -> None:
     if not any(shot.any() for shot in kspace.data):
         raise InputError(f"Every {role} sample is zero. Export the scan again.")
+
+
+def check_frames(run: Run, slab: Slab) -> None:
+    """Catch a water reference that its file does not mark, as after the loss of private attributes."""
+    if slab.water or len(slab.frames) < 2 or run.header.nucleus != "1H":
+        return
+    sizes = [float(np.abs(frame.data[..., :EARLY_SAMPLES]).max()) for frame in slab.frames]
+    if max(sizes) > UNSUPPRESSED * np.median(sorted(sizes)[:-1]):
+        run.warn(
+            f"Frame {np.argmax(sizes)} (counting from 0) is far stronger than the others, as a water "
+            "reference is. Nothing marks it as one, so it was kept as a spectrum."
+        )
 
 
 def check_coverage(run: Run, kspace: KSpace, counted: bool) -> None:
@@ -87,9 +102,33 @@ def with_true_water(run: Run, scan: Scan) -> Scan:
                 slabs.append(slab)
                 continue
             if water is not slab.water:
-                sizes = by(as_shape(2 * own + 1))
-                run.warn(f"The water reference was zero-filled: it has only the central {sizes} encodes.")
+                sizes = by(as_shape(np.minimum(2 * own + 1, slab.grid.shape)))
+                run.warn(f"The water reference was zero-filled: it has at most the central {sizes} encodes.")
             run.quality["water_reach_cycles"] = own.tolist()
             slab, coarse = replace(slab, water=water), True
+        elif slab.water and run.header.image_space and not run.thinned:
+            _suspect_interpolation(run, slab.grid.shape, slab.water, slab.frames[0])
         slabs.append(slab)
     return replace(scan, slabs=slabs, coarse_water=coarse)
+
+
+def _suspect_interpolation(run: Run, shape: Shape, water: KSpace, signal: KSpace) -> None:
+    """Warn of water that is smooth and far from flat, where the scan does not share its shape."""
+    if len(water.k) == 1 or water.points < 2 * EARLY_SAMPLES:
+        return
+    fourier = Fourier(shape, shape)
+    fids, scan = fourier.channels(water)[:, 0], fourier.channels(signal.head(EARLY_SAMPLES))[:, 0]
+    level, scan_level = np.abs(fids[:, 0]), np.linalg.norm(scan, axis=1)
+    inside = level > 0.2 * level.max()
+    if any(
+        np.std(values) <= UNEVEN * np.mean(values)
+        for values in (level[inside], scan_level[inside] / level[inside])
+    ):
+        return
+    noise_sd = np.median(np.std(np.diff(fids[inside, -EARLY_SAMPLES:]), axis=1)) / np.sqrt(2)
+    if largest := smooth_reach(fids[:, 0].reshape(shape), float(noise_sd)):
+        run.warn(
+            f"The water reference is as smooth as an image of the central {2 * largest + 1} encodes. "
+            "If it was interpolated from those, concentrations are wrong near every edge: "
+            f"use --central {2 * largest + 1}."
+        )

@@ -10,7 +10,14 @@ from gadgets.chain.gadget import Collector, GadgetSettings
 from gadgets.chain.run import Run
 from gadgets.chain.values import Counters
 from gadgets.preparing.accumulator import Accumulator
-from gadgets.preparing.checks import check_coverage, check_samples, same_place, slab_grid, with_true_water
+from gadgets.preparing.checks import (
+    check_coverage,
+    check_frames,
+    check_samples,
+    same_place,
+    slab_grid,
+    with_true_water,
+)
 from gadgets.preparing.foresight import expected_scan, remember
 from gadgets.preparing.select import Select
 from recon_core.errors import InputError
@@ -67,6 +74,7 @@ class Collect(Collector):
     def finish(self) -> Iterable[Scan]:
         scan = self.so_far(self.run)
         self._compare_repeats()
+        check_frames(self.run, scan.slabs[0])
         counted = any(buffer.counted for frames in self._signal().values() for buffer in frames.values())
         self.buffers = {}
         for slab in scan.slabs:

@@ -54,19 +54,27 @@ class EddyCurrents(Gadget):
                 f"The file says that eddy currents are corrected already, so they were left. {FORCE}"
             )
             return False, "the file says that it has been done already"
-        unstated = header.image_space and header.eddy_corrected is None
         if (
-            unstated
+            header.image_space
             and header.nucleus == "1H"
             and (phases := self._phases_deg(scan.slabs[len(scan.slabs) // 2]))
         ):
-            found = "the peaks are {:.0f}° out of phase as stored, and {:.0f}° if corrected".format(*phases)
-            stored, corrected = phases
-            if stored < UPRIGHT_DEG and corrected > stored + WORSE_DEG:
-                self.run.warn(f"The scanner seems to have corrected eddy currents already: {found}. {FORCE}")
-                return False, f"it has been done already, for {found}"
-            return True, found
+            return self._by_phases(*phases)
         return True, "there is a water reference"
+
+    def _by_phases(self, stored: float, corrected: float) -> tuple[bool, str]:
+        header = self.run.header
+        found = f"the peaks are {stored:.0f}° out of phase as stored, and {corrected:.0f}° if corrected"
+        if header.eddy_corrected is None and stored < UPRIGHT_DEG and corrected > stored + WORSE_DEG:
+            self.run.warn(f"The scanner seems to have corrected eddy currents already: {found}. {FORCE}")
+            self.run.header = header.having(eddy_corrected=True)  # so that our own files say so
+            return False, f"it has been done already, for {found}"
+        if corrected > UPRIGHT_DEG + WORSE_DEG:
+            self.run.warn(
+                f"Eddy currents were corrected, but {found}. If the scanner had corrected them already, "
+                "or the water is of another scan, give --no-ecc."
+            )
+        return True, found
 
     def _phases_deg(self, slab: Slab) -> tuple[float, float] | None:
         """How far the tallest singlet is from absorption, without and with the correction.

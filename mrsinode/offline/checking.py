@@ -46,10 +46,12 @@ class _Layout:
     flip: frozenset[str]
     shift: tuple[float, ...]
 
-    def settings(self) -> dict[str, str]:
-        named = {"layout.axes": ",".join(self.axes)} if self.axes != AXIS_NAMES else {}
+    def settings(self, replacing: "_Layout | None") -> dict[str, str]:
+        """Those that differ from the default, and those that undo the layout in use."""
+        swapped = replacing is None or {self.axes, replacing.axes} != {AXIS_NAMES}
+        named = {"layout.axes": ",".join(self.axes)} if swapped else {}
         named["layout.flip"] = ",".join(axis for axis in AXIS_NAMES if axis in self.flip) or "none"
-        if any(self.shift):
+        if any(self.shift) or (replacing and any(replacing.shift)):
             named["layout.shift"] = ",".join(f"{voxels:g}" for voxels in self.shift)
         return named
 
@@ -138,7 +140,6 @@ class _Search:
         self.about_isocentre = "rings" in summary["settings"]  # so a flip moves an off-centre image too
         self.target = self._target(first.spectra, path)
         self.shape = np.array(self.target.weight.shape)
-        self.filter = ""
 
     def _target(self, ours: Spectra, path: Path) -> Target:
         export, grid = self.export, self.grid
@@ -183,9 +184,7 @@ class _Search:
             self.progress("Comparing", done, len(swaps))
             axes = tuple(self.current.axes[AXIS_NAMES.index(swap.get(axis, axis))] for axis in AXIS_NAMES)
             try:
-                maps = (
-                    self._maps(axes, self.current.flip, self.filter) if done else self._best_filtered(toggles)
-                )
+                name, maps = self._best_filtered(axes, toggles)
             except InputError:
                 if done:
                     continue
@@ -193,18 +192,20 @@ class _Search:
             for toggle in toggles:
                 flip = self.current.flip ^ toggle
                 again = self.about_isocentre and toggle
-                own = self._maps(axes, flip, self.filter) if again else _toggled(maps, toggle)
+                own = self._maps(axes, flip, name) if again else _toggled(maps, toggle)
                 yield axes, flip, self.target.correlations(own)
 
-    def _best_filtered(self, toggles: Sequence[frozenset[str]]) -> np.ndarray:
-        """The maps as they are set now, with or without the k-space filter that scanners often apply."""
-        maps = {name: self._maps(self.current.axes, self.current.flip, name) for name in ("none", "hamming")}
+    def _best_filtered(
+        self, axes: Sequence[str], toggles: Sequence[frozenset[str]]
+    ) -> tuple[str, np.ndarray]:
+        """The maps with or without the k-space filter that scanners often apply, and which it is."""
+        maps = {name: self._maps(axes, self.current.flip, name) for name in ("none", "hamming")}
         best = {
             name: max(self.target.correlations(_toggled(own, toggle)).max() for toggle in toggles)
             for name, own in maps.items()
         }
-        self.filter = max(best, key=best.__getitem__)
-        return maps[self.filter]
+        name = max(best, key=best.__getitem__)
+        return name, maps[name]
 
     def ranked(self) -> list[tuple[float, _Layout]]:
         """Each orientation at its best shift, the best first."""
@@ -245,21 +246,22 @@ def _verdict(ranked: list[tuple[float, _Layout]], current: _Layout | None) -> Ch
         text = [
             f"The object is too symmetric to tell: it fits about as well {', or '.join(doubts)}.",
             "Scan one that is off centre by a different distance along each axis.",
+            f"The best correlation is {score:.3f}. If that is far from 1, the export may be of another scan.",
         ]
         return Check("symmetric", score, {}, text)
     figures = f"correlation {score:.3f}; {others[0][0]:.3f} in the next best orientation"
-    flags = " ".join(f"--set {key}={value}" for key, value in best.settings().items())
+    flags = " ".join(f"--set {key}={value}" for key, value in best.settings(current).items())
     if best == current:
         text = [
             f"The scan and the export agree ({figures}).",
             f"To end the warning about directions: {flags}",
         ]
-        return Check("agree", score, best.settings(), text)
+        return Check("agree", score, best.settings(current), text)
     text = [
         "The scan does not lie where the export does.",
         f"These settings put it there ({figures}): {flags}",
     ]
-    return Check("differ", score, best.settings(), text)
+    return Check("differ", score, best.settings(current), text)
 
 
 def _compare_voxels(ours: Spectra, export: Spectra | Volume, path: Path) -> Check:

@@ -16,6 +16,7 @@ from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.header import POSITIONS, Exam, Header, normalise_nucleus, nucleus_at, nucleus_note
 
+USUAL_FIELDS_T = (0.55, 1, 1.5, 3, 4, 4.7, 7, 9.4, 10.5, 11.7)  # at which a bare frequency passes for ¹H
 VERSION_KEY = Header.format_version.key
 FORMAT_VERSION = 1  # of our spectroscopy convention, stored as the user parameter MrsinodeFormat
 NAMESPACE = "http://www.ismrm.org/ISMRMRD"
@@ -91,7 +92,8 @@ def parse_header(text: str) -> Header:
     notes = list(filter(None, str(parameters.pop("ReaderNotes", "")).split("\n")))
     if not (nucleus := str(parameters.pop("Nucleus", "")).strip()):
         nucleus = nucleus_at(frequency_hz, field_t) or ""
-        if nucleus != "1H" and frequency_hz and field_t:
+        usual = not field_t and any(nucleus_at(frequency_hz, tesla) == "1H" for tesla in USUAL_FIELDS_T)
+        if nucleus != "1H" and frequency_hz and not usual:
             notes.append(nucleus_note(nucleus))
     return Header(
         frequency_hz=frequency_hz,

@@ -7,7 +7,7 @@ import numpy as np
 
 from readers.siemens.mdh import AVE, LIN, PAR, PHS, SEG, SET, Mdh
 from readers.siemens.protocol import Protocol
-from readers.source import STOPPED_EARLY, mark_partial
+from readers.source import PARTIAL, STOPPED_EARLY, mark_partial
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag
 
@@ -48,7 +48,7 @@ def checked_for_completeness(
     )
     if ended and (closed or not short):
         return header
-    if ended and _whole_block(header, protocol, signal):
+    if ended and _whole_block(header, protocol.integer("lAverages"), signal):
         if "rapid" in f"{header.exam.sequence_name} {header.exam.protocol_name}".lower():
             return header
         header = header.having(whole_block=True)
@@ -59,22 +59,42 @@ def checked_for_completeness(
     )
 
 
-def _whole_block(header: Header, protocol: Protocol, signal: Sequence[Mdh]) -> bool:
+def checked_without_protocol(header: Header, signal: Sequence[Mdh]) -> Header:
+    """A converted grid is cut short if it has no last flag, and is lopsided though one axis is whole."""
+    if signal[-1].flags & (Flag.LAST_IN_MEASUREMENT | Flag.LAST_IN_SLICE) or header.slices > 1:
+        return header
+    steps = [{head.counters[axis] for head in signal} for axis in _encoding_counters(header)]
+    spans = [own == set(range(size)) for own, size in zip(steps, header.matrix, strict=True) if size > 1]
+    fits = all(max(own) < size for own, size in zip(steps, header.matrix, strict=True))
+    if not (fits and any(spans) and _lopsided(header, signal)):
+        return header
+    header = header.having(whole_block=_whole_block(header, 0, signal) or None)
+    return mark_partial(header, f"{PARTIAL}: it ends without its last flag, after {len(signal)} readouts.")
+
+
+def _encoding_counters(header: Header) -> tuple[int, int, int]:
+    return (LIN, PHS, PAR) if header.layout == "siemens-vb" else (SEG, LIN, PAR)
+
+
+def _whole_block(header: Header, averages: int, signal: Sequence[Mdh]) -> bool:
     """Whether this may be a finished RAPID-SI scan (1/R of the encodes, evenly repeated) or its reference."""
     counts = Counter(tuple(head.counters[axis] for axis in (LIN, PHS, PAR, SEG)) for head in signal)
     block = np.prod([len(set(steps)) for steps in zip(*counts, strict=True)])
     if len(counts) == 1:
         return True
-    even = len(set(counts.values())) == 1 and min(counts.values()) >= protocol.integer("lAverages")
+    even = len(set(counts.values())) == 1 and min(counts.values()) >= averages
     size = int(np.prod(header.matrix))
     return bool(even and len(counts) == block < size and size % block == 0)
 
 
 def _lopsided(header: Header, signal: Sequence[Mdh]) -> bool:
     """Whole elliptical and weighted scans have as many repeats at −k as at k, about N//2 or (N − 1)/2."""
-    axes = (LIN, PHS, PAR) if header.layout == "siemens-vb" else (SEG, LIN, PAR)
-    counts = Counter(tuple(head.counters[axis] for axis in axes) for head in signal)
-    final = [max(int(n), size) for n, size in zip(header.final_matrix, header.matrix, strict=True)]
+    counts = Counter(tuple(head.counters[axis] for axis in _encoding_counters(header)) for head in signal)
+    final = (
+        np.maximum(header.matrix, header.final_matrix if len(header.final_matrix) == 3 else 0)
+        .astype(int)
+        .tolist()
+    )
     # On VB, an interpolated scan counts about the centre of its final matrix.
     centred = [(matrix, [n // 2 * 2 for n in matrix]) for matrix in (header.matrix, final)]
     for matrix, sums in (*centred, (header.matrix, [n - 1 for n in header.matrix])):

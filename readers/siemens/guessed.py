@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from readers.siemens.completeness import surplus_repeats
+from readers.siemens.completeness import checked_without_protocol, surplus_repeats
 from readers.siemens.header import repeat_counters
 from readers.siemens.mdh import LIN, PAR, PHS, SEG, Mdh
 from readers.siemens.rings import are_rings
@@ -82,7 +82,10 @@ def guess(header: Header, heads: Sequence[Readout], readouts: Callable[[], Itera
         header = header.having(repeat_counters=repeat_counters(averages, False, counters))
     timing = (first.shape[1], first.dwell_s) if siemens else (0, 0.0)
     if counters[:, [LIN, PAR, SEG]].any() or max(header.matrix[1:]) > 2 or header.matrix == (1, 1, 1):
-        return Guesses(_grid_header(header, counters, first) if siemens else header, signal=timing)
+        header = (
+            checked_without_protocol(_grid_header(header, counters, first), signal) if siemens else header
+        )
+        return Guesses(header, signal=timing)
     water = (
         set(counters[:, PHS].tolist()) == {0, 1}
         and not any(head.role == "water" for head in heads)

@@ -29,6 +29,8 @@ MAX_PRODUCTS = 2.5e9  # voxels × signals × times, past which R is not formed f
 KEPT_SOLUTIONS = 4
 Apply = Callable[[np.ndarray], np.ndarray]
 
+ROUNDING = 1e-4  # of a map's peak: what the float32 affine of NIfTI lets leak into voxels where it is zero
+
 
 @dataclass(frozen=True, eq=False)
 class CompartmentModel:
@@ -47,7 +49,11 @@ class CompartmentModel:
 
     @cached_property
     def coils(self) -> np.ndarray | None:
-        return None if self.sens is None else self.sens.at(self.grid, self.sources.u)
+        if self.sens is None:
+            return None
+        values = self.sens.at(self.grid, self.sources.u)
+        level = np.abs(values).max(axis=1, keepdims=True)
+        return values * (level > ROUNDING * level.max())
 
     def signals(self, kspace: KSpace) -> np.ndarray:
         """(compartments, channels, time), with one channel when the sensitivities are in the model."""

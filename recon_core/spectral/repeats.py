@@ -7,7 +7,7 @@ import numpy as np
 from recon_core.coils.wsvd import coil_vectors
 
 KEPT_REPEATS, KEPT_SAMPLES = 32, 512
-SIZE_RATIO = 5.0  # water left by suppression varies two- or threefold between shots
+SIZE_RATIO = 5.0  # between two groups. Water left by suppression varies between shots, but by degrees
 EDIT_PERIODS = (2, 4)
 MIN_SIGMAS = 8.0  # over all frequencies, noise reaches about 4
 MIN_SHARE = 0.4  # of the tallest line; editing saturates NAA in every other step
@@ -37,8 +37,9 @@ class Repeats:
         """How they differ, or an empty string. Alternation within the band `ignored_hz` does not count."""
         if len(sizes := np.array(self.sizes)) < 2:
             return ""
-        if sizes.max() > SIZE_RATIO * sizes.min():
-            strong = int(np.sum(sizes > np.sqrt(sizes.max() * sizes.min())))
+        ranked = np.sort(sizes)[::-1]
+        if (gaps := np.flatnonzero(ranked[:-1] > SIZE_RATIO * ranked[1:])).size:
+            strong = gaps[0] + 1
             return f"{strong} of {len(sizes)} are far stronger than the rest, as water references are"
         times = np.arange(len(self.fids[0])) * self.dwell_s
         # The factor t makes the tails of water fall as 1/f², and magnitudes ignore the phase cycle.

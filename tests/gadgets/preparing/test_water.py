@@ -8,12 +8,14 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+from scipy.ndimage import binary_dilation
 
 import mrsinode
 from mrsinode.cli import main
 from protocols.nifti import write_spectra
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header
+from recon_core.model.kspace import Dimension
 from recon_core.model.readout import Flag
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
@@ -169,3 +171,50 @@ def test_full_water_is_blurred_as_the_scan_is(tmp_path, central):
         tmp_path / "scan.nii", water=tmp_path / "water.nii", fit="brain-1h", central=central
     )
     assert np.ptp(naa_mm(result)[disc]) < 0.03 * naa_mm(result)[disc].mean()
+
+
+@pytest.mark.parametrize("change", ["mask", "phase"])
+@pytest.mark.parametrize("water_reach", [1, 5])
+def test_interpolated_water_is_suspected_when_its_edge_in_k_space_is_hidden(tmp_path, change, water_reach):
+    exported_grid(tmp_path, water_reach)
+    radius = np.hypot(*(np.indices((10, 10)) - np.array([4, 5])[:, None, None]))[..., None, None]
+    image = nibabel.load(tmp_path / "water.nii", mmap=False)
+    data = np.asarray(image.dataobj) * (radius < 3.3 if change == "mask" else np.exp(0.2j * radius**2))
+    nibabel.save(type(image)(data.astype("c8"), image.affine, image.header), tmp_path / "changed.nii")
+    result = mrsinode.recon(tmp_path / "scan.nii", water=tmp_path / "changed.nii")
+    assert any("--central 3" in warning for warning in result.warnings) is (water_reach == 1)
+
+
+def test_our_files_remember_that_the_scanner_corrected_them(tmp_path):
+    first = mrsinode.recon(real("philips/corrected_act.SDAT"))
+    first.save(tmp_path)
+    for scan, water in (("dicom", "dicom-water"), ("spectra.nii", "water.nii")):
+        again = mrsinode.recon(tmp_path / scan, water=tmp_path / water)
+        assert "the file says" in again.summary["constants"]["eddy_currents"]
+        assert error(again.spectra.data, first.spectra.data) < 1e-5
+    assert any("ecc have no effect" in text for text in mrsinode.fit(tmp_path, ecc=True).warnings)
+
+
+def test_a_correction_that_leaves_peaks_far_from_upright_warns(tmp_path):
+    spectra = mrsinode.recon(real("philips/corrected_act.SDAT")).spectra
+    for name, own in (("scan", spectra), ("water", spectra.water)):
+        write_spectra(tmp_path / f"{name}.nii", replace(own, data=1j * own.data), Header(own.frequency_hz))
+    result = mrsinode.recon(tmp_path / "scan.nii", water=tmp_path / "water.nii")
+    assert any("give --no-ecc" in warning for warning in result.warnings)
+
+
+def test_a_frame_as_strong_as_water_warns(tmp_path):
+    spectra = mrsinode.recon(real("philips/press_act.sdat"), ecc=False).spectra
+    both = np.concatenate([spectra.data, spectra.water.data])
+    loop = (Dimension("repetition", (0, 1)),)
+    write_spectra(tmp_path / "both.nii", replace(spectra, data=both, dimensions=loop), Header(127.7e6))
+    assert any("Frame 1 " in warning for warning in mrsinode.recon(tmp_path / "both.nii").warnings)
+
+
+def test_a_compartment_that_the_maps_reach_only_by_rounding_is_zero():
+    scan = small_brain()
+    head = (scan.mask.data > 0)[..., None]
+    sens = replace(scan.sens, data=np.where(head, 1, 3e-5) * scan.sens.data)
+    inner = replace(scan.mask, data=binary_dilation(head[..., 0], iterations=6).astype(int) + head[..., 0])
+    run = run_chain(scan.header, scan.readouts(), "slam", sens=sens, mask=inner)
+    assert not run.spectra.data[0, 0].any() and any("No coil" in warning for warning in run.warnings)

@@ -1,5 +1,6 @@
 """The real output of siemens_to_ismrmrd, with its default stylesheet and with ours."""
 
+import re
 import subprocess
 
 import numpy as np
@@ -89,6 +90,21 @@ def test_converted_csi_lies_on_the_table_once_by_every_route(version, tmp_path):
         assert spectra.grid.axes[0] == pytest.approx((-1, 0, 0))
         assert error(np.abs(spectra.data[0, ::-1]), np.abs(truth)) < 1e-2
     assert error(image.data.ravel().conj(), spectra.data.ravel()) < 1e-5
+
+
+@pytest.mark.parametrize("kept", [24, 20, 12])
+def test_converted_csi_that_was_cut_short_is_partial(kept, tmp_path):
+    lines = csi_lines(phantom((6, 4, 1)), "ve")[:kept]
+    path = write_converted(tmp_path / "a.h5", lines, (6, 4, 1), (60, 40, 10), (3, 4, 5), GRADIENTS)
+    assert mrsinode.recon(path).summary["status"] == ("complete" if kept == 24 else "partial")
+
+
+@pytest.mark.parametrize(("hz", "warns"), [("123254849", False), ("49894693", True)])
+def test_without_a_field_only_a_usual_frequency_passes_for_protons(hz, warns, tmp_path):
+    source = real("mrd/press-ve11-phantom.h5")
+    xml = re.sub("<systemFieldStrength_T>.*?</systemFieldStrength_T>", "", header_of(source))
+    said = mrsinode.info(with_header(source, tmp_path / "a.h5", xml.replace("123254849", hz)))["warnings"]
+    assert any("1H is assumed" in warning for warning in said) is warns
 
 
 def test_a_moved_table_does_not_make_up_a_voxels_place(tmp_path):
