@@ -12,6 +12,7 @@ from recon_core.fitting.model import DELAY, GAUSS, PHASE, Model
 from recon_core.fitting.prior import Prior
 from recon_core.fitting.start import Starter, find_offsets
 from recon_core.parallel import cores, in_threads, serial_blas
+from recon_core.spectral.noise import noise_variance, periodogram
 
 BATCH_SAMPLES = 1 << 15
 MIN_POINTS = 16
@@ -100,9 +101,8 @@ def fit(
         signal *= np.exp(-turns * (model.pivot_ppm - centre_ppm) * model.hz_per_ppm) / size[:, None]
         offset_hz = find_offsets(model, signal)
         data = model.band(signal * np.exp(-turns * offset_hz[:, None]))
-        noise = np.where(
-            np.isfinite(stated[rows]) & (stated[rows] > 0), stated[rows] / size, _tail_noise(signal)
-        )
+        late_sd = np.sqrt(noise_variance(periodogram(signal[:, points // 2 :]), axis=1))
+        noise = np.where(np.isfinite(stated[rows]) & (stated[rows] > 0), stated[rows] / size, late_sd)
         noise = np.maximum(noise, NOISE_FLOOR * np.sqrt(np.mean(np.abs(data) ** 2, axis=1)) + 1e-12)
         data *= np.sqrt(2) / noise[:, None]
         unit = (size * noise / np.sqrt(2))[:, None]
@@ -141,12 +141,3 @@ def fit(
         if progress:
             progress(min((n + stride) * batch, len(todo)), len(todo))
     return fits
-
-
-def _tail_noise(fids: np.ndarray) -> np.ndarray:
-    """From the spectrum of the later half, less the bins in which lines still ring."""
-    tail = fids[:, fids.shape[1] // 2 :]
-    window = np.sin(np.pi * (np.arange(tail.shape[1]) + 0.5) / tail.shape[1])
-    power = np.abs(fft.fft(tail * window)) ** 2 / (window**2).sum()
-    quiet = power <= 10 * np.median(power, axis=1, keepdims=True)
-    return np.sqrt((power * quiet).sum(axis=1) / quiet.sum(axis=1))

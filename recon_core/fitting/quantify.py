@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from recon_core.spectral.noise import noise_variance, periodogram
+
 WATER_PROTONS = 2
 WATER_SPAN_S = 0.02
 
@@ -55,13 +57,8 @@ def concentration(
 
 
 def detectability(fids: np.ndarray, dwell_s: float, widths_hz: tuple[float, ...]) -> np.ndarray:
-    """The tallest peak of each FID (n, t) over the noise SD, under the best of these matched filters.
-
-    The noise is taken from the median of the spectrum, which a few lines hardly move.
-    """
-    points = fids.shape[-1]
-    taper = np.hanning(points + 2)[1:-1]
-    noise = np.median(np.abs(np.fft.fft(fids * taper)), axis=-1) / np.sqrt(np.log(2) * taper @ taper)
+    """The tallest peak of each FID (n, t) over the noise SD, under the best of these matched filters."""
+    points, noise = fids.shape[-1], np.sqrt(noise_variance(periodogram(fids), axis=-1))
     tallest = np.zeros(len(fids))
     for width_hz in widths_hz:
         decay = np.exp(-np.pi * width_hz * dwell_s * np.arange(points))

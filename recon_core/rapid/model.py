@@ -10,9 +10,11 @@ from recon_core.fourier.csi import kspace_filter
 from recon_core.fourier.encoding import is_undersampled
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
-from recon_core.rapid.poles import exponentials, noise_sd
+from recon_core.rapid.poles import exponentials
+from recon_core.spectral.noise import noise_variance, periodogram
 
 MIN_POINTS = 4
+FEWEST_SPECTRA = 32  # from which the bins that hold only noise are chosen
 NOISE_FLOOR = 1e-5  # of the reference's peak: stands in for the noise of noise-free data
 WATER_PPM = (4.25, 5.05)
 WATER_SPREAD_HZ = 5.0  # how far residual water may stray from its line within a partition
@@ -75,11 +77,7 @@ class Problem:
         partitions, reference = (
             replace(part, data=part.data.astype(complex) / scale) for part in (partitions, reference)
         )
-        if readout_sd is None:
-            late = partitions.start_s >= np.median(partitions.start_s)
-            sd = noise_sd(partitions.data[late] * np.sqrt(partitions.repeats[late])[:, None, None])
-        else:
-            sd = readout_sd / scale
+        sd = _noise_sd(partitions) if readout_sd is None else readout_sd / scale
         low, high = ((ppm - centre_ppm) * frequency_hz * 1e-6 for ppm in WATER_PPM)
         coil = coil_vectors(reference.data[:1])[0].astype(complex)
         return cls(
@@ -191,6 +189,19 @@ class Problem:
         drift_hz = max(map(_drift_hz, energy, excess))
         poor = drift_hz > POOR_DRIFT_HZ or (misfit > POOR_MISFIT and left > POOR_SHARE**2 * signal)
         return float(misfit), bool(poor), float(drift_hz)
+
+
+def _noise_sd(partitions: KSpace) -> float:
+    """Of one raw sample, from the later partitions. They are so short that lines fill many of their bins.
+
+    Every other spectrum therefore picks the emptier half of the bins, in which the rest are measured.
+    """
+    late = partitions.start_s >= np.median(partitions.start_s)
+    power = periodogram(partitions.data[late]) * partitions.repeats[late, None, None]
+    power = power.reshape(-1, partitions.points)
+    if len(power) >= FEWEST_SPECTRA:
+        power = power[1::2, np.argsort(power[::2].mean(axis=0))[: partitions.points // 2]]
+    return float(np.sqrt(noise_variance(power)))
 
 
 def _drift_hz(energy: np.ndarray, excess: np.ndarray) -> float:

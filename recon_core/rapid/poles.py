@@ -18,16 +18,6 @@ def exponentials(rates: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     return np.exp(np.multiply.outer(times_s, rates))
 
 
-def noise_sd(signals: np.ndarray) -> float:
-    """The complex SD of white noise in signals (..., time), from the emptier half of tapered spectra."""
-    taper = np.blackman(signals.shape[-1] + 2)[1:-1]
-    power = np.abs(np.fft.fft(signals * taper)).reshape(-1, len(taper)) ** 2 / np.sum(taper**2)
-    if len(power) < 32:
-        return float(np.sqrt(np.median(power) / np.log(2)))
-    quiet = np.argsort(power[::2].mean(axis=0))[: max(len(taper) // 2, 1)]
-    return float(np.sqrt(power[1::2, quiet].mean()))
-
-
 def find_rates(
     fid: np.ndarray, times_s: np.ndarray, sd: float, order: int | None, dephasing: np.ndarray | None = None
 ) -> np.ndarray:

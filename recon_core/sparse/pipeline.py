@@ -15,6 +15,7 @@ from recon_core.sparse.edges import continued, continued_times
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
+from recon_core.spectral.noise import fid_noise_sd
 from recon_core.subspace.solvers import conjugate_gradients
 
 MAX_DENSE_VOXELS = 8000
@@ -73,14 +74,6 @@ def memory_needed(series: KSpace, shape: Shape, voxels: int, operator: str) -> f
     return normal + 4.0 * series.data.nbytes + 8.0 * series.points * (20 * voxels + np.prod(shape))
 
 
-def readout_noise(series: KSpace) -> float:
-    """The SD of one readout's sample, from the median of the late spectra of the outermost shots."""
-    outer = np.argsort(np.linalg.norm(series.k[:, 0], axis=1))[-min(len(series.k) // 4 + 1, 256) :]
-    late = series.data[outer, :, series.points // 2 :] * np.sqrt(series.repeats[outer])[:, None, None]
-    window = np.hanning(late.shape[-1] + 2)[1:-1]
-    return float(np.median(np.abs(fft.fft(late * window))) / np.sqrt(np.log(2) * np.sum(window**2)))
-
-
 def _first_point(encoding: Encoding, spectra: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The change to the image `first` that makes it fit the shots that start earliest.
 
@@ -126,7 +119,7 @@ def reconstruct(
     rhs = encoding.adjoint(data)
     progress("Building the operator", 1, 1)
 
-    readout_sd = readout_sd or readout_noise(series)
+    readout_sd = readout_sd or fid_noise_sd(series)
     field = phasor(2 * np.pi * np.outer(priors.b0_hz[voxels], times_s))
     line_shape = None
     if options.deconvolve:

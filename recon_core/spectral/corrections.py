@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from recon_core.spectral.noise import noise_variance
+
 MIN_PEAK_SNR = 4.0
 BLOCK_SAMPLES = 1 << 18
 
@@ -39,8 +41,7 @@ def find_peaks(fids: np.ndarray, dwell_s: float, low_hz: float, high_hz: float, 
         top = band.argmax(axis=1)
         inner = np.clip(top, 1, len(bins) - 2)
         below, at, above = (band[np.arange(len(band)), inner + n] for n in (-1, 0, 1))
-        noise = np.median(power[:, ::4], axis=1) / np.log(2)
-        found = (top == inner) & (at > MIN_PEAK_SNR**2 * noise)
+        found = (top == inner) & (at > MIN_PEAK_SNR**2 * noise_variance(power[:, ::4], axis=1))
         fraction = np.divide(below - above, 2 * (below - 2 * at + above), np.zeros(len(at)), where=found)
         hz = (bins[inner] + fraction) * step_hz
         peaks.frequency_hz[part], peaks.found[part] = hz, found

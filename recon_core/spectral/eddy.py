@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from recon_core.spectral.noise import noise_variance, periodogram
+
 MIN_SNR = 5.0  # below it, a sample's phase is mostly noise
 MIN_LEVEL = 0.01  # of a location's peak; below it, the metabolites in the reference start to set the phase
 DIP_DEPTH = 0.5  # a jump is repaired where |w| falls below this share of the level on both sides
@@ -44,10 +46,7 @@ def water_phase(water: np.ndarray, *, repair: bool = True) -> WaterPhase:
 def _usable_points(water: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     """The number of leading samples up to the last stretch that stands clear of noise and ringing."""
     points = water.shape[1]
-    # The spectrum of the tail has the water in a few bins and noise in the rest, so its median is the noise.
-    tail = water[:, points // 2 : points - points // 16]
-    window = np.hanning(tail.shape[1]).astype(np.float32)
-    noise = np.median(np.abs(np.fft.fft(tail * window)), axis=1) / np.sqrt(np.log(2) * (window**2).sum())
+    noise = np.sqrt(noise_variance(periodogram(water[:, points // 2 : points - points // 16]), axis=1))
     blocks = points // WINDOW
     level = np.median(magnitude[:, : blocks * WINDOW].reshape(len(water), blocks, WINDOW), axis=2)
     # Removing oversampling wraps the FID's start round to its end, as ringing at the edge of the band.

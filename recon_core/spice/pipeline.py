@@ -8,9 +8,10 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.spectral.noise import noise_variance
 from recon_core.spice.coefficients import Edges, Penalty, Problem, discrepancy_weights
 from recon_core.spice.coils import leading_channels
-from recon_core.spice.samples import noise_sd, sample_times
+from recon_core.spice.samples import sample_times
 from recon_core.spice.subspace import Subspace
 from recon_core.subspace.operator import SubspaceOperator
 
@@ -154,7 +155,7 @@ def reconstruct(
     pilot = own.rhs @ unmix * reach
     level = np.mean(np.abs(noise @ unmix) ** 2 * reach, axis=0) / live.mean()
     fitted = min(rank * np.count_nonzero(own.coverage) / own.count, 0.5)
-    at_most = min(noise_sd(sparse), (own.power(pilot) / (1 - fitted)) ** 0.5)
+    at_most = min(_late_sd(sparse), (own.power(pilot) / (1 - fitted)) ** 0.5)
     sd = max(min(sparse_sd / unit, 1.2 * at_most) if sparse_sd else at_most, LEAST_NOISE)
     heard = live if ignored is None else live & ~ignored[:, None]
     precision = np.where(heard, 1 / np.maximum(reach * level * sd**2, 1e-30), 0).astype(np.float32)
@@ -194,6 +195,16 @@ def reconstruct(
         len(mixing),
         _local_rms(spread, edges) * (unit / map_unit),
     )
+
+
+def _late_sd(kspace: KSpace) -> float:
+    """The noise SD of one readout, from the late raw samples of outer k-space. Signal there raises it."""
+    times = sample_times(kspace)
+    radius = np.broadcast_to(np.linalg.norm(kspace.k, axis=2), times.shape)
+    late = times >= np.quantile(times, 0.75)
+    shot, n = np.nonzero(late & (radius >= np.quantile(radius[late], 0.6)))
+    power = np.abs(kspace.data[shot, :, n]).astype(float) ** 2 * kspace.repeats[shot, None]
+    return float(np.sqrt(noise_variance(power, axis=0).mean()))
 
 
 def _local_rms(spread: np.ndarray, edges: Edges) -> np.ndarray:

@@ -1,11 +1,12 @@
-"""Echo trains as one evenly sampled FID for each point of k-space, and the noise of raw samples."""
+"""Echo trains as one evenly sampled FID for each point of k-space."""
 
 import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
+from recon_core.spectral.noise import Band, fid_noise_sd
 
-Band = tuple[float, float]  # Hz from the transmitter
+__all__ = ["Band", "as_fids", "band_kernel", "fid_noise_sd", "is_still", "sample_times"]
 MOST_TIMES = 4096  # of one point of k-space
 
 
@@ -22,29 +23,6 @@ def is_still(kspace: KSpace) -> bool:
 def band_kernel(lag_s: np.ndarray, band_hz: Band) -> np.ndarray:
     """The autocorrelation of a flat spectrum over the band."""
     return np.sinc((band_hz[1] - band_hz[0]) * lag_s) * np.exp(1j * np.pi * sum(band_hz) * lag_s)
-
-
-def noise_sd(kspace: KSpace) -> float:
-    """The SD of one sample of one readout, from late samples in outer k-space. Signal there raises it."""
-    times = sample_times(kspace)
-    radius = np.broadcast_to(np.linalg.norm(kspace.k, axis=2), times.shape)
-    late = times >= np.quantile(times, 0.75)
-    shot, n = np.nonzero(late & (radius >= np.quantile(radius[late], 0.6)))
-    power = np.abs(kspace.data[shot, :, n]).astype(float) ** 2 * kspace.repeats[shot, None]
-    return float(np.sqrt(np.median(power, axis=0).mean() / np.log(2)))
-
-
-def fid_noise_sd(fids: KSpace, band_hz: Band | None) -> float:
-    """The same from the spectra of the FIDs' second halves, where narrow lines leave the median alone."""
-    radius = np.linalg.norm(fids.encodes, axis=1)
-    outer = fids.take(np.flatnonzero(radius >= np.median(radius)))
-    late = outer.data[..., fids.points // 2 :].astype(complex)
-    window = np.hanning(late.shape[2] + 2)[1:-1]
-    power = np.abs(np.fft.fft(late * window)) ** 2 * outer.repeats[:, None, None] / np.sum(window**2)
-    if band_hz is not None:
-        above = (np.fft.fftfreq(len(window), fids.dwell_s) - band_hz[0]) % (1 / fids.dwell_s)
-        power = power[..., above <= max(band_hz[1] - band_hz[0], above.min())]
-    return float(np.sqrt(np.median(power, axis=(0, 2)).mean() / np.log(2)))
 
 
 def as_fids(kspace: KSpace, band_hz: Band | None) -> KSpace:

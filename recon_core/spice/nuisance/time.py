@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import in_threads
+from recon_core.spectral.noise import noise_variance, periodogram
 from recon_core.spice.samples import sample_times
 
 WATER_PPM = 4.65
@@ -89,12 +90,9 @@ def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
         found = []
         for members, at, samples in groups[:: len(groups) // 64 + 1]:
             weak = np.argsort(energy[members])[:32]
-            window = np.hanning(len(at) - len(at) // 2 + 2)[1:-1, None]
-            spectra = np.fft.fft(_values(scan, samples[weak, len(at) // 2 :]) * window, axis=1)
-            found.append(
-                (np.abs(spectra) ** 2 * repeats[members[weak], None, None]).ravel() / np.sum(window**2)
-            )
-        readout_sd = float(np.median(np.concatenate(found)) / np.log(2)) ** 0.5
+            power = periodogram(_values(scan, samples[weak, len(at) // 2 :]).mT)
+            found.append((power * repeats[members[weak], None, None]).ravel())
+        readout_sd = float(noise_variance(np.concatenate(found))) ** 0.5
     noise = np.maximum(readout_sd**2 / repeats, PRECISION**2 * energy.max())
     return Points(scan, scan.k.reshape(-1, 3)[first], groups, np.maximum(energy, noise), noise)
 

@@ -8,7 +8,7 @@ import pytest
 from recon_core.fourier.encoding import grid_encoding_matrix
 from recon_core.model.kspace import KSpace
 from recon_core.sparse.normal import LIPID_RIDGE, Dense, Encoding, Toeplitz, true_frequencies
-from recon_core.sparse.pipeline import Options, Priors, readout_noise, reconstruct
+from recon_core.sparse.pipeline import Options, Priors, reconstruct
 from recon_core.sparse.solve import ROUNDING, Problem, differences
 from tests.support.scans import error
 
@@ -117,9 +117,3 @@ def test_the_result_is_proportional_to_the_data(scale):
     options = Options(0.2, 0.3, True, (-100.0, -650.0), water_band_hz=100)
     scaled = reconstruct(replace(series, data=series.data * np.float32(scale)), priors, options).image
     assert error(scaled[12:] / scale, reconstruct(series, priors, options).image[12:]) < 1e-2
-
-
-def test_noise_is_that_of_one_readout():
-    series = shots(np.random.default_rng(3), (8, 8, 1), 200, 128)
-    series = replace(series, data=series.data / np.sqrt(series.repeats)[:, None, None])
-    assert readout_noise(series) == pytest.approx(np.sqrt(2), rel=0.05)
