@@ -52,6 +52,12 @@ def in_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return list(pool.map(work, items))
 
 
+def chunks(count: int, size: int) -> list[slice]:
+    """`range(count)` in pieces of `size`, or of one if that is less."""
+    step = max(size, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
 def shares(count: int, at_least: int = 1) -> list[slice]:
     """`range(count)` in one piece for each core, unless the pieces would be smaller than `at_least`."""
     pieces = max(min(cores(), count // max(at_least, 1)), 1)

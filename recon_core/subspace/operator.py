@@ -12,16 +12,14 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.parallel import cores, in_threads, serial_blas
-from recon_core.subspace.blocks import Blocks, dense_blocks
 from recon_core.subspace.space import Transform, locate
 from recon_core.subspace.time import expansion
 
 WORK_BYTES = 2**25  # A thread takes as many channels at once as fit in this, and at least one.
-SETUP_BYTES = 56  # For each sample, while they are sorted.
 
 
 @dataclass(frozen=True)
-class _Group:
+class Group:
     """Points of k-space that share their times. `samples` (points, times) index the flat data."""
 
     rows: np.ndarray
@@ -49,7 +47,18 @@ class _Kernel:
         return result.reshape(values.shape)
 
 
-def _groups(rows: np.ndarray, times: np.ndarray) -> list[_Group]:
+@dataclass(frozen=True)
+class _Trip:
+    """Take `columns` (or zeros) to k-space, let `work` act there in place, and return to any `result`."""
+
+    columns: np.ndarray | None
+    result: np.ndarray | None
+    space: Transform
+    work: Callable[[np.ndarray, slice], None]  # on (points, channels, functions), and which channels
+
+
+def group_points(rows: np.ndarray, times: np.ndarray) -> list[Group]:
+    """From each sample's point of k-space and its time, both as whole numbers from zero."""
     order = np.argsort(rows * (int(times.max()) + 1) + times, kind="stable")
     rows, times = rows[order], times[order]
     edges = [0, *(np.flatnonzero(np.diff(rows)) + 1).tolist(), len(rows)]
@@ -57,7 +66,7 @@ def _groups(rows: np.ndarray, times: np.ndarray) -> list[_Group]:
     for start, stop in pairwise(edges):
         starts.setdefault(times[start:stop].tobytes(), []).append(start)
     shared = [(np.frombuffer(key, times.dtype), np.array(first)) for key, first in starts.items()]
-    return [_Group(rows[first], at, order[first[:, None] + np.arange(len(at))]) for at, first in shared]
+    return [Group(rows[first], at, order[first[:, None] + np.arange(len(at))]) for at, first in shared]
 
 
 def _checked(name: str, array: np.ndarray, *shapes: tuple[int, ...]) -> np.ndarray:
@@ -73,14 +82,14 @@ class SubspaceOperator:
     """d[s, c, n] = Σ_v sens[v, c] exp(−2πi k[s, n]·u_v) exp(2πi b0_v t[s, n]) Σ_l U[v, l] basis_l(t[s, n]).
 
     `k` (shots, 1 or samples, 3) is in cycles per FOV and `times_s` is (shots, samples). Voxels are the whole
-    grid `shape` in C order; those outside `support` (voxels,) give and receive zero. Without `sens`
-    (voxels, channels), U may have a last axis of independent channels. `basis` maps n times to (rank, n).
+    grid `shape` in C order. Without `sens` (voxels, channels), U may have a last axis of independent
+    channels. `basis` maps n times to (rank, n).
 
     `weights` (shots, samples) are W. They enter `normal` and the diagonals only, so the right-hand side of
     the normal equations is `adjoint(weights[:, None] * data)`.
 
     Results are single precision. `tolerance` is the relative RMS error over the basis, the times and the
-    range of B0. `bytes` estimates the peak memory of set-up or a product, apart from arguments and results.
+    range of B0.
     """
 
     def __init__(
@@ -92,7 +101,6 @@ class SubspaceOperator:
         b0_hz: np.ndarray | None = None,
         sens: np.ndarray | None = None,
         weights: np.ndarray | None = None,
-        support: np.ndarray | None = None,
         *,
         tolerance: float = 1e-4,
     ) -> None:
@@ -102,12 +110,7 @@ class SubspaceOperator:
         self.shots, self.samples = size = np.shape(times_s)
         times_s = _checked("the sample times", times_s, size).astype(float, copy=False)
         k = _checked("the trajectory", k, (*size, 3), (self.shots, 1, 3)).astype(float, copy=False)
-        inside = np.ones(self.voxels, bool) if support is None else support
-        self._inside = _checked("the support", inside, (self.voxels,)).astype(bool)
-        if not self._inside.any():
-            raise InputError("The support is empty. Check the mask and its position.")
         b0_hz = np.zeros(self.voxels) if b0_hz is None else _checked("the B0 map", b0_hz, (self.voxels,))
-        b0_hz = np.where(self._inside, b0_hz, b0_hz[self._inside][0]).astype(float)
         if weights is not None and (weights := _checked("the weights", weights, size)).min() < 0:
             raise InputError("Some sample weights are negative. Give weights of zero or more.")
         self._coupled = sens is not None
@@ -120,37 +123,27 @@ class SubspaceOperator:
         self.rank = len(values)
         values = _checked("the temporal basis", values, (self.rank, len(distinct))).astype(complex)
         with serial_blas():
-            self._time = expansion(values, distinct, b0_hz, tolerance)
-        self._gram = (
-            values.conj() * np.bincount(times, None if weights is None else weights.ravel()) @ values.T
-        )
+            self._time = expansion(values, distinct, b0_hz.astype(float), tolerance)
+        weight_at = np.bincount(times, None if weights is None else weights.ravel())
+        self._gram = values.conj() * weight_at @ values.T
         self._space, rows, phase, ramp = locate(k, self.shape, tolerance)
         self._phase = np.broadcast_to(phase, size).ravel()
-        self._sens = (sens * (ramp * self._inside)[:, None]).astype(np.complex64)
-        self._groups = _groups(np.broadcast_to(rows, size).ravel(), times)
+        self._sens = (sens * ramp[:, None]).astype(np.complex64)
+        self._power = np.sum(np.abs(self._sens) ** 2, axis=1)
+        self._groups = group_points(np.broadcast_to(rows, size).ravel(), times)
         self._plan_normal(weights)
-
-        held = [self._phase, self._sens, self._time.field, self._time.functions]
-        held += [group.samples for group in self._groups] + [kernel.factor for kernel in self._kernels]
-        held += [kernel.weights for kernel in self._kernels if kernel.weights is not None]
-        held += [] if self._blocks is None else [self._blocks.matrices]
-        work = 5 * cores() * max(self._channel_bytes(self._space), WORK_BYTES)
-        self.bytes = sum(array.nbytes for array in held) + max(work, SETUP_BYTES * times.size)
 
     def _plan_normal(self, weights: np.ndarray | None) -> None:
         """Along an axis on which all points are sampled alike, the FFT and its inverse cancel."""
-        self._blocks: Blocks | None = None
-        kernels, factors, labels = [], [], np.full(self._space.points, -1)
+        kernels, labels = [], np.full(self._space.points, -1)
         for number, group in enumerate(self._groups):
             factor = self._time.functions[group.times].T
             own = np.ones((1, len(group.times))) if weights is None else weights.ravel()[group.samples]
             if (own == own[0]).all():
                 factor = factor * np.sqrt(own[0], dtype=np.float32)
-                factors.append(factor)
                 whole = len(factor) < 2 * factor.shape[1]
-                kernels.append(
-                    _Kernel(group.rows, factor @ factor.conj().T if whole else factor, None, whole)
-                )
+                factor = factor @ factor.conj().T if whole else factor
+                kernels.append(_Kernel(group.rows, factor, None, whole))
                 labels[group.rows] = number
             else:
                 kernels.append(_Kernel(group.rows, factor, own.astype(np.float32)))
@@ -159,24 +152,18 @@ class SubspaceOperator:
         if self._space.angles is None:
             cube = labels.reshape(self.shape)
             axes = tuple(axis for axis in range(3) if np.diff(cube, axis=axis).any())
-            if len(factors) == len(kernels):
-                self._blocks = dense_blocks(cube, axes, factors, self._time, self._sens)
             self._gain = self.voxels // int(np.prod([self.shape[axis] for axis in axes]))
             depth = 1 if 2 in axes else self.shape[2]
             self._slab = Transform((*self.shape[:2], self.shape[2] // depth), axes)
-            slabs = [np.arange(z, self.voxels, depth) for z in range(depth)]
-            self._slabs = [slab for slab in slabs if self._inside[slab].any()]
+            self._slabs = [np.arange(z, self.voxels, depth) for z in range(depth)]
             self._kernels = [replace(one, rows=one.rows[one.rows % depth == 0] // depth) for one in kernels]
-        self._unsampled = np.setdiff1d(
-            np.arange(self._slab.points), np.concatenate([kernel.rows for kernel in self._kernels])
-        )
-
-    def _channel_bytes(self, space: Transform) -> int:
-        return 8 * max(space.points, int(np.prod(space.shape))) * self._time.mixing.shape[1]
+        sampled = np.concatenate([kernel.rows for kernel in self._kernels])
+        self._unsampled = np.setdiff1d(np.arange(self._slab.points), sampled)
 
     def _batches(self, channels: int, space: Transform, pieces: int) -> list[list[slice]]:
         """The channels in at most `pieces` shares, each in batches that fit the work space."""
-        step = max(WORK_BYTES // self._channel_bytes(space), 1)
+        channel_bytes = 8 * max(space.points, int(np.prod(space.shape))) * self._time.mixing.shape[1]
+        step = max(WORK_BYTES // channel_bytes, 1)
         parts = np.array_split(np.arange(channels), min(pieces, channels))
         return [[slice(c, min(c + step, part[-1] + 1)) for c in part[::step]] for part in parts]
 
@@ -187,25 +174,14 @@ class SubspaceOperator:
         array = array.astype(np.complex64, copy=False).reshape(self.voxels, self.rank, -1)
         return array, self._sens.shape[1] * array.shape[2]
 
-    def _through(
-        self,
-        columns: np.ndarray | None,
-        result: np.ndarray | None,
-        voxels: np.ndarray,
-        batches: list[slice],
-        space: Transform,
-        in_k_space: Callable[[np.ndarray, slice], None],
-    ) -> np.ndarray | None:
-        """Take `columns` (or zeros) to k-space, let `in_k_space` work in place, and come back if asked to.
-
-        Independent channels are written to `result`. With sensitivities, their sum is returned instead.
-        """
-        live, time = np.flatnonzero(self._inside[voxels]), self._time
-        at, functions = voxels[live], time.mixing.shape[1]
+    def _through(self, trip: _Trip, voxels: np.ndarray, batches: list[slice]) -> np.ndarray | None:
+        """Independent channels go to the trip's result. With sensitivities, their sum is returned instead."""
+        columns, result, space = trip.columns, trip.result, trip.space
+        time, functions = self._time, self._time.mixing.shape[1]
         images = np.zeros((len(voxels), functions), np.complex64)
         total = np.zeros_like(images)
         if columns is not None and self._coupled:
-            images[live] = time.expand(columns[at, :, 0], at)
+            images = time.expand(columns[voxels, :, 0], voxels)
         for batch in batches:
             channels = range(batch.start, batch.stop)
             sens = self._sens[voxels, batch if self._coupled else slice(1)]
@@ -217,36 +193,28 @@ class SubspaceOperator:
                 else:
                     values = np.zeros((len(voxels), len(channels), functions), np.complex64)
                     for n, channel in enumerate(channels):
-                        values[live, n] = time.expand(columns[at, :, channel] * sens[live], at)
+                        values[:, n] = time.expand(columns[voxels, :, channel] * sens, voxels)
                 values = space.forward(values.reshape(len(voxels), -1)).reshape(space.points, -1, functions)
-            in_k_space(values, batch)
+            trip.work(values, batch)
             if result is None:
                 continue
             values = space.adjoint(values.reshape(space.points, -1)).reshape(len(voxels), -1, functions)
             if not self._coupled:
                 for n, channel in enumerate(channels):
-                    result[at, :, channel] = time.reduce(values[live, n], at) * sens[live].conj()
+                    result[voxels, :, channel] = time.reduce(values[:, n], voxels) * sens.conj()
             elif len(channels) == 1:
                 total += np.multiply(values[:, 0], sens.conj(), out=values[:, 0])
             else:
                 total += (sens.conj()[:, None] @ values)[:, 0]
-        return time.reduce(total[live], at) if result is not None and self._coupled else None
+        return time.reduce(total, voxels) if result is not None and self._coupled else None
 
-    def _run(
-        self,
-        columns: np.ndarray | None,
-        result: np.ndarray | None,
-        channels: int,
-        slabs: list[np.ndarray],
-        space: Transform,
-        in_k_space: Callable[[np.ndarray, slice], None],
-    ) -> None:
-        shares = self._batches(channels, space, -(-cores() // len(slabs)))
+    def _run(self, trip: _Trip, channels: int, slabs: list[np.ndarray]) -> None:
+        shares = self._batches(channels, trip.space, -(-cores() // len(slabs)))
         jobs = [(slab, batches) for slab in slabs for batches in shares]
-        sums = in_threads(lambda job: self._through(columns, result, job[0], job[1], space, in_k_space), jobs)
+        sums = in_threads(lambda job: self._through(trip, *job), jobs)
         for (slab, _), part in zip(jobs, sums, strict=True):
-            if result is not None and part is not None:
-                result[slab[self._inside[slab]], :, 0] += part
+            if trip.result is not None and part is not None:
+                trip.result[slab, :, 0] += part
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
         """A U: (voxels, rank[, channels]) to (shots, channels, samples)."""
@@ -260,7 +228,7 @@ class SubspaceOperator:
                 shot, n = np.divmod(group.samples, self.samples)
                 data[shot, batch, n] = block * self._phase[group.samples][..., None]
 
-        self._run(columns, None, channels, [np.arange(self.voxels)], self._space, sample)
+        self._run(_Trip(columns, None, self._space, sample), channels, [np.arange(self.voxels)])
         return data
 
     def adjoint(self, data: np.ndarray) -> np.ndarray:
@@ -273,20 +241,16 @@ class SubspaceOperator:
             for group in self._groups:
                 shot, n = np.divmod(group.samples, self.samples)
                 block = data[shot, batch, n] * self._phase[group.samples].conj()[..., None]
-                block = (
-                    block.astype(np.complex64, copy=False).transpose(0, 2, 1).reshape(-1, len(group.times))
-                )
-                block = block @ self._time.functions[group.times].conj()
+                block = block.astype(np.complex64, copy=False).transpose(0, 2, 1)
+                block = block.reshape(-1, len(group.times)) @ self._time.functions[group.times].conj()
                 values[group.rows] = block.reshape(len(group.rows), *values.shape[1:])
 
-        self._run(None, result, channels, [np.arange(self.voxels)], self._space, spread)
+        self._run(_Trip(None, result, self._space, spread), channels, [np.arange(self.voxels)])
         return result[..., 0] if self._coupled else result
 
     def normal(self, coefficients: np.ndarray) -> np.ndarray:
         """Aᴴ W A U, in the shape of U. The samples are never formed as a whole."""
         columns, channels = self._columns(coefficients)
-        if self._blocks is not None:
-            return self._blocks.apply(columns).reshape(np.shape(coefficients))
         result = np.zeros(columns.shape, np.complex64)
 
         def weigh(values: np.ndarray, _: slice) -> None:
@@ -294,20 +258,17 @@ class SubspaceOperator:
             for kernel in self._kernels:
                 values[kernel.rows] = kernel.apply(values[kernel.rows])
 
-        self._run(columns, result, channels, self._slabs, self._slab, weigh)
+        self._run(_Trip(columns, result, self._slab, weigh), channels, self._slabs)
         result *= self._gain
         return result.reshape(np.shape(coefficients))
 
-    def _power(self) -> np.ndarray:
-        return np.sum(np.abs(self._sens) ** 2, axis=1)
-
     def diagonal(self) -> np.ndarray:
-        """The diagonal of Aᴴ W A, (voxels, rank). It is zero outside the support."""
-        return np.outer(self._power(), self._gram.diagonal().real).astype(np.float32)
+        """The diagonal of Aᴴ W A, (voxels, rank)."""
+        return np.outer(self._power, self._gram.diagonal().real).astype(np.float32)
 
     def block_diagonal(self) -> np.ndarray:
         """Each voxel's own block of Aᴴ W A, (voxels, rank, rank), in which B0 cancels.
 
         It is the whole normal operator when every point of the lattice is sampled at the same times.
         """
-        return self._power()[:, None, None] * self._gram.astype(np.complex64)
+        return self._power[:, None, None] * self._gram.astype(np.complex64)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
+from recon_core.spectral.eddy import phasor
+
 
 @dataclass(frozen=True)
 class Transform:
@@ -76,5 +78,4 @@ def locate(
 
 
 def _phase(turns: np.ndarray) -> np.ndarray:
-    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    return np.cos(angle) + np.complex64(1j) * np.sin(angle)
+    return phasor(2 * np.pi * (turns - np.rint(turns)))

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from recon_core.errors import InputError
+from recon_core.parallel import chunks
 
 MOST_CYCLES = 250  # The spread of B0 times the spread of sample times.
-CHUNK = 4096
+CHUNK = 4096  # Voxels or times at once, which bounds the array of their products.
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Expansion:
     def expand(self, coefficients: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """(voxels, rank) to (voxels, functions), for the voxels of these indices."""
         result = np.empty((len(voxels), self.mixing.shape[1]), np.complex64)
-        for part in _chunks(len(voxels)):
+        for part in chunks(len(voxels), CHUNK):
             products = self.field[voxels[part], :, None] * coefficients[part, None, :]
             np.matmul(products.reshape(len(products), -1), self.mixing, out=result[part])
         return result
@@ -31,14 +32,10 @@ class Expansion:
         """The adjoint of `expand`."""
         terms, back = self.field.shape[1], self.mixing.conj().T
         result = np.empty((len(voxels), len(self.mixing) // terms), np.complex64)
-        for part in _chunks(len(voxels)):
+        for part in chunks(len(voxels), CHUNK):
             products = (images[part] @ back).reshape(-1, terms, result.shape[1])
             result[part] = (self.field[voxels[part], None, :].conj() @ products)[:, 0]
         return result
-
-
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + CHUNK) for start in range(0, count, CHUNK)]
 
 
 def _leading(gram: np.ndarray, lost: float) -> np.ndarray:
@@ -75,7 +72,7 @@ def expansion(basis: np.ndarray, times_s: np.ndarray, b0_hz: np.ndarray, toleran
     def products(part: slice) -> np.ndarray:
         return (terms[:, None, part] * unit[:, part]).reshape(len(terms) * len(unit), -1)
 
-    parts, lost = _chunks(len(times_s)), (tolerance / 2) ** 2 * len(basis)
+    parts, lost = chunks(len(times_s), CHUNK), (tolerance / 2) ** 2 * len(basis)
     if len(times_s) < min(len(terms) * len(unit), CHUNK):
         whole = products(parts[0])
         right = _leading(whole.conj().T @ whole, lost)

@@ -3,7 +3,7 @@ import pytest
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
-from recon_core.subspace import blocks, operator
+from recon_core.subspace import operator
 from recon_core.subspace.operator import SubspaceOperator
 
 SHAPE = (6, 5, 2)
@@ -41,27 +41,23 @@ def scan(kind):
 
 
 @pytest.mark.parametrize("coupled", [True, False])
-@pytest.mark.parametrize(
-    ("weighting", "dense"), [("none", 0), ("none", 1), ("time", 0), ("time", 1), ("sample", 1)]
-)
+@pytest.mark.parametrize("weighting", ["none", "time", "sample"])
 @pytest.mark.parametrize(
     "kind",
     ["csi", "short", "shifted", "repeated and aliased", "rapid", "bipolar", "flyback", "off the lattice"],
 )
-def test_every_product_matches_the_exact_sum(kind, weighting, dense, coupled, monkeypatch):
+def test_every_product_matches_the_exact_sum(kind, weighting, coupled, monkeypatch):
     rng = np.random.default_rng(1)
     k, t = scan(kind)
     plain = weighting == "none"
     monkeypatch.setattr(operator, "cores", lambda: 1 if plain else 2)
-    if not dense:
-        monkeypatch.setattr(blocks, "MOST_BYTES", 0)
     if weighting == "time":
         monkeypatch.setattr(operator, "WORK_BYTES", 1)
-    b0, support = rng.uniform(-25, 40, 60), rng.random(60) < 0.8
+    b0 = rng.uniform(-25, 40, 60)
     sens = noise(rng, 60, 3) if coupled else np.ones((60, 1))
     w = {"none": np.ones(t.shape), "time": np.exp(-9 * t), "sample": rng.random(t.shape)}[weighting]
-    op = SubspaceOperator(k, t, SHAPE, basis, b0, sens if coupled else None, None if plain else w, support)
-    spatial = np.exp(2j * np.pi * (t[..., None] * b0 - k @ POSITIONS.T)) * support
+    op = SubspaceOperator(k, t, SHAPE, basis, b0, sens if coupled else None, None if plain else w)
+    spatial = np.exp(2j * np.pi * (t[..., None] * b0 - k @ POSITIONS.T))
     matrix = spatial[..., None] * basis(t.ravel()).T.reshape(*t.shape, 1, 3)
     u, d = noise(rng, 60, 3, *([] if coupled else [3])), noise(rng, len(t), 3, t.shape[1])
 
@@ -104,7 +100,6 @@ def test_flat_grids_without_maps(shape, kind):
         ({"b0_hz": np.full(60, np.nan)}, "not finite"),
         ({"b0_hz": np.arange(60) * 1e4}, "in Hz"),
         ({"sens": np.ones((3, 60))}, "shape"),
-        ({"support": np.zeros(60)}, "empty"),
         ({"weights": -np.ones((60, 48))}, "negative"),
     ],
 )
