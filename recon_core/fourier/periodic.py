@@ -8,16 +8,14 @@ from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.eddy import phasor
 
-FADE = 6  # samples
 SAME_K = 2e-3  # cycles per FOV
 
 
 def path_period(kspace: KSpace, samples_per_echo: int | None = None) -> int | None:
     """The samples after which every shot's k repeats: the stated number, twice it (bipolar), or as found."""
     k = kspace.k
-    returns = (
-        np.flatnonzero(np.abs(k[:, 1 : kspace.points // 2 + 1] - k[:, :1]).max(axis=(0, 2)) < SAME_K) + 1
-    )
+    away = np.abs(k[:, 1 : kspace.points // 2 + 1] - k[:, :1]).max(axis=(0, 2))
+    returns = np.flatnonzero(away < SAME_K) + 1
     for period in (samples_per_echo, 2 * samples_per_echo) if samples_per_echo else returns[:8].tolist():
         if period == kspace.points or (
             period < kspace.points and np.abs(k[:, period:] - k[:, :-period]).max() < SAME_K
@@ -51,17 +49,13 @@ def as_series(kspace: KSpace, samples_per_echo: int | None) -> KSpace:
     starts, count = kspace.start_s[order], order.shape[1]
     delays = starts - starts[:, :1]
     trains = kspace.data[..., : echoes * period].reshape(*kspace.data.shape[:2], echoes, period)
+    layout = (0, 4, 2, 3, 1)  # to (points of the path, channels, echoes, interleaves)
     if np.abs(delays - np.arange(count) * spacing_s / count).max() < 0.01 * spacing_s / count:
-        layout, dwell_s = (0, 4, 2, 3, 1), spacing_s / count
+        dwell_s = spacing_s / count
     elif echoes == 1 and np.abs(delays - np.arange(count) * delays[0, 1]).max() < 0.01 * delays[0, 1]:
         layout, dwell_s = (0, 4, 2, 1, 3), float(delays[0, 1])  # each echo came as a readout of its own
     else:
-        order, starts, layout, dwell_s = (
-            order.reshape(-1, 1),
-            starts.reshape(-1, 1),
-            (0, 4, 2, 3, 1),
-            spacing_s,
-        )
+        order, starts, dwell_s = order.reshape(-1, 1), starts.reshape(-1, 1), spacing_s
     data = np.empty((len(order), period, kspace.channels, echoes * order.shape[1]), np.complex64)
     for path, shots in enumerate(order):
         data[path] = trains[shots][None].transpose(layout).reshape(data.shape[1:])
@@ -76,27 +70,6 @@ def as_series(kspace: KSpace, samples_per_echo: int | None) -> KSpace:
     )
 
 
-def _earlier(data: np.ndarray, needed: int) -> np.ndarray:
-    """Samples before the first, by one linear predictor for all shots. Past `needed` they fade to zero.
-
-    `sparse.normal_edges` predicts too, but with another order, training set and fade, and from both ends.
-    """
-    order, rows = min(24, data.shape[-1] // 3), data.reshape(-1, data.shape[-1])
-    count = needed + FADE
-    result = np.zeros((len(rows), count + order), np.complex64)
-    if order:
-        strongest = rows[np.argsort(np.abs(rows[:, :order]).sum(axis=1))[-128:], : 5 * order].astype(complex)
-        windows = np.lib.stride_tricks.sliding_window_view(strongest, order + 1, axis=1).reshape(
-            -1, order + 1
-        )
-        predictor = np.linalg.lstsq(windows[:, 1:], windows[:, 0], rcond=1e-4)[0].astype(np.complex64)
-        result[:, count:] = rows[:, :order]
-        for index in range(count - 1, -1, -1):
-            result[:, index] = result[:, index + 1 : index + 1 + order] @ predictor
-        result[:, :FADE] *= np.sin(np.linspace(0, np.pi / 2, FADE + 1)[:-1]) ** 2
-    return result[:, :count].reshape(*data.shape[:-1], count)
-
-
 def aligned(series: KSpace, centre_hz: float = 0.0) -> KSpace:
     """Every shot at the times of the earliest, by a phase ramp across the band around `centre_hz`.
 
@@ -108,10 +81,12 @@ def aligned(series: KSpace, centre_hz: float = 0.0) -> KSpace:
         return series
     from scipy import fft  # slow to import, and most scans return above
 
-    before = _earlier(series.data, int(np.ceil(delays_s.max() / series.dwell_s)) + 1)
-    spectra = fft.fft(np.concatenate([before, series.data], axis=-1), overwrite_x=True)
-    width_hz = 1 / series.dwell_s
-    hz = (fft.fftfreq(spectra.shape[-1], series.dwell_s) - centre_hz + width_hz / 2) % width_hz
-    spectra *= phasor(-2 * np.pi * np.outer(delays_s, hz + centre_hz - width_hz / 2))[:, None]
-    data = np.ascontiguousarray(fft.ifft(spectra, overwrite_x=True)[..., before.shape[-1] :])
+    from recon_core.spectral.prediction import Predictor, continued, true_frequencies
+
+    # On a noise-free brain, the shorter predictor of `sparse` leaves 4 to 10 times the error at 1 kHz.
+    longer = continued(series, Predictor(order=24, windows=96, ridge=1e-9))
+    spectra = fft.fft(longer.data, overwrite_x=True)
+    hz = true_frequencies(longer.points, series.dwell_s, centre_hz)
+    spectra *= phasor(-2 * np.pi * np.outer(delays_s, hz))[:, None]
+    data = np.ascontiguousarray(fft.ifft(spectra, overwrite_x=True)[..., : series.points])
     return replace(series, data=data, start_s=series.start_s - delays_s)

@@ -14,15 +14,10 @@ from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores, in_threads, shares
 from recon_core.spectral.eddy import phasor
+from recon_core.spectral.prediction import true_frequencies
 
 BLOCK_VALUES = 1 << 21
 LIPID_RIDGE = 1e-3  # fixes what the path leaves unsampled, against a mean diagonal of one
-
-
-def true_frequencies(points: int, dwell_s: float, centre_hz: float) -> np.ndarray:
-    """The frequency that each FFT bin stands for in the band around `centre_hz`."""
-    hz = fft.fftfreq(points, dwell_s)
-    return hz - np.floor((hz - centre_hz) * dwell_s + 0.5) / dwell_s
 
 
 @dataclass(frozen=True, eq=False)

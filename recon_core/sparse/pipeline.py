@@ -11,15 +11,16 @@ from recon_core.limits import memory_bytes
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores
-from recon_core.sparse.edges import continued, continued_times
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
 from recon_core.spectral.noise import fid_noise_sd
+from recon_core.spectral.prediction import Predictor, continued, continued_times
 from recon_core.subspace.solvers import conjugate_gradients
 
 MAX_DENSE_VOXELS = 8000
 EARLY = 0.15  # of a time step: the delay up to which a shot fixes the first point
+PREDICTOR = Predictor(order=16, windows=8, ridge=1e-6)
 SEARCH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
 
 
@@ -107,7 +108,7 @@ def reconstruct(
     sens = priors.sens[voxels].astype(complex)
     gain = float(np.sqrt(np.mean(np.sum(np.abs(sens[: len(brain)]) ** 2, axis=1))))
     unit = float(np.abs(series.data[..., :8]).max()) / len(voxels) or 1.0
-    longer = continued(series)
+    longer = continued(series, PREDICTOR)
     encoding = Encoding(
         longer, priors.shape, voxels, len(brain), (sens / gain).astype(np.complex64), options.centres_hz
     )

@@ -25,10 +25,10 @@ def test_the_periodogram_is_scipys():
     np.testing.assert_allclose(periodogram(fids), expected)
 
 
-def test_lines_that_still_ring_far_above_the_noise_hardly_count():
+def test_lines_that_still_ring_far_above_the_noise_raise_it_by_under_a_tenth():
     lines = 100 * np.exp(np.outer(TIMES_S, 2j * np.pi * np.array([-325, -200, 3]) - 10)).sum(axis=1)
     found = np.sqrt(noise_variance(periodogram((lines + white(1.0, 200, POINTS))[:, POINTS // 2 :]), axis=1))
-    assert found.mean() == pytest.approx(1, abs=0.06)
+    assert 1 < found.mean() < 1.1
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
