@@ -14,7 +14,7 @@ from benchmarks.harness import Row, best_of, process_cost
 from protocols.mrd.files import write_hdf5
 from protocols.nifti import write_volume
 from recon_core.compartments.slam import Sources, solve_slam, solve_slam_star
-from recon_core.fourier.encoding import central_encodes, encoding_matrix
+from recon_core.fourier.encoding import central_encodes
 from recon_core.model.geometry import Grid
 from recon_core.model.volume import Volume
 from recon_core.phantoms.brain import brain_phantom
@@ -36,7 +36,7 @@ def time_varying() -> Iterator[Row]:
     phase = np.outer(1 + u @ [3, -2, 0], np.exp(-np.arange(POINTS) / 300))
     eddy = np.exp(1j * phase).astype(np.complex64)
     data = rng.standard_normal((len(k) * COILS, 1, 2 * POINTS), np.float32).view(np.complex64)
-    encoding = (encoding_matrix(k, u)[:, None] * sens.T).reshape(-1, len(u)).astype(np.complex64)
+    encoding = (np.exp(-2j * np.pi * k @ u.T)[:, None] * sens.T).reshape(-1, len(u)).astype(np.complex64)
     b = (member[:, None] == np.arange(5)).astype(np.float32)
 
     def plain(star: bool, t: int) -> np.ndarray:

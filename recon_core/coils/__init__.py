@@ -1,1 +1,1 @@
-"""Receive arrays: noise whitening, combination and sensitivities."""
+"""Receive arrays: `whitening` of the noise from a noise scan, then combination by `wsvd`."""

@@ -6,6 +6,8 @@ import numpy as np
 
 SAMPLES_PER_CHANNEL = 10  # fewer cannot fix the correlations (Rodgers and Robson, Magn Reson Med 63:881)
 DEAD_VARIANCE = 1e-6  # of the median channel's
+COPIED = 1e-6  # an eigenvalue of the correlation matrix below this means that channels repeat one another
+RIDGE = 1e-3  # of each variance, which is then added so that the covariance has an inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,8 @@ class NoiseStatistics:
                 f"The noise scan has too few samples ({self.samples}) for {len(variance)} channels; "
                 "their levels were equalised, but their correlations were not removed."
             )
-        elif np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variance, variance)))[0] < 1e-6:
-            covariance = covariance + 1e-3 * np.diag(variance)
+        elif np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variance, variance)))[0] < COPIED:
+            covariance = covariance + RIDGE * np.diag(variance)
             warning = "Some channels' noise is a copy of other channels'; the whitening was regularised."
         matrix = np.zeros((len(variance), len(live)), np.complex64)
         matrix[:, live] = np.linalg.inv(np.linalg.cholesky(covariance / variance.mean()))

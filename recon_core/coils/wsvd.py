@@ -2,15 +2,19 @@
 
 import numpy as np
 
+from recon_core.parallel import chunks
+
 ALIKE = 0.98  # the length of the mean coil vector, above which the coils look the same from every voxel
+BLOCK = 32  # locations at a time, which bounds the copies
+EXACT_VALUES = 50_000  # in a stack of Gram matrices, from which `_by_squaring` takes the place of `eigh`
 
 
 def gram(signals: np.ndarray) -> np.ndarray:
-    """Z Zᴴ for signals (locations, channels, time), a few locations at a time to bound the copies."""
+    """Z Zᴴ for signals (locations, channels, time)."""
     result = np.empty((len(signals), signals.shape[1], signals.shape[1]), np.complex64)
-    for start in range(0, len(signals), 32):
-        block = np.ascontiguousarray(signals[start : start + 32])
-        np.matmul(block, block.conj().transpose(0, 2, 1), out=result[start : start + 32])
+    for part in chunks(len(signals), BLOCK):
+        block = np.ascontiguousarray(signals[part])
+        np.matmul(block, block.conj().transpose(0, 2, 1), out=result[part])
     return result
 
 
@@ -20,7 +24,7 @@ def principal_vectors(grams: np.ndarray) -> np.ndarray:
     Its phase is arbitrary, so one rule fixes it everywhere: the vector has a real, positive projection on
     the whole object's coil vector, whose largest entry is real. One channel is thereby left as it is.
     """
-    vectors = np.linalg.eigh(grams)[1][..., -1] if grams.size < 50_000 else _by_squaring(grams)
+    vectors = np.linalg.eigh(grams)[1][..., -1] if grams.size < EXACT_VALUES else _by_squaring(grams)
     whole = np.linalg.eigh(grams.sum(axis=0))[1][:, -1]
     whole = whole * np.exp(-1j * np.angle(whole[np.argmax(np.abs(whole))]))
     return (vectors * np.exp(-1j * np.angle(vectors @ whole.conj()))[:, None]).astype(np.complex64)
@@ -33,20 +37,25 @@ def _by_squaring(grams: np.ndarray) -> np.ndarray:
     pure noise, and any mix of the two serves as well.
     """
     vectors = np.empty(grams.shape[:2], np.complex64)
-    for start in range(0, len(grams), 32):
-        power = grams[start : start + 32] + np.float32(1e-30) * np.eye(grams.shape[1], dtype=np.float32)
+    for part in chunks(len(grams), BLOCK):
+        power = grams[part] + np.float32(1e-30) * np.eye(grams.shape[1], dtype=np.float32)
         for _ in range(4):
             power *= 1 / np.einsum("vcc->v", power).real[:, None, None]
             power = power @ power
             power = power @ power
         column = power[np.arange(len(power)), :, np.einsum("vcc->vc", power).real.argmax(axis=1)]
-        vectors[start : start + 32] = column / np.linalg.norm(column, axis=1, keepdims=True)
+        vectors[part] = column / np.linalg.norm(column, axis=1, keepdims=True)
     return vectors
 
 
 def combine(vectors: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """uᴴZ for vectors (locations, channels) and signals (..., locations, channels, time)."""
     return (vectors.conj()[:, None, :] @ signals)[..., 0, :]
+
+
+def starting_real(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The vectors, turned so that they combine `start` (locations, channels) to real, positive values."""
+    return (vectors * np.exp(1j * np.angle(combine(vectors, start[..., None])))).astype(np.complex64)
 
 
 def unit_scale(signals: np.ndarray) -> np.ndarray:
@@ -64,9 +73,7 @@ def coil_vectors(signals: np.ndarray, *, phased: bool = False) -> np.ndarray:
     if signals.shape[1] == 1:
         return np.ones((len(signals), 1), np.complex64)
     vectors = principal_vectors(gram(unit_scale(signals)))
-    if phased:
-        vectors *= np.exp(1j * np.angle(combine(vectors, signals[..., :1])))
-    return vectors
+    return starting_real(vectors, signals[..., 0]) if phased else vectors
 
 
 def in_phase(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -87,9 +94,8 @@ def in_phase(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
     power = np.abs(match) ** 2
     if np.linalg.norm(power @ vectors) >= ALIKE * power.sum():
         return vectors
-    noise = np.sqrt(
-        np.median(np.sum(np.abs(smooth - vectors * match[:, None]) ** 2, axis=1)) / (vectors.shape[1] - 1)
-    )
+    unexplained = np.sum(np.abs(smooth - vectors * match[:, None]) ** 2, axis=1)
+    noise = np.sqrt(np.median(unexplained) / (vectors.shape[1] - 1))
     match *= np.exp(-1j * np.angle(match.sum()))
     weight = np.clip(np.abs(match) / (2 * noise + 1e-300) - 1, 0, 1)
     return (vectors * np.exp(1j * weight * np.angle(match))[:, None]).astype(np.complex64)

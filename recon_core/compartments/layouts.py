@@ -26,12 +26,8 @@ def _named(
     mask: Volume, labels: np.ndarray, images: Sequence[np.ndarray], grids: Sequence[Grid]
 ) -> Compartments:
     image = np.concatenate([part.reshape(grids[0].shape) for part in images], axis=2)
-    return Compartments(
-        tuple(labels.tolist()),
-        tuple(label_name(mask, n) for n in labels.tolist()),
-        image,
-        stack_slices(grids),
-    )
+    names = tuple(label_name(mask, n) for n in labels.tolist())
+    return Compartments(tuple(labels.tolist()), names, image, stack_slices(grids))
 
 
 def voxel_layout(mask: Volume, grids: Sequence[Grid]) -> MaskLayout:
@@ -42,12 +38,9 @@ def voxel_layout(mask: Volume, grids: Sequence[Grid]) -> MaskLayout:
     kept = np.isin(labels, images)
     require_compartments(mask, labels, np.any([part.fractions.any(axis=0) for part in filled], axis=0), kept)
     labels = labels[kept]
-    sources = [
-        Sources.on_grid(np.searchsorted(labels, image), grids[0].shape, len(labels)) for image in images
-    ]
-    return MaskLayout(
-        _named(mask, labels, images, grids), sources, [(image == labels[:, None]) * 1.0 for image in images]
-    )
+    sources = [Sources.on_grid(labels.searchsorted(image), grids[0].shape, len(labels)) for image in images]
+    membership = [(image == labels[:, None]) * 1.0 for image in images]
+    return MaskLayout(_named(mask, labels, images, grids), sources, membership)
 
 
 def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLayout:
@@ -56,13 +49,11 @@ def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLay
     sources = [slim_sources(drawn, grid, labels, max_points) for grid in grids]
     kept = np.sum([own.sizes for own in sources], axis=0) > 0
     require_compartments(mask, labels, kept, kept)
-    sources = [
-        replace(own, member=(np.cumsum(kept) - 1)[own.member], count=int(kept.sum())) for own in sources
-    ]
+    renumbered = np.cumsum(kept) - 1
+    sources = [replace(own, member=renumbered[own.member], count=int(kept.sum())) for own in sources]
     shape = np.array(grids[0].shape)
-    factor = int(
-        np.clip((SHOWN_VOXELS / len(grids) / shape.prod()) ** (1 / max(int(np.sum(shape > 1)), 1)), 1, 6)
-    )
+    room = SHOWN_VOXELS / len(grids) / shape.prod()
+    factor = int(np.clip(room ** (1 / max(int(np.sum(shape > 1)), 1)), 1, 6))
     shown = [grid.with_shape(as_shape(np.where(shape > 1, shape * factor, 1))) for grid in grids]
     images = [coverage(drawn, grid, labels).voxel_labels() for grid in shown]
     membership = [coverage(drawn, grid, labels).fractions.T[kept] for grid in grids]

@@ -11,6 +11,7 @@ from recon_core.model.volume import Volume
 
 MAX_LABELS = 256
 MAX_SAMPLES = 4_000_000  # points at which a mask is sampled over one FOV
+SAMPLE_BYTES = 150  # allowed for each sample of the plane in hand
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +84,12 @@ def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
     to_mask = np.linalg.inv(mask.to_fov(grid))
     shape = np.array(grid.shape)
     parts = _subdivision(to_mask[:3, :3], mask.data.shape, shape)
-    require_memory(
-        150 * np.prod(parts * shape, dtype=float) / shape[0],
-        f"Sampling {mask.name}",
-        "Check its voxel size",
-    )
+    plane = np.prod(parts * shape, dtype=float) / shape[0]
+    require_memory(SAMPLE_BYTES * plane, f"Sampling {mask.name}", "Check its voxel size")
     axes = [voxel_centres(n) for n in parts * shape]
     flat = tuple(2 * a + 1 for a in range(3) if shape[a] == 1)
     counts = np.zeros((*shape, len(labels)))
-    covered = np.zeros(shape)
+    in_plane = np.arange(shape[1] * shape[2]).reshape(1, 1, shape[1], 1, shape[2], 1)
     for x in range(shape[0]):  # one plane of voxels at a time, to bound the memory
         index = transform(to_mask, lattice([axes[0][x * parts[0] : (x + 1) * parts[0]], *axes[1:]]))
         inside = mask.contains(index)
@@ -101,12 +99,10 @@ def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
         depth = blocks.sum(axis=flat, keepdims=True)
         columns = depth.size / (shape[1] * shape[2])
         weight = (blocks / np.maximum(depth, 1) / columns).ravel()[inside]
-        voxel = np.broadcast_to(
-            np.arange(shape[1] * shape[2]).reshape(1, 1, shape[1], 1, shape[2], 1), blocks.shape
-        )
+        voxel = np.broadcast_to(in_plane, blocks.shape)
         cell = voxel.ravel()[inside] * len(labels) + np.searchsorted(labels, mask.data[tuple(nearest.T)])
         counts[x] = np.bincount(cell, weight, counts[x].size).reshape(counts[x].shape)
-        covered[x] = counts[x].sum(axis=-1)
+    covered = counts.sum(axis=-1)
     counts[..., 0] += 1 - covered
     return Coverage(labels, counts.reshape(-1, len(labels)), covered.ravel())
 

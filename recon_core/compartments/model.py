@@ -7,16 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from recon_core.compartments.slam import (
-    Solution,
-    Sources,
-    reciprocal,
-    row_weights,
-    scaled_inverse,
-    solve_slam,
-    solve_slam_star,
-    unit_diagonal,
-)
+from recon_core.compartments import slam
+from recon_core.compartments.slam import Solution, Sources, reciprocal
 from recon_core.compartments.solved import SolvedSlab
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix
 from recon_core.fourier.inhomogeneity import Inhomogeneity
@@ -71,7 +63,7 @@ class CompartmentModel:
 
     def _solve(self, kspace: KSpace) -> tuple[Solution, Apply]:
         times = kspace.times if self.inhomogeneity.varies else kspace.times[:1]
-        weights = row_weights(kspace.repeats, self.weighting)
+        weights = slam.row_weights(kspace.repeats, self.weighting)
         key = (kspace.encodes + 0.0).tobytes() + weights.tobytes() + times.tobytes()
         with self._lock:
             if key not in self._solved:
@@ -90,12 +82,11 @@ class CompartmentModel:
         large = self.method != "slim" and self.grid.size * signals * len(times_s) > MAX_PRODUCTS
         by_voxels = large and factor is not None and (star or signals > 2 * self.grid.size)
         used = factor[:, :1] if by_voxels and factor is not None else factor
+        sources, shape = self.sources, self.grid.shape
         if star:
-            solution = solve_slam_star(
-                k, weights, self.sources, self.grid.shape, self.coils, used, self.threshold
-            )
+            solution = slam.solve_slam_star(k, weights, sources, shape, self.coils, used, self.threshold)
         else:
-            solution = solve_slam(k, weights, self.sources, self.coils, used, self.threshold)
+            solution = slam.solve_slam(k, weights, sources, self.coils, used, self.threshold)
         if not by_voxels or factor is None:
             return solution, solution.apply
         return solution, (self._star_by_voxels if star else self._slam_by_voxels)(k, weights, factor)
@@ -107,9 +98,8 @@ class CompartmentModel:
         averaging = self.sources.averaging().astype(np.complex64)
 
         def apply(data: np.ndarray) -> np.ndarray:
-            images = (
-                unfolding.image(part.reshape(len(k), -1, data.shape[-1])) for part in data.swapaxes(0, 1)
-            )
+            channels = (part.reshape(len(k), -1, data.shape[-1]) for part in data.swapaxes(0, 1))
+            images = map(unfolding.image, channels)
             return np.stack([averaging @ (image * correction) for image in images], axis=1)
 
         return apply
@@ -123,7 +113,7 @@ class CompartmentModel:
         gram = np.array(
             [members @ (factor.conj() * (normal[:, own] @ factor[own])) for own in self.membership > 0]
         )
-        inverse = scaled_inverse(*unit_diagonal(gram.transpose(2, 1, 0).astype(complex)), self.threshold)
+        inverse = slam.scaled_inverse(*slam.unit_diagonal(gram.T.astype(complex)), self.threshold)
         encoding, squared = GridEncoding(k, self.grid.shape), (weights**2).astype(np.float32)[:, None]
 
         def apply(data: np.ndarray) -> np.ndarray:
@@ -132,8 +122,7 @@ class CompartmentModel:
                 own.conj()[:, None] * encoding.adjoint(part * squared)
                 for own, part in zip(coils.T, by_coil, strict=True)
             )
-            return np.einsum("tcd,dt->ct", inverse, members @ (factor.conj() * image))[:, None].astype(
-                np.complex64
-            )
+            means = np.einsum("tcd,dt->ct", inverse, members @ (factor.conj() * image))
+            return means[:, None].astype(np.complex64)
 
         return apply

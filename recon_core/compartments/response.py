@@ -16,11 +16,14 @@ import numpy as np
 from recon_core.compartments.slam import Sources, compartment_encoding
 from recon_core.compartments.solved import SolvedSlab
 from recon_core.fourier.encoding import GridEncoding
+from recon_core.fourier.unfolding import row_noise
 from recon_core.model.geometry import Shape, voxel_positions
+from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
 
 BLOCK = 2_000_000  # complex numbers in one intermediate array
 MAX_PRODUCTS = 400_000_000  # sources × signals × compartments, past which Σ|SRF| comes from a sample
+SOURCES_AT_ONCE = 65536  # whose sensitivities are held together
 FEWEST_SAMPLED = 64  # sources of each compartment
 
 
@@ -30,9 +33,7 @@ def response_at(
     """The SRF at any points u (points, 3), with `weighting` (points, coils): (compartments, points)."""
     rows = matrix.reshape(len(matrix), len(k), -1).transpose(1, 0, 2).reshape(len(k), -1)
     result = np.empty((len(matrix), len(u)), np.result_type(matrix, np.complex64))
-    step = max(1, BLOCK // max(rows.shape))
-    for start in range(0, len(u), step):
-        part = slice(start, start + step)
+    for part in chunks(len(u), BLOCK // max(rows.shape)):
         each = (phasor(-2 * np.pi * (u[part] @ k.T)) @ rows).reshape(len(u[part]), len(matrix), -1)
         result[:, part] = _over_coils(each, None if weighting is None else weighting[part])
     return result
@@ -48,10 +49,9 @@ def response_on_grid(
     encoding, voxels = GridEncoding(k, shape), int(np.prod(shape))
     rows = matrix.reshape(len(matrix), len(k), -1).transpose(1, 0, 2).conj()
     conjugate = None if weighting is None else weighting.conj()
-    step = max(1, BLOCK // (voxels * rows.shape[2]))
     parts = [
-        _over_coils(encoding.adjoint(np.ascontiguousarray(rows[:, start : start + step])), conjugate)
-        for start in range(0, len(matrix), step)
+        _over_coils(encoding.adjoint(np.ascontiguousarray(rows[:, part])), conjugate)
+        for part in chunks(len(matrix), BLOCK // (voxels * rows.shape[2]))
     ]
     return np.concatenate(parts).conj()
 
@@ -97,7 +97,7 @@ def _sample(sources: Sources, each: int) -> Sources:
 
 def _encoded(k: np.ndarray, sources: Sources, weighting: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The signals of each uniform compartment, without holding every source's sensitivities at once."""
-    parts = (_part(sources, slice(start, start + 65536)) for start in range(0, len(sources.u), 65536))
+    parts = (_part(sources, points) for points in chunks(len(sources.u), SOURCES_AT_ONCE))
     return np.sum([compartment_encoding(k, part, weighting(part.u), None)[0] for part in parts], axis=0)
 
 
@@ -154,9 +154,7 @@ def predicted_noise(slabs: Sequence[SolvedSlab], csi_gain: np.ndarray, matrix: S
     own, mean, voxel = np.zeros((3, len(weights)))
     band = np.ix_(*(np.arange(n) - n // 2 for n in matrix))
     for slab, share, gain in zip(slabs, weights.swapaxes(0, 1), csi_gain, strict=True):
-        own += np.abs(slab.matrix).astype(float) ** 2 @ np.repeat(
-            1 / slab.repeats, slab.matrix.shape[1] // len(slab.k)
-        )
+        own += row_noise(slab.matrix, slab.repeats) ** 2
         variance = encodes / slab.repeats.sum()
         voxel += variance * (share @ gain**2)
         if slab.grid.size == encodes:

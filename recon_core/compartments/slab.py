@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.coils.wsvd import combine
-from recon_core.compartments.channels import compartment_vectors
+from recon_core.coils.wsvd import coil_vectors, combine, unit_scale
 from recon_core.compartments.model import CompartmentModel
 from recon_core.compartments.slam import require_signals
 from recon_core.fourier.csi import WEIGHT_POINTS
@@ -29,22 +28,39 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
     water = None
     if slab.water:
         reference = like(slab.water, first) or within(slab.water, model.grid.shape)
-        water = (
-            model.signals(reference)
-            if len(reference.k) * coils >= present
-            else _means(reference, imager, model)
-        )
+        separable = len(reference.k) * coils >= present
+        water = model.signals(reference) if separable else _means(reference, imager, model)
     weights = np.ones((model.sources.count, 1), np.complex64)
     if frames.shape[2] > 1:
         source = weighting_data(slab, model.grid.shape)[0]
         head = source.head(WEIGHT_POINTS)
-        images = model.inhomogeneity.removed(
-            imager.fourier.channels(head).swapaxes(0, 1), head.times
-        ).swapaxes(0, 1)
+        images = imager.fourier.channels(head).swapaxes(0, 1)
+        images = model.inhomogeneity.removed(images, head.times).swapaxes(0, 1)
         signals = np.concatenate(frames, axis=-1) if source is first or water is None else water
         weights = compartment_vectors(signals, images, imager.vectors, _averaging(model))
     gain = model.solution(first).noise_gain(first.repeats) * np.linalg.norm(weights, axis=1)
     return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
+
+
+def compartment_vectors(
+    signals: np.ndarray, voxel_signals: np.ndarray, voxel_vectors: np.ndarray, averaging: np.ndarray
+) -> np.ndarray:
+    """WSVD vectors for compartment signals (compartments, channels, time), scaled to agree with CSI.
+
+    A coil's phase varies across a compartment, so its mean signal partly cancels, while CSI combines each
+    voxel on its own and loses nothing. The loss is measured on `voxel_signals` (voxels, channels, time), the
+    same data's channel images: it is the complex factor that best takes the combination of their
+    compartment mean to the compartment mean of their combinations.
+    """
+    vectors = coil_vectors(signals)
+    images = unit_scale(voxel_signals)
+    weights = averaging.astype(np.float32)
+    wanted = weights @ combine(voxel_vectors, images)
+    got = combine(vectors, (weights @ images.reshape(len(images), -1)).reshape(-1, *images.shape[1:]))
+    power = np.sum(np.abs(got).astype(float) ** 2, axis=1)
+    overlap = np.sum(got.conj() * wanted, axis=1)
+    factor = np.divide(overlap, power, out=np.ones(len(got), complex), where=power > 0)
+    return (vectors * factor.conj()[:, None]).astype(np.complex64)
 
 
 def _averaging(model: CompartmentModel) -> np.ndarray:

@@ -10,12 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_core.errors import InputError
-from recon_core.fourier.unfolding import Unfolding, truncated_inverse
+from recon_core.fourier.unfolding import Unfolding, row_noise, truncated_inverse
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, voxel_positions
+from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
 
 DIRECT_TERMS = 1e8  # points × encodes, up to which the encoding is summed term by term
+BLOCK_VALUES = 4_000_000  # phasors that are held at once: 32 MB
+BLOCK_TIMES = 32  # time points that are copied at once
 WEIGHTINGS = {"repeats": 1.0, "noise": 0.5, "none": 0.0}  # the power of an encode's repeats
 
 
@@ -38,11 +41,8 @@ class Sources:
 
     def averaging(self) -> np.ndarray:
         """b⁺: the matrix (compartments, points) that takes compartment means."""
-        return (
-            (self.member == np.arange(self.count)[:, None])
-            * self.volume
-            / np.maximum(self.sizes, 1e-30)[:, None]
-        )
+        inside = self.member == np.arange(self.count)[:, None]
+        return inside * self.volume / np.maximum(self.sizes, 1e-30)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +56,14 @@ class Solution:
         if len(self.matrix) == 1:
             return (self.matrix[0] @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
         result = np.empty((self.matrix.shape[1], *data.shape[1:]), np.complex64)
-        for start in range(0, data.shape[-1], 64):
-            times = slice(start, min(start + 64, data.shape[-1]))
+        for times in chunks(data.shape[-1], 2 * BLOCK_TIMES):
             block = np.ascontiguousarray(data[..., times].transpose(2, 0, 1))
             result[..., times] = (self.matrix[times] @ block).transpose(1, 2, 0)
         return result
 
     def noise_gain(self, repeats: np.ndarray) -> np.ndarray:
         """Each compartment's SD over the SD of one readout (Eqs. C3 and C4), at the first time point."""
-        per_signal = np.repeat(1 / repeats, self.matrix.shape[2] // len(repeats))
-        return np.sqrt(np.abs(self.matrix[0]).astype(float) ** 2 @ per_signal)
+        return row_noise(self.matrix[0], repeats)
 
 
 def row_weights(repeats: np.ndarray, weighting: str) -> np.ndarray:
@@ -97,7 +95,7 @@ def compartment_encoding(
     if times == 1 and len(k) >= 64 * coils and len(k) * len(sources.u) > DIRECT_TERMS:
         return _gridded_encoding(k, sources, sens, inhomogeneity)
     result = np.zeros((times, sources.count, len(k) * coils), np.complex64)
-    step = max(16, 4_000_000 // (len(k) * (coils if times > 1 else 1)))
+    step = max(16, BLOCK_VALUES // (len(k) * (coils if times > 1 else 1)))
     for compartment in range(sources.count):
         members = np.flatnonzero(sources.member == compartment)
         for points in np.array_split(members, len(members) // step + 1):
@@ -110,9 +108,8 @@ def compartment_encoding(
             elif times == 1:
                 result[0, compartment] += (fourier.T @ (weights * sens[points])).ravel()
             else:
-                result[:, compartment] += weights.T @ (fourier[:, :, None] * sens[points, None]).reshape(
-                    len(points), -1
-                )
+                by_coil = fourier[:, :, None] * sens[points, None]
+                result[:, compartment] += weights.T @ by_coil.reshape(len(points), -1)
     return result
 
 
@@ -122,27 +119,23 @@ def _gridded_encoding(
     """The same sums at one time by a non-uniform FFT, for many points and many encodes."""
     import finufft
 
-    weights = (
-        sources.volume[:, None]
-        * (1 if sens is None else sens)
-        * (1 if inhomogeneity is None else inhomogeneity)
-    )
+    weights = sources.volume[:, None] * (1 if sens is None else sens)
+    weights = weights * (1 if inhomogeneity is None else inhomogeneity)
     result = np.zeros((1, sources.count, len(k), weights.shape[1]), np.complex64)
     for compartment in np.unique(sources.member):
         own = sources.member == compartment
         points, strengths = (2 * np.pi * sources.u[own].T).copy(), weights[own].T.astype(complex, order="C")
-        result[0, compartment] = finufft.nufft3d3(
-            *points, strengths, *k.T.copy(), isign=-1, eps=1e-7, nthreads=1
-        ).T
+        sums = finufft.nufft3d3(*points, strengths, *k.T.copy(), isign=-1, eps=1e-7, nthreads=1)
+        result[0, compartment] = sums.T
     return result.reshape(1, sources.count, -1)
 
 
 def _unit_gram(encoding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """GᴴG in double precision, through `unit_diagonal`."""
     gram = np.empty((len(encoding), encoding.shape[1], encoding.shape[1]), complex)
-    for start in range(0, len(encoding), 32):
-        block = encoding[start : start + 32].astype(complex)
-        gram[start : start + 32] = block.conj() @ block.swapaxes(1, 2)
+    for times in chunks(len(encoding), BLOCK_TIMES):
+        block = encoding[times].astype(complex)
+        gram[times] = block.conj() @ block.swapaxes(1, 2)
     return unit_diagonal(gram)
 
 
@@ -180,7 +173,10 @@ def solve_slam(
     inhomogeneity: np.ndarray | None = None,
     threshold: float = 0.02,
 ) -> Solution:
-    """R = (E A⁻¹ b)⁺: Eqs. 6 and 11, and SLIM when the sources are the mask's own points.
+    """SLAM, R = (E A⁻¹ b)⁺: Zhang's Eq. 11, or Eq. 6 without A. SLIM, if the sources are the mask's points.
+
+    `k` (encodes, 3) is in cycles per FOV, with `weights` (encodes,). `sens` is (points, coils), and
+    `inhomogeneity` (points, times) the diagonal of A⁻¹. `threshold` is a share of the largest singular value.
 
     The columns are brought to equal norm before the SVD is truncated. Otherwise a compartment would
     be cut off for being small, and not for being hard to tell from the others.
@@ -206,20 +202,19 @@ def solve_slam_star(
     inhomogeneity: np.ndarray | None = None,
     threshold: float = 0.02,
 ) -> Solution:
-    """R = b⁺ A E⁺: Eqs. 7 and 12. E is inverted once, whatever A does in time."""
+    """SLAM*, R = b⁺ A E⁺: Zhang's Eq. 12, or Eq. 7 without A. The arguments are those of `solve_slam`.
+
+    E⁺ unfolds onto the voxels of `shape`, and b⁺ averages them. E is inverted once, whatever A does in time.
+    """
     unfolding = Unfolding(k, shape, sens, weights, threshold)
     averaging = sources.averaging()
     if inhomogeneity is None:
         matrix = unfolding.rows(averaging)[None]
+    elif inhomogeneity.shape[1] == 1:
+        matrix = unfolding.rows(averaging * reciprocal(inhomogeneity[:, 0]))[None]
     else:
-        correction = reciprocal(inhomogeneity)
-        if correction.shape[1] == 1:
-            matrix = unfolding.rows(averaging * correction[:, 0])[None]
-        else:
-            inverse = unfolding.matrix()
-            members = [sources.member == c for c in range(sources.count)]
-            matrix = np.stack(
-                [correction[m].T @ inverse[m] / np.float32(max(m.sum(), 1)) for m in members], axis=1
-            )
+        correction, inverse = reciprocal(inhomogeneity), unfolding.matrix()
+        members = [sources.member == c for c in range(sources.count)]
+        matrix = np.stack([correction[m].T @ inverse[m] / np.float32(max(m.sum(), 1)) for m in members], 1)
     condition = float(_conditions(_unit_gram(compartment_encoding(k, sources, sens, None))[0])[0])
     return Solution(matrix.astype(np.complex64, copy=False), condition)

@@ -17,6 +17,8 @@ FINE = 8  # points per scan voxel and axis, where the mask does not supply its o
 SLIVER = 1e-3  # of a mask voxel: less than this inside the FOV is a rounding error
 BLOCK = 1 << 17  # points handled at a time
 MAX_VISITED = 1 << 30
+MAX_UNREACHED = 40_000  # points for the part of the FOV outside the mask, which is all label 0
+SECTION_STEPS = 512  # each way, at which the mask's cross-section is sampled
 CORNERS = lattice([np.array([-0.5, 0.5])] * 3)
 
 
@@ -28,7 +30,7 @@ def slim_sources(mask: Volume, grid: Grid, labels: np.ndarray, max_points: int) 
     one label in one cell merge to their centroid, which keeps each compartment's volume and first moment.
     """
     max_points = max(max_points, len(labels))
-    outside = _unreached(mask, grid, min(max_points // 2, 40_000))
+    outside = _unreached(mask, grid, min(max_points // 2, MAX_UNREACHED))
     budget = max(max_points - outside.shape[1], len(labels))
     cells = _cells(mask, grid, 0.7 * budget)
     blocks, total, done = [np.zeros((5, 0))], 0, 0
@@ -109,11 +111,11 @@ def _section_areas(mask: Volume, to_mask: np.ndarray, flat: np.ndarray) -> tuple
     """For 1D encoding: u along the encoded axis, and the share of the FOV's section in the mask there."""
     thinness = (np.abs(to_mask[:3, :3]) / np.array(mask.data.shape)[:, None]).max(axis=0)
     across, along = flat[np.argsort(thinness[flat])]
-    sizes = [512, 512, 512]
+    sizes = [SECTION_STEPS] * 3
     sizes[along] = 1
     chords = _chords(mask, to_mask, voxel_positions(sizes).T, along).reshape(sizes)
     areas = chords.mean(axis=(across, along))
-    return voxel_centres(512)[areas > 0], areas[areas > 0]
+    return voxel_centres(SECTION_STEPS)[areas > 0], areas[areas > 0]
 
 
 def _unreached(mask: Volume, grid: Grid, most: int) -> np.ndarray:

@@ -11,10 +11,10 @@ from recon_core.fitting.descent import Descent
 from recon_core.fitting.model import DELAY, GAUSS, PHASE, Model
 from recon_core.fitting.prior import Prior
 from recon_core.fitting.start import Starter, find_offsets
-from recon_core.parallel import cores, in_threads, serial_blas
+from recon_core.parallel import chunks, cores, in_threads, serial_blas
 from recon_core.spectral.noise import noise_variance, periodogram
 
-BATCH_SAMPLES = 1 << 15
+BATCH_SAMPLES = 1 << 15  # of the FIDs that one thread fits together
 MIN_POINTS = 16
 NOISE_FLOOR = 1e-4  # of the fitted signal's RMS, for data without noise
 
@@ -65,34 +65,13 @@ def fit(
         raise InputError(f"A FID of {length} points is too short to fit. At least {MIN_POINTS} are needed.")
     low, high = np.array(prior.dead_time_ms) * 1e-3 if dead_time_s is None else (dead_time_s, dead_time_s)
     model = Model(prior, points, dwell_s, frequency_hz * 1e-6, (start_s + low, start_s + high))
-    if 2 * model.band.size <= len(model.low):
+    if (freedom := 2 * model.band.size - len(model.low)) <= 0:
         raise InputError(
             f"The range to fit holds {model.band.size} points, too few for {len(model.low)} parameters. "
             "Use prior knowledge with fewer peaks, or a longer FID."
         )
-    starter = Starter(model)
-    shown = [model.index[name] for name in prior.names]
-    axes = np.exp(1j * np.radians([prior.peaks[k].phase_deg for k in shown]))
-    positive = np.array(
-        [prior.peaks[k].phase == "common" and not prior.peaks[k].amplitude_with for k in shown]
-    )
-    table, column = (count, len(shown)), (count,)
-    fits = Fits(
-        names=prior.names,
-        amplitude=np.zeros(table),
-        covariance=np.zeros((*table, len(shown))),
-        shift_ppm=np.tile([prior.peaks[k].centre_ppm for k in shown], (count, 1)),
-        linewidth_hz=np.zeros(table),
-        snr=np.zeros(table),
-        protons=np.array([prior.peaks[k].protons for k in shown]),
-        phase=np.zeros(column),
-        dead_time_s=np.zeros(column),
-        noise_sd=np.zeros(column),
-        converged=np.zeros(column, bool),
-        misfit=np.zeros(column),
-        model=np.zeros(fids.shape, np.result_type(fids, np.complex64)),
-    )
-    stated = np.broadcast_to(np.nan if noise_sd is None else noise_sd, column)
+    starter, fits = Starter(model), _unfitted(prior, fids)
+    stated = np.broadcast_to(np.nan if noise_sd is None else noise_sd, count)
     turns = 2j * np.pi * np.arange(points) * dwell_s
 
     def work(rows: np.ndarray) -> None:
@@ -109,35 +88,62 @@ def fit(
 
         descent = Descent(model, data, *starter(data))
         descent.run()
-        x = descent.x
-        amplitude = x @ model.totals[shown].T
-        amplitude[positive & ((amplitude / axes).real < 0)] = 0
-        direction = np.exp(-1j * np.angle(np.where(amplitude == 0, axes, amplitude)))
-        slopes = (direction[..., None] * model.totals[shown]).real * unit[..., None]
-        fits.amplitude[rows] = np.abs(amplitude) * unit
-        fits.covariance[rows] = slopes @ descent.covariance() @ slopes.swapaxes(1, 2)
-        fits.shift_ppm[rows] += (x @ model.shifts[shown].T + offset_hz[:, None]) / model.hz_per_ppm
-        lorentz = x @ model.widths[shown].T + model.extra_hz[shown]
-        # Olivero and Longbothum, J Quant Spectrosc Radiat Transf 17:233 (1977)
-        fits.linewidth_hz[rows] = 0.5346 * lorentz + np.sqrt(0.2166 * lorentz**2 + x[:, GAUSS, None])
-        heights = np.abs(fft.fft(model.shapes(x)[:, shown], 4 * points)).max(axis=-1)
-        fits.snr[rows] = np.abs(amplitude) * heights / np.sqrt(points)
-        fits.phase[rows] = np.angle(np.exp(1j * x[:, PHASE]))
-        fits.dead_time_s[rows] = x[:, DELAY] - start_s
+        _record_peaks(fits, rows, descent, unit, offset_hz)
+        fits.phase[rows] = np.angle(np.exp(1j * descent.x[:, PHASE]))
+        fits.dead_time_s[rows] = descent.x[:, DELAY] - start_s
         fits.noise_sd[rows] = noise * size
         fits.converged[rows] = descent.converged
-        fits.misfit[rows] = np.linalg.norm(descent.residual, axis=1) / np.sqrt(
-            2 * model.band.size - x.shape[1]
-        )
+        fits.misfit[rows] = np.linalg.norm(descent.residual, axis=1) / np.sqrt(freedom)
         back = np.exp(turns * (offset_hz[:, None] + (model.pivot_ppm - centre_ppm) * model.hz_per_ppm))
         fits.model[rows, :points] = fids[rows, :points] - model.band.adjoint(descent.residual) * back * unit
 
     todo = np.flatnonzero(usable)
     batch = max(BATCH_SAMPLES // points, 1)
-    batches = [todo[n : n + batch] for n in range(0, len(todo), batch)]
-    stride = 8 * cores()
-    for n in range(0, len(batches), stride):
-        in_threads(work, batches[n : n + stride])
+    for part in chunks(len(todo), 8 * cores() * batch):
+        in_threads(work, [todo[part][own] for own in chunks(len(todo[part]), batch)])
         if progress:
-            progress(min((n + stride) * batch, len(todo)), len(todo))
+            progress(part.stop, len(todo))
     return fits
+
+
+def _unfitted(prior: Prior, fids: np.ndarray) -> Fits:
+    peaks = [peak for peak in prior.peaks if peak.name in prior.names]
+    count, table = len(fids), (len(fids), len(peaks))
+    return Fits(
+        names=prior.names,
+        amplitude=np.zeros(table),
+        covariance=np.zeros((*table, len(peaks))),
+        shift_ppm=np.tile([peak.centre_ppm for peak in peaks], (count, 1)),
+        linewidth_hz=np.zeros(table),
+        snr=np.zeros(table),
+        protons=np.array([peak.protons for peak in peaks]),
+        phase=np.zeros(count),
+        dead_time_s=np.zeros(count),
+        noise_sd=np.zeros(count),
+        converged=np.zeros(count, bool),
+        misfit=np.zeros(count),
+        model=np.zeros(fids.shape, np.result_type(fids, np.complex64)),
+    )
+
+
+def _record_peaks(
+    fits: Fits, rows: np.ndarray, descent: Descent, unit: np.ndarray, offset_hz: np.ndarray
+) -> None:
+    """Fill in these rows. Their FIDs were divided by `unit` (rows, 1) and moved by −`offset_hz` (rows,)."""
+    model, x = descent.model, descent.x
+    shown = [model.index[name] for name in fits.names]
+    peaks = [model.prior.peaks[k] for k in shown]
+    axes = np.exp(1j * np.radians([peak.phase_deg for peak in peaks]))
+    positive = np.array([peak.phase == "common" and not peak.amplitude_with for peak in peaks])
+    amplitude = x @ model.totals[shown].T
+    amplitude[positive & ((amplitude / axes).real < 0)] = 0
+    direction = np.exp(-1j * np.angle(np.where(amplitude == 0, axes, amplitude)))
+    slopes = (direction[..., None] * model.totals[shown]).real * unit[..., None]
+    fits.amplitude[rows] = np.abs(amplitude) * unit
+    fits.covariance[rows] = slopes @ descent.covariance() @ slopes.swapaxes(1, 2)
+    fits.shift_ppm[rows] += (x @ model.shifts[shown].T + offset_hz[:, None]) / model.hz_per_ppm
+    lorentz = x @ model.widths[shown].T + model.extra_hz[shown]
+    # Olivero and Longbothum, J Quant Spectrosc Radiat Transf 17:233 (1977)
+    fits.linewidth_hz[rows] = 0.5346 * lorentz + np.sqrt(0.2166 * lorentz**2 + x[:, GAUSS, None])
+    heights = np.abs(fft.fft(model.shapes(x)[:, shown], 4 * model.points)).max(axis=-1)
+    fits.snr[rows] = np.abs(amplitude) * heights / np.sqrt(model.points)

@@ -8,6 +8,7 @@ from recon_core.fitting.prior import Prior
 
 WATER_WIDTHS_HZ = (2.0, 10.0, 40.0)
 WATER_REJECTION = 1e-5
+MAX_DECAY = 15  # an exponent past which a decay is held: e⁻¹⁵ is near the rounding of single precision
 
 
 def decays(rates: np.ndarray, points: int, dwell_s: float) -> np.ndarray:
@@ -15,7 +16,8 @@ def decays(rates: np.ndarray, points: int, dwell_s: float) -> np.ndarray:
     side = int(np.ceil(np.sqrt(points)))
     steps = np.asarray(rates)[..., None] * (np.arange(side) * dwell_s)
     coarse, fine = (
-        np.exp(np.maximum(x.real, -15) + 1j * x.imag).astype(np.complex64) for x in (steps * side, steps)
+        np.exp(np.maximum(x.real, -MAX_DECAY) + 1j * x.imag).astype(np.complex64)
+        for x in (steps * side, steps)
     )
     return (coarse[..., None] * fine[..., None, :]).reshape(*steps.shape[:-1], -1)[..., :points]
 
@@ -53,21 +55,17 @@ class Band:
             spans.append(_span(1 / (1 - np.exp((rates - 2j * np.pi * hz[kept]) * dwell_s)), WATER_REJECTION))
         if prior.baseline_ms:
             early = np.arange(min(np.ceil(prior.baseline_ms * 1e-3 / dwell_s), points // 8)) * dwell_s
-            spans.append(
-                _span(np.exp(-2j * np.pi * np.outer(early[:: len(early) // 128 + 1], hz[kept])), 0.1)
-            )
-        self.nuisance = (
-            _span(np.concatenate(spans), 1e-6) if spans else np.zeros((0, len(self.bins)), complex)
-        )
+            impulses = np.exp(-2j * np.pi * np.outer(early[:: len(early) // 128 + 1], hz[kept]))
+            spans.append(_span(impulses, 0.1))
+        self.nuisance = _span(np.concatenate(spans), 1e-6) if spans else np.zeros((0, kept.sum()), complex)
         self.size = len(self.bins) - len(self.nuisance)
 
     def __call__(self, fids: np.ndarray) -> np.ndarray:
         """(..., time) to (..., bins)."""
         if self.whole:
             return fids.astype(complex)
-        spectra = (
-            fft.fft(fids, norm="ortho").take(self.bins, axis=-1).reshape(-1, len(self.bins)).astype(complex)
-        )
+        spectra = fft.fft(fids, norm="ortho").take(self.bins, axis=-1)
+        spectra = spectra.reshape(-1, len(self.bins)).astype(complex)
         spectra -= (spectra @ self.nuisance.conj().T) @ self.nuisance
         return spectra.reshape(*fids.shape[:-1], -1)
 
@@ -80,7 +78,6 @@ class Band:
 
 
 def _span(rows: np.ndarray, tolerance: float) -> np.ndarray:
-    _, values, vectors = np.linalg.svd(
-        rows / np.linalg.norm(rows, axis=1, keepdims=True), full_matrices=False
-    )
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    _, values, vectors = np.linalg.svd(unit, full_matrices=False)
     return vectors[values > tolerance * values[0]]

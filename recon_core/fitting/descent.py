@@ -8,8 +8,9 @@ MAX_STEPS = 100
 STALL_STEPS, STALL = 8, 1.0  # a fit has also ended when so many steps gain less than this in χ²
 TOLERANCE = 0.1  # of χ²: a step of 0.3 SD
 RELATIVE_TOLERANCE = 1e-4
-MISFIT = 1.3
+MISFIT = 1.3  # the RMS residual over the noise, past which the model counts as incomplete
 GAUSS_EVIDENCE = 6.0  # the fall in χ² for which a Voigt line gets its Gaussian part
+Damping = np.ndarray | float
 
 
 class Descent:
@@ -30,10 +31,8 @@ class Descent:
         anchors = sizes[:, [peak.anchor > 0 for peak in model.prior.peaks]].max(axis=1, keepdims=True)
         loose = [peak.phase == "free" for peak in model.prior.peaks]
         free = (model.amplitudes[loose] != 0).any(axis=0)
-        self.precision = (
-            model.amplitude_precision
-            / np.where(free, sizes[:, loose].max(axis=1, keepdims=True, initial=1e-3), anchors) ** 2
-        )
+        largest = sizes[:, loose].max(axis=1, keepdims=True, initial=1e-3)
+        self.precision = model.amplitude_precision / np.where(free, largest, anchors) ** 2
         curvature += self.precision[..., None] * np.eye(x.shape[1])
         self.x = self._step(x, gradient, curvature, held, 1e-4)
         self.cost, self.residual, self.gradient, self.curvature = self._evaluate(rows, self.x)
@@ -57,9 +56,8 @@ class Descent:
             without = (_solve(self.curvature, self.gradient, held, 1e-9) * self.gradient).sum(axis=1)
             held[:, GAUSS] = False
             step = _solve(self.curvature, self.gradient, held, 1e-9)
-            rows = np.flatnonzero(
-                (step[:, GAUSS] > 0) & ((step * self.gradient).sum(axis=1) - without > GAUSS_EVIDENCE)
-            )
+            evidence = (step * self.gradient).sum(axis=1) - without
+            rows = np.flatnonzero((step[:, GAUSS] > 0) & (evidence > GAUSS_EVIDENCE))
             self.held[rows, GAUSS] = False
             self._descend(rows)
 
@@ -81,23 +79,15 @@ class Descent:
         )
 
     def _step(
-        self,
-        x: np.ndarray,
-        gradient: np.ndarray,
-        curvature: np.ndarray,
-        held: np.ndarray,
-        damping: np.ndarray | float,
+        self, x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, held: np.ndarray, damping: Damping
     ) -> np.ndarray:
         """Parameters that would cross a bound stop there, and the rest are solved for again."""
         low, high = self.model.low, self.model.high
         held = held | ((x <= low) & (gradient <= 0)) | ((x >= high) & (gradient >= 0))
         forced = np.zeros_like(x)
         for _ in range(3):
-            free = (
-                x
-                + forced
-                + _solve(curvature, gradient - (curvature @ forced[..., None])[..., 0], held, damping)
-            )
+            remaining = gradient - (curvature @ forced[..., None])[..., 0]
+            free = x + forced + _solve(curvature, remaining, held, damping)
             trial = np.clip(free, low, high)
             crossed = np.abs(trial - free) > 1e-12
             if not crossed.any():
@@ -120,11 +110,8 @@ class Descent:
             state = self._evaluate(rows, trial)
             gain = self.cost[rows] - state[0]
             better = gain > 0
-            for kept, new in zip(
-                (self.x, self.cost, self.residual, self.gradient, self.curvature),
-                (trial, *state),
-                strict=True,
-            ):
+            current = (self.x, self.cost, self.residual, self.gradient, self.curvature)
+            for kept, new in zip(current, (trial, *state), strict=True):
                 kept[rows[better]] = new[better]
             quality = np.clip(gain / np.maximum(expected, 1e-30), 0, 1)
             damping[rows] *= np.where(better, np.maximum(1 - (2 * quality - 1) ** 3, 0.1), 8)
@@ -140,9 +127,7 @@ class Descent:
             rows = rows[~(done | (beaten & better))]
 
 
-def _scaled(
-    curvature: np.ndarray, held: np.ndarray, damping: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
+def _scaled(curvature: np.ndarray, held: np.ndarray, damping: Damping) -> tuple[np.ndarray, np.ndarray]:
     """The damped matrix with a unit diagonal, and the scales, which are zero for held parameters."""
     at = np.arange(held.shape[1])
     scale = ~held / np.sqrt(np.maximum(curvature[:, at, at], 1e-12))
@@ -151,8 +136,6 @@ def _scaled(
     return matrix, scale
 
 
-def _solve(
-    curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray, damping: np.ndarray | float
-) -> np.ndarray:
+def _solve(curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray, damping: Damping) -> np.ndarray:
     matrix, scale = _scaled(curvature, held, damping)
     return np.linalg.solve(matrix, (gradient * scale)[..., None])[..., 0] * scale

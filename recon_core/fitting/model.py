@@ -2,15 +2,13 @@
 
 s(t) = exp(iφ − g·T²) Σ_k a_k Σ_l share_l · exp((2πi(f_k + Δ_l) − π·w_k)·T), where T = t + τ
 
-Frequencies count from the first anchor. Amplitudes a, frequencies f and widths w are linear in the
-parameters.
+Frequencies count from the first anchor. Amplitudes a, frequencies f and widths w (both in Hz) are linear in
+the parameters x (FIDs, parameters). Δ are a multiplet's splittings in Hz, and τ is the delay in seconds.
 """
-
-from functools import cached_property
 
 import numpy as np
 
-from recon_core.fitting.band import Band, decays
+from recon_core.fitting.band import MAX_DECAY, Band, decays
 from recon_core.fitting.prior import Prior
 
 PHASE, DELAY, GAUSS, OFFSET = range(4)
@@ -31,7 +29,29 @@ class Model:
         self.times = (np.arange(points) * dwell_s).astype(np.float32)
         self.centres_hz = np.array([peak.centre_ppm - self.pivot_ppm for peak in peaks]) * hz_per_ppm
         self.lines = [peak.lines(hz_per_ppm) for peak in peaks]
+        self.index = {peak.name: k for k, peak in enumerate(peaks)}
+        self._number_parameters(delay_s)
+        self._link_rates(delay_s)
+        self._link_amplitudes()
+        # Peaks that move and broaden together share their derivatives and their envelope.
+        rates = np.pi * (2j * self.shifts - self.widths)
+        self.group_rates, group = np.unique(rates, axis=0, return_inverse=True)
+        self.group = group.ravel()
+        self.members = self.group == np.arange(len(self.group_rates))[:, None]
+        self.own_rates = [
+            2j * np.pi * (centre + hz) - np.pi * extra
+            for centre, extra, (hz, _) in zip(self.centres_hz, self.extra_hz, self.lines, strict=True)
+        ]
+        self.beats = [decays(rates, points, dwell_s) for rates in self.own_rates]
+        # For the lines of each group: their peaks, rates, shares and signals.
+        owners = np.repeat(np.arange(len(peaks)), [len(hz) for hz, _ in self.lines])
+        shares = np.concatenate([own for _, own in self.lines])
+        columns = (owners, np.concatenate(self.own_rates), shares, np.concatenate(self.beats))
+        self.group_lines = [[column[member[owners]] for column in columns] for member in self.members]
 
+    def _number_parameters(self, delay_s: tuple[float, float]) -> None:
+        """Their bounds `low` and `high`, and the place of each peak's own among them."""
+        prior, hz_per_ppm = self.prior, self.hz_per_ppm
         reach = prior.search_ppm * hz_per_ppm
         gauss = (MAX_GAUSS_PPM * hz_per_ppm) ** 2 if prior.lineshape == "voigt" else 0.0
         bounds = [(-np.inf, np.inf), delay_s, (0.0, gauss), (-reach, reach)]
@@ -40,8 +60,8 @@ class Model:
             bounds.append((low, high))
             return len(bounds) - 1
 
-        self.shift_at, self.width_at, self.amplitude_at, quadrature_at = {}, {}, {}, {}
-        for k, peak in enumerate(peaks):
+        self.shift_at, self.width_at, self.amplitude_at, self.quadrature_at = {}, {}, {}, {}
+        for k, peak in enumerate(prior.peaks):
             if reach := peak.shift_range_ppm * hz_per_ppm:
                 self.shift_at[k] = add(-reach, reach)
             if peak.width_hz:
@@ -49,16 +69,14 @@ class Model:
             if not peak.amplitude_with:
                 self.amplitude_at[k] = add(0.0 if peak.phase == "common" else -np.inf, np.inf)
                 if peak.phase == "free":
-                    quadrature_at[k] = add(-np.inf, np.inf)
+                    self.quadrature_at[k] = add(-np.inf, np.inf)
         self.low, self.high = np.array(bounds).T
-        unit = np.eye(len(bounds))
 
-        # Links point to earlier peaks, whose rows are complete by then.
-        self.index = {peak.name: k for k, peak in enumerate(peaks)}
-        self.shifts, self.widths = np.zeros((2, len(peaks), len(bounds)))
-        self.amplitudes = np.zeros((len(peaks), len(bounds)), complex)
+    def _link_rates(self, delay_s: tuple[float, float]) -> None:
+        """f and w as rows (peaks, parameters), and the soft constraints. Links point to earlier peaks."""
+        peaks, unit = self.prior.peaks, np.eye(len(self.low))
+        self.shifts, self.widths = np.zeros((2, len(peaks), len(unit)))
         self.extra_hz = np.zeros(len(peaks))
-        self.amplitude_precision = np.zeros(len(bounds))
         soft = [(unit[OFFSET], 0.0, max(self.high[OFFSET], 1.0))]  # (combination, mean, SD)
         if delay_s[1] > delay_s[0]:
             soft.append((unit[DELAY], sum(delay_s) / 2, delay_s[1] - delay_s[0]))
@@ -77,36 +95,31 @@ class Model:
                 elif high > low:
                     soft.append((own, np.sqrt(low * high), (high - low) / 2))
                 self.widths[k], self.extra_hz[k] = own, 0.0
+        self.soft_rows = np.array([row / sd for row, _, sd in soft])
+        self.soft_means = np.array([mean / sd for _, mean, sd in soft])
+
+    def _link_amplitudes(self) -> None:
+        """a as rows (peaks, parameters), and the `totals` that are reported: a peak and its parts."""
+        peaks = self.prior.peaks
+        self.amplitudes = np.zeros((len(peaks), len(self.low)), complex)
+        self.amplitude_precision = np.zeros(len(self.low))
+        for k, peak in enumerate(peaks):
             if peak.amplitude_with:
                 self.amplitudes[k] = peak.ratio * self.amplitudes[self.index[peak.amplitude_with]]
             else:
-                self.amplitudes[k] = unit[self.amplitude_at[k]] + (
-                    1j * unit[quadrature_at[k]] if k in quadrature_at else 0
-                )
+                self.amplitudes[k, self.amplitude_at[k]] = 1
+                if k in self.quadrature_at:
+                    self.amplitudes[k, self.quadrature_at[k]] = 1j
                 if peak.amplitude_sd:
                     self.amplitude_precision[self.amplitudes[k] != 0] = peak.amplitude_sd**-2
             self.amplitudes[k] *= np.exp(1j * np.radians(peak.phase_deg))
-        self.totals = self.amplitudes.copy()  # what is reported: a peak and its parts
+        self.linear = (self.amplitudes != 0).any(axis=0)
+        self.totals = self.amplitudes.copy()
         for k, peak in enumerate(peaks):
             if peak.part_of:
                 whole = self.index[peak.part_of]
-                self.totals[whole] += self.amplitudes[k] * np.exp(
-                    1j * np.radians(peaks[whole].phase_deg - peak.phase_deg)
-                )
-        # Peaks that move and broaden together share their derivatives and their envelope.
-        self.group_rates, group = np.unique(
-            np.pi * (2j * self.shifts - self.widths), axis=0, return_inverse=True
-        )
-        self.group = group.ravel()
-        self.members = self.group == np.arange(len(self.group_rates))[:, None]
-        self.own_rates = [
-            2j * np.pi * (centre + hz) - np.pi * extra
-            for centre, extra, (hz, _) in zip(self.centres_hz, self.extra_hz, self.lines, strict=True)
-        ]
-        self.beats = [decays(rates, points, dwell_s) for rates in self.own_rates]
-        self.linear = (self.amplitudes != 0).any(axis=0)
-        self.soft_rows = np.array([row / sd for row, _, sd in soft])
-        self.soft_means = np.array([mean / sd for _, mean, sd in soft])
+                turn = np.exp(1j * np.radians(peaks[whole].phase_deg - peak.phase_deg))
+                self.totals[whole] += self.amplitudes[k] * turn
 
     def shapes(self, x: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:
         """Each peak at unit amplitude, (n, peaks, time). `out` has room for the derivatives as well."""
@@ -114,13 +127,12 @@ class Model:
         envelopes = decays(rates, self.points, self.dwell_s)
         if x[:, GAUSS].any():
             exponent = GAUSS_RATE * x[:, GAUSS, None] * (self.times + delay) ** 2
-            envelopes *= np.exp(-np.minimum(exponent, 15)).astype(np.complex64)[:, None]
+            envelopes *= np.exp(-np.minimum(exponent, MAX_DECAY)).astype(np.complex64)[:, None]
         shapes = np.empty((len(x), len(self.lines), self.points), np.complex64) if out is None else out
         starts = rates * delay + 1j * x[:, PHASE, None]
         for k, group in enumerate(self.group):
-            weights = (self.lines[k][1] * np.exp(self.own_rates[k] * delay + starts[:, group, None])).astype(
-                np.complex64
-            )
+            weights = self.lines[k][1] * np.exp(self.own_rates[k] * delay + starts[:, group, None])
+            weights = weights.astype(np.complex64)
             pattern = weights @ self.beats[k] if weights.shape[1] > 1 else weights * self.beats[k]
             np.multiply(pattern, envelopes[:, group], out=shapes[:, k])
         if out is not None:
@@ -139,19 +151,8 @@ class Model:
         signals[:, -2], signals[:, -1] = whole * late, -2 * GAUSS_RATE * x[:, GAUSS, None] * whole
         for group, (peaks, own, shares, beats) in enumerate(self.group_lines):
             weights = amplitudes[:, peaks] * shares * np.exp(own * delay + starts[:, group, None])
-            signals[:, -1] += (
-                (weights * (own + rates[:, group, None])).astype(np.complex64) @ beats
-            ) * envelopes[:, group]
-
-    @cached_property
-    def group_lines(self) -> list[tuple[np.ndarray, ...]]:
-        """For the lines of each group: their peaks, rates, shares and signals."""
-        peaks = np.repeat(np.arange(len(self.lines)), [len(hz) for hz, _ in self.lines])
-        columns = (
-            peaks,
-            *map(np.concatenate, (self.own_rates, [shares for _, shares in self.lines], self.beats)),
-        )
-        return [tuple(column[member[peaks]] for column in columns) for member in self.members]
+            slopes = (weights * (own + rates[:, group, None])).astype(np.complex64)
+            signals[:, -1] += (slopes @ beats) * envelopes[:, group]
 
     def normal_equations(self, x: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual r in the band, Re(Jᴴr) and Re(JᴴJ). J's columns are combinations of a few signals."""

@@ -64,18 +64,11 @@ class Prior:
     def constants(self) -> dict[str, Any]:
         """Everything that the fit assumes, fit for JSON. A peak's defaults are left out."""
         usual = asdict(Peak("", ()))
-        peaks = {
-            peak.name: {
-                key: _plain(value)
-                for key, value in asdict(peak).items()
-                if key != "name" and value != usual[key]
-            }
-            for peak in self.peaks
-        }
-        return {key: _plain(value) for key, value in vars(self).items() if value is not None} | {
-            "peaks": peaks
-        }
+        peaks = {peak.name: _plain(asdict(peak), usual | {"name": peak.name}) for peak in self.peaks}
+        return _plain(vars(self), {}) | {"peaks": peaks}
 
 
-def _plain(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
+def _plain(fields: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    """The fields that differ from the usual ones, or else from None, with lists for tuples."""
+    kept = {key: value for key, value in fields.items() if value != usual.get(key)}
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in kept.items()}

@@ -8,6 +8,7 @@ from recon_core.fitting.model import DELAY, PHASE, Model
 
 WIDTHS, SHIFTS = 6, 17  # trial values for each peak
 DELAYS = 3  # the most dead times from which one FID is fitted
+DELAYS_PER_CYCLE, MOST_DELAYS = 24, 2000  # trial dead times, by the phase between the outermost anchors
 SEARCH_WIDTH_PPM = 0.1
 DELAY_SCALE_S = 1e-3  # a dead time this much longer must be e times as likely
 
@@ -59,18 +60,14 @@ class Starter:
                 self.trials[k] = (widths, shifts, filters.conj().T)
 
     def __call__(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of `data` and their starting parameters, without amplitudes.
-
-        The noise has unit SD in each part.
+        """Rows of `data` and their starting parameters, without amplitudes. Noise has unit SD in each part.
 
         Evenly spaced peaks are in phase at several dead times, so a row comes once for each likely one.
         """
         model, rows = self.model, np.arange(len(data))
         peaks = model.prior.peaks
         x = np.zeros((len(data), len(model.low)))
-        matches = {
-            k: (data @ filters).reshape(len(data), WIDTHS, -1) for k, (_, _, filters) in self.trials.items()
-        }
+        matches = {k: (data @ trial[2]).reshape(len(data), WIDTHS, -1) for k, trial in self.trials.items()}
         anchors = [k for k in matches if peaks[k].anchor]
         common = np.argmax(sum((np.abs(matches[k]) ** 2).max(axis=2) for k in anchors), axis=1)
         values, frequencies = [], []
@@ -79,9 +76,8 @@ class Starter:
                 x[:, model.width_at[k]] = np.sqrt(np.prod(peak.width_hz))
                 if peak.width_with:
                     other = model.index[peak.width_with]
-                    x[:, model.width_at[k]] = (
-                        x @ model.widths[other] + model.extra_hz[other] + peak.extra_width_hz
-                    )
+                    extra_hz = model.extra_hz[other] + peak.extra_width_hz
+                    x[:, model.width_at[k]] = x @ model.widths[other] + extra_hz
             if k not in matches:
                 continue
             widths, shifts, _ = self.trials[k]
@@ -98,12 +94,10 @@ class Starter:
                 frequencies.append(model.centres_hz[k] + shifts[best])
 
         low, high = model.low[DELAY], model.high[DELAY]
-        delays = np.linspace(
-            low, high, min(int(24 * (high - low) * np.ptp(model.centres_hz[anchors])), 2000) + 2
-        )
-        sums = (
-            np.array(values)[..., None] * np.exp(-2j * np.pi * np.array(frequencies)[..., None] * delays)
-        ).sum(axis=0)
+        cycles = (high - low) * np.ptp(model.centres_hz[anchors])
+        delays = np.linspace(low, high, min(int(DELAYS_PER_CYCLE * cycles), MOST_DELAYS) + 2)
+        turns = np.exp(-2j * np.pi * np.array(frequencies)[..., None] * delays)
+        sums = (np.array(values)[..., None] * turns).sum(axis=0)
         score = np.abs(sums) - np.abs(delays) / DELAY_SCALE_S
         padded = np.pad(score, ((0, 0), (1, 1)), constant_values=-np.inf)
         score[(score <= padded[:, :-2]) | (score < padded[:, 2:])] = -np.inf

@@ -79,19 +79,13 @@ class Fourier:
         points = frames[0].points if self.shape == (1, 1, 1) else max(WEIGHT_POINTS // len(frames), 16)
 
         def grams_of(kspace: KSpace, part: slice) -> np.ndarray:
-            encoding, weights = (
-                GridEncoding(kspace.encodes, self.shape),
-                self.weights(kspace) / np.float32(scale),
-            )
-            return reduce(
-                iadd, (gram(block) for _, block in encoding.adjoint_blocks(kspace.data[..., part], weights))
-            )
+            weights = self.weights(kspace) / np.float32(scale)
+            blocks = GridEncoding(kspace.encodes, self.shape).adjoint_blocks(kspace.data[..., part], weights)
+            return reduce(iadd, (gram(block) for _, block in blocks))
 
         heads = (frame.head(points) for frame in frames)
-        grams = reduce(
-            iadd, (g for head in heads for g in in_threads(partial(grams_of, head), self._shares(head)))
-        )
-        return grams, self.channels(frames[0].head(1))[..., 0] / np.float32(scale)
+        grams = (part for head in heads for part in in_threads(partial(grams_of, head), self._shares(head)))
+        return reduce(iadd, grams), self.channels(frames[0].head(1))[..., 0] / np.float32(scale)
 
     def noise_gain(self, kspace: KSpace) -> float:
         """The SD of a voxel over the SD of one readout."""

@@ -6,19 +6,20 @@ import numpy as np
 
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, lattice, voxel_centres
+from recon_core.parallel import chunks
 
-BLOCK_BYTES = 16 << 20
+BLOCK_BYTES = 16 << 20  # of the channel images that are formed at once, to stay within the cache
 K_TOLERANCE = 1e-4  # cycles per FOV within which two encodes are the same
 
 
-def encoding_matrix(k: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """E[n, m] = exp(−2πi k_n·u_m), in double precision."""
-    return np.exp(-2j * np.pi * (k @ u.T))
+def axis_encoding(steps: np.ndarray, n: int) -> np.ndarray:
+    """exp(−2πi k u) for the k in `steps`, in cycles per FOV, and the n voxels of one axis: (steps, n)."""
+    return np.exp(-2j * np.pi * np.outer(steps, voxel_centres(n)))
 
 
 def grid_encoding_matrix(k: np.ndarray, shape: Shape) -> np.ndarray:
-    """`encoding_matrix` for the voxels of a grid, built from its separable factors."""
-    x, y, z = (np.exp(-2j * np.pi * np.outer(k[:, a], voxel_centres(n))) for a, n in enumerate(shape))
+    """E[n, m] = exp(−2πi k_n·u_m), the PE of Zhang's Eq. 1, for k (encodes, 3): (encodes, voxels)."""
+    x, y, z = (axis_encoding(k[:, a], n) for a, n in enumerate(shape))
     return ((x[:, :, None] * y[:, None, :])[..., None] * z[:, None, None, :]).reshape(len(k), -1)
 
 
@@ -54,9 +55,7 @@ class GridEncoding:
 
     def __init__(self, k: np.ndarray, shape: Shape) -> None:
         self.encodes = len(k)
-        steps, index = zip(
-            *(np.unique(np.round(k[:, a], 9), return_inverse=True) for a in range(3)), strict=True
-        )
+        steps, index = zip(*(np.unique(along, return_inverse=True) for along in k.T.round(9)), strict=True)
         self.cells = int(np.prod([float(len(s)) for s in steps]))
         self.cell = np.asarray(np.ravel_multi_index(index, [len(s) for s in steps]))
         if self.cells > 8 * len(k) + 64 or len(np.unique(self.cell)) < len(k):
@@ -66,29 +65,21 @@ class GridEncoding:
             self.cells, self.cell = len(k), np.arange(len(k))
             self.factors = [grid_encoding_matrix(k, shape)]
         else:
-            self.factors = [
-                np.exp(-2j * np.pi * np.outer(s, voxel_centres(n))) for s, n in zip(steps, shape, strict=True)
-            ]
+            self.factors = [axis_encoding(s, n) for s, n in zip(steps, shape, strict=True)]
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """(voxels, ...) to (encodes, ...)."""
         precision = np.result_type(image, np.complex64)
-        full = _along_axes(
-            [f.astype(precision, copy=False) for f in self.factors], image.reshape(len(image), -1)
-        )
-        return full[self.cell].reshape(-1, *image.shape[1:])
+        factors = [factor.astype(precision, copy=False) for factor in self.factors]
+        return _along_axes(factors, image.reshape(len(image), -1))[self.cell].reshape(-1, *image.shape[1:])
 
     def adjoint(self, signals: np.ndarray) -> np.ndarray:
         """(encodes, ...) to (voxels, ...)."""
         precision = np.result_type(signals, np.complex64)
-        full = (np.empty if self.cells == self.encodes else np.zeros)(
-            (self.cells, *signals.shape[1:]), precision
-        )
+        full = np.zeros((self.cells, *signals.shape[1:]), precision)
         full[self.cell] = signals
-        image = _along_axes(
-            [f.astype(precision).conj().T for f in self.factors], full.reshape(self.cells, -1)
-        )
-        return image.reshape(-1, *signals.shape[1:])
+        factors = [factor.astype(precision).conj().T for factor in self.factors]
+        return _along_axes(factors, full.reshape(self.cells, -1)).reshape(-1, *signals.shape[1:])
 
     def adjoint_blocks(
         self, signals: np.ndarray, weights: np.ndarray, vectors: np.ndarray | None = None
@@ -111,18 +102,16 @@ class GridEncoding:
             folded = folded.reshape(-1, len(last), last.shape[1] * channels)
         step = min(points, max(16, BLOCK_BYTES // (8 * max(voxels, self.cells) * channels)))
         buffers: list[np.ndarray] = []
-        for start in range(0, points, step):
-            times = slice(start, min(start + step, points))
-            if not buffers or times.stop - start < step:
-                buffers = [np.zeros((self.cells, channels, times.stop - start), np.complex64)]
+        for times in chunks(points, step):
             part = signals[..., times]
+            if not buffers or part.shape[2] < step:
+                buffers = [np.zeros((self.cells, *part.shape[1:]), np.complex64)]
             buffers[0][self.cell] = part if uniform else part * weights[:, None, None]
             done = 1
             for stage, matrix in enumerate(matrices, 1):
                 source = buffers[stage - 1].reshape(done, matrix.shape[1], -1)
-                buffers[stage : stage + 1] = [
-                    np.matmul(matrix, source, out=buffers[stage] if stage < len(buffers) else None)
-                ]
+                product = np.matmul(matrix, source, out=buffers[stage] if stage < len(buffers) else None)
+                buffers[stage : stage + 1] = [product]
                 done *= len(matrix)
             if folded is not None:
                 yield times, (folded @ buffers[-1].reshape(done, -1, part.shape[2])).reshape(voxels, -1)
@@ -161,9 +150,7 @@ def density_weights(k: np.ndarray) -> np.ndarray:
     low = position.astype(int)
     shape, corners = low.max(axis=0) + 3 * fine + 2, list(np.ndindex(*[2] * k.shape[1]))
     cells = np.array([np.ravel_multi_index(tuple((low + corner).T), shape) for corner in corners])
-    shares = np.array(
-        [np.where(corner, position - low, 1 - position + low).prod(axis=1) for corner in corners]
-    )
+    shares = np.prod([np.where(corner, position - low, 1 - position + low) for corner in corners], axis=2)
     weights = np.ones(len(k))
     for _ in range(8):
         counts = np.bincount(cells.ravel(), (shares * weights).ravel(), int(shape.prod())).reshape(shape)

@@ -38,22 +38,17 @@ class Inhomogeneity:
         """
         if self.b0 is not None:
             shape, encodes = self.grid.shape, within(water, self.grid.shape).encodes
-            expected = np.abs(signals[:, :1]) * phasor(
-                2 * np.pi * np.outer(self.b0.on(self.grid, extend=True), water.times)
-            )
-            blurred = KSpace.phase_encoded(
-                GridEncoding(encodes, shape).forward(expected)[:, None], encodes, water.dwell_s
-            )
+            field = phasor(2 * np.pi * np.outer(self.b0.on(self.grid, extend=True), water.times))
+            expected = np.abs(signals[:, :1]) * field
             if not is_undersampled(encodes):
+                encoded = GridEncoding(encodes, shape).forward(expected)[:, None]
+                blurred = KSpace.phase_encoded(encoded, encodes, water.dwell_s)
                 expected = Fourier(shape, shape).channels(blurred)[:, 0]
             signals = signals * phasor(-np.angle(expected))
         return replace(self, water=water_phase(signals, repair=repair), water_s=water.times)
 
     def at(self, times_s: np.ndarray, u: np.ndarray | None = None) -> np.ndarray | None:
-        """The factor at the points `u`, or at the voxels: (points, times or 1).
-
-        None if it is one everywhere.
-        """
+        """The factor at the points `u`, or at the voxels: (points, times or 1). None if it is all one."""
         points = voxel_positions(self.grid.shape) if u is None else u
         factor = None
         if self.water is not None and self.water_s is not None:
@@ -67,9 +62,7 @@ class Inhomogeneity:
             field = phasor(np.outer(radians_per_s, times_s.astype(np.float32)))
             factor = field if factor is None else np.multiply(factor, field, out=field)
         if self.profile is not None:
-            gain = (
-                self.profile.at(self.grid, points, extend=True).reshape(len(points), 1).astype(np.complex64)
-            )
+            gain = self.profile.at(self.grid, points, extend=True).reshape(-1, 1).astype(np.complex64)
             if self.water is not None:
                 gain = np.abs(gain).astype(np.complex64)  # the water's phase holds the coil's
             factor = gain if factor is None else np.multiply(factor, gain, out=factor)

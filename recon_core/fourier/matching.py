@@ -73,9 +73,8 @@ class Target:
         variance = _slide(self.weight, own**2) - _slide(self.weight, own) ** 2 / count
         floor = 1e-8 * count * np.mean(own**2) + np.finfo(float).tiny  # what rounding leaves of a flat map
         scale = np.sqrt(np.maximum(variance, floor)) * np.maximum(spread[kept], 1e-300)[:, None, None, None]
-        return np.tensordot(strength[kept], _slide(centred[kept], own) / scale, 1) / (
-            strength[kept].sum() or 1
-        )
+        total = strength[kept].sum() or 1
+        return np.tensordot(strength[kept], _slide(centred[kept], own) / scale, 1) / total
 
 
 def _slide(fixed: np.ndarray, moved: np.ndarray) -> np.ndarray:

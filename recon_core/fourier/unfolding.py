@@ -6,8 +6,10 @@ from recon_core.errors import InputError
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix, is_orthogonal
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape
+from recon_core.parallel import chunks
 
 FLOOR = 1e-7  # singular values below this share of the largest are rounding error, and always dropped
+BLOCK_VALUES = 2_000_000  # in the channel images of the rows that are formed at once: 32 MB
 
 
 def truncated_inverse(gram: np.ndarray, threshold: float) -> np.ndarray:
@@ -16,6 +18,12 @@ def truncated_inverse(gram: np.ndarray, threshold: float) -> np.ndarray:
     keep = values > max(threshold, FLOOR) ** 2 * values[..., -1:]
     inverse = np.divide(1, values, out=np.zeros_like(values), where=keep)
     return (vectors * inverse[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+
+
+def row_noise(matrix: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """The SD that each row of (rows, encodes × coils) gives, over the SD of one readout (Eqs. C3 and C4)."""
+    per_signal = np.repeat(1 / repeats, matrix.shape[1] // len(repeats))
+    return np.sqrt(np.abs(matrix).astype(float) ** 2 @ per_signal)
 
 
 class Unfolding:
@@ -54,15 +62,13 @@ class Unfolding:
         coils = self.sens[self.support].astype(complex)
         if rows >= columns:
             self.weights = weights
-            self.image_side = truncated_inverse(
-                (fourier.conj().T @ fourier) * (coils.conj() @ coils.T), threshold
-            )
+            gram = (fourier.conj().T @ fourier) * (coils.conj() @ coils.T)
+            self.image_side = truncated_inverse(gram, threshold)
         else:
             matrix = (fourier[:, None, :] * coils.T).reshape(rows, columns)
             per_row = np.repeat(weights, coils.shape[1])
-            self.signal_side = (
-                per_row[:, None] * truncated_inverse(matrix @ matrix.conj().T, threshold) * per_row
-            )
+            inverse = truncated_inverse(matrix @ matrix.conj().T, threshold)
+            self.signal_side = per_row[:, None] * inverse * per_row
 
     def rows(self, combinations: np.ndarray) -> np.ndarray:
         """`combinations` (n, voxels) times the pseudo-inverse: (n, signals)."""
@@ -80,11 +86,8 @@ class Unfolding:
         signals = self.encoding.encodes * self.sens.shape[1]
         require_memory(8 * self.voxels * signals, "The unfolding matrix", "Use fewer encodes (--central)")
         result = np.empty((self.voxels, signals), np.complex64)
-        step = max(1, 2_000_000 // (self.voxels * self.sens.shape[1]))
-        for start in range(0, self.voxels, step):
-            result[start : start + step] = self.rows(
-                np.eye(min(step, self.voxels - start), self.voxels, start)
-            )
+        for part in chunks(self.voxels, BLOCK_VALUES // self.sens.size):
+            result[part] = self.rows(np.eye(part.stop - part.start, self.voxels, part.start))
         return result
 
     def image(self, data: np.ndarray) -> np.ndarray:
@@ -105,4 +108,4 @@ class Unfolding:
         """The SD of each voxel over the SD of one readout."""
         if self.diagonal is not None:
             return self.diagonal * np.linalg.norm(self.sens, axis=1) * np.sqrt(np.sum(1 / repeats))
-        return np.sqrt(np.abs(self.matrix()) ** 2 @ np.repeat(1 / repeats, self.sens.shape[1]))
+        return row_noise(self.matrix(), repeats)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine, in_phase, principal_vectors
+from recon_core.coils.wsvd import coil_vectors, combine, in_phase, principal_vectors, starting_real
 from recon_core.fourier.csi import Fourier, kspace_filter
 from recon_core.fourier.encoding import is_undersampled
 from recon_core.fourier.unfolding import Unfolding
@@ -56,7 +56,7 @@ def scan_vectors(fourier: Fourier, scan: Scan) -> list[np.ndarray]:
     vectors = principal_vectors(np.concatenate([grams for grams, _ in parts]))
     start = np.concatenate([first_sample for _, first_sample in parts])
     if locates(first.water, fourier.shape):
-        vectors *= np.exp(1j * np.angle(combine(vectors, start[..., None])))
+        vectors = starting_real(vectors, start)
     elif voxels > 1:
         vectors = in_phase(vectors, start.reshape(len(parts), *fourier.shape, -1))
     return np.split(vectors, len(parts))
@@ -100,9 +100,8 @@ class Imager:
         if self.threshold is not None and smooth and not is_undersampled(water.encodes):
             power = np.sum(np.abs(self.vectors).astype(float) ** 2, axis=1, keepdims=True)
             floor = max(FAINT_SENSITIVITY**2 * power.max(), np.finfo(float).tiny)
-            return self.fourier.combined(
-                water, (self.vectors / np.maximum(power, floor)).astype(np.complex64)
-            )
+            weights = (self.vectors / np.maximum(power, floor)).astype(np.complex64)
+            return self.fourier.combined(water, weights)
         return self.image(water)
 
     @property
@@ -114,9 +113,8 @@ class Imager:
         if (found := self._unfoldings.get(key)) is None:
             self._unfoldings.clear()
             weights = kspace.repeats / kspace.repeats.max()
-            found = self._unfoldings[key] = Unfolding(
-                kspace.encodes, self.fourier.shape, self.vectors, weights, threshold
-            )
+            found = Unfolding(kspace.encodes, self.fourier.shape, self.vectors, weights, threshold)
+            self._unfoldings[key] = found
         return found
 
 

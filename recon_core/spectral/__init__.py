@@ -1,1 +1,5 @@
-"""Operations along the time axis of a signal."""
+"""Operations along the time axis of a signal.
+
+`oversampling` and `repeats` act on readouts, and `eddy`, `hsvd` and `corrections` on combined FIDs.
+`noise` and `prediction` hold the noise estimator and the linear predictor that all methods use.
+"""

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from recon_core.parallel import chunks
 from recon_core.spectral.noise import noise_variance
 
 MIN_PEAK_SNR = 4.0
-BLOCK_SAMPLES = 1 << 18
+BLOCK_SAMPLES = 1 << 18  # transformed at once, which bounds the zero-filled copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,7 @@ def find_peaks(fids: np.ndarray, dwell_s: float, low_hz: float, high_hz: float, 
     step_hz = 1 / (size * dwell_s)
     bins = np.arange(np.floor(low_hz / step_hz) - 1, np.ceil(high_hz / step_hz) + 2).astype(int)
     peaks = Peaks(np.zeros(count), np.zeros(count), np.zeros(count, bool))
-    block = max(BLOCK_SAMPLES // points, 1)
-    for start in range(0, count, block):
-        part = slice(start, start + block)
+    for part in chunks(count, BLOCK_SAMPLES // points):
         power = np.asarray(sum(np.abs(fft.fft(frame[part] * weight, size)) ** 2 for frame in fids))
         band = power[:, bins % size]
         top = band.argmax(axis=1)
@@ -74,9 +73,8 @@ def integrals(fids: np.ndarray, dwell_s: float, bands_hz: np.ndarray, *, real: b
     size = 2 * fids.shape[-1]
     centres, edges = fft.fftfreq(size, 1 / size)[:, None], bands_hz * size * dwell_s
     share = np.clip(np.minimum(centres + 0.5, edges[:, 1]) - np.maximum(centres - 0.5, edges[:, 0]), 0, 1)
-    block, areas = max(BLOCK_SAMPLES // size, 1), []
-    for start in range(0, len(fids), block):
-        part = fids[start : start + block]
-        spectrum = fft.fft(part, size) - part[:, :1] / 2  # a whole first sample would add a baseline
+    areas = []
+    for part in chunks(len(fids), BLOCK_SAMPLES // size):
+        spectrum = fft.fft(fids[part], size) - fids[part, :1] / 2  # a whole first sample would add a baseline
         areas.append((spectrum.real if real else np.abs(spectrum)) @ share * (2 / size))
     return np.concatenate(areas)

@@ -30,15 +30,10 @@ class Components:
     amplitude: np.ndarray
     singular_values: np.ndarray
 
-    def signal(self, times_s: np.ndarray) -> np.ndarray:
+    def signal(self, times_s: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The sum of the `chosen` components."""
         rates = 2j * np.pi * self.frequency_hz - self.damping_per_s
-        return np.exp(np.multiply.outer(times_s, rates)) @ self.amplitude
-
-    def take(self, mask: np.ndarray) -> "Components":
-        """The components that a mask or an index array picks."""
-        return Components(
-            self.frequency_hz[mask], self.damping_per_s[mask], self.amplitude[mask], self.singular_values
-        )
+        return np.exp(np.multiply.outer(times_s, rates[chosen])) @ self.amplitude[chosen]
 
 
 @serial_blas()  # BLAS threads slow such small products several times over
@@ -60,9 +55,8 @@ def hsvd(fid: np.ndarray, dwell_s: float, order: int) -> Components:
     rates = growth + 1j * np.angle(poles)
     peak = np.maximum(growth, 0) * (points - 1)  # columns peak at 1, so a growing one cannot mask the rest
     amplitude = _solve(np.exp(np.outer(np.arange(points), rates) - peak), fid) * np.exp(-peak)
-    return Components(
-        rates.imag / (2 * np.pi * dwell_s), -growth / dwell_s, amplitude * scale, values * scale
-    )
+    hz = rates.imag / (2 * np.pi * dwell_s)
+    return Components(hz, -growth / dwell_s, amplitude * scale, values * scale)
 
 
 def remove_band(fids: np.ndarray, dwell_s: float, low_hz: float, high_hz: float, order: int) -> np.ndarray:
@@ -74,7 +68,7 @@ def remove_band(fids: np.ndarray, dwell_s: float, low_hz: float, high_hz: float,
     for fid, cleaned in zip(fids, result, strict=True):  # threads are slower: the products are too small
         found = hsvd(fid, dwell_s, order)
         inside = (found.frequency_hz - low_hz) % (1 / dwell_s) <= high_hz - low_hz
-        cleaned -= found.take(inside).signal(times)
+        cleaned -= found.signal(times, inside)
     return result
 
 

@@ -4,7 +4,6 @@ import pytest
 from recon_core.errors import InputError
 from recon_core.fourier import encoding
 from recon_core.fourier.encoding import GridEncoding
-from recon_core.model.geometry import voxel_positions
 from tests.recon_core.plain import assert_close, dft, noise, steps
 
 rng = np.random.default_rng(1)
@@ -29,7 +28,7 @@ def test_operator_is_the_exact_dft_and_has_its_adjoint(name, shape):
     assert_close(operator.forward(x), np.tensordot(exact, x, 1), 1e-7)
     assert_close(operator.adjoint(y), np.tensordot(exact.conj().T, y, 1), 1e-7)
     assert np.vdot(y, operator.forward(x)) == pytest.approx(np.vdot(operator.adjoint(y), x), rel=1e-10)
-    assert_close(encoding.encoding_matrix(k, voxel_positions(shape)), exact, 1e-12)
+    assert_close(encoding.grid_encoding_matrix(k, shape), exact, 1e-12)
 
 
 def test_single_precision_and_vectors_stay_so():

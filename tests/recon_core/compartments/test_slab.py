@@ -1,7 +1,7 @@
 import numpy as np
 
 from recon_core.coils.wsvd import combine
-from recon_core.compartments.channels import compartment_vectors
+from recon_core.compartments.slab import compartment_vectors
 from tests.recon_core.plain import assert_close, noise
 
 
