@@ -19,16 +19,10 @@ CONCENTRATIONS = {  # roughly mM, in the order of the labels
     "DPG": (0.0, 0.0, 2.7, 0.0),
 }
 BRIGHTNESS = (0.45, 0.55, 1.0, 0.35)
+WIDTH_HZ, FREQUENCY_HZ = 35.0, 120.3e6  # ³¹P at 7 T
 
 
-def cardiac_phantom(
-    grid: Grid,
-    *,
-    seed: int = 0,
-    heterogeneity: float = 0.15,
-    width_hz: float = 35.0,
-    frequency_hz: float = 120.3e6,
-) -> Phantom:
+def cardiac_phantom(grid: Grid, *, seed: int = 0, heterogeneity: float = 0.15) -> Phantom:
     """Myocardium (label 1), chest wall (2), blood (3) and liver (4), filling `grid`.
 
     The phase axis runs from the chest wall to the back. `heterogeneity` is about the relative SD of each
@@ -42,9 +36,8 @@ def cardiac_phantom(
     depth = y + 0.42 - 0.55 * (x - 0.04) ** 2 - 0.06 * z  # below the skin
 
     labels = np.zeros(grid.shape, np.uint8)
-    labels[radius(u, np.array([-0.28, 0.14, -0.2]) * encoded, np.array([0.18, 0.25, 0.26]), 15.0) <= 1] = (
-        LIVER
-    )
+    liver_centre = np.array([-0.28, 0.14, -0.2]) * encoded
+    labels[radius(u, liver_centre, np.array([0.18, 0.25, 0.26]), 15.0) <= 1] = LIVER
     labels[radius(u, centre, np.array([0.215, 0.195, 0.3]), 25.0) <= 1] = HEART
     labels[radius(u, centre + 0.015 * encoded, np.array([0.125, 0.11, 0.21]), 25.0) <= 1] = BLOOD
     labels[(depth > 0) & (depth < 0.115) & (np.abs(x) < 0.46) & (np.abs(z) < 0.44)] = CHEST_WALL
@@ -54,15 +47,9 @@ def cardiac_phantom(
 
     def species(name: str) -> Species:
         texture = np.maximum(1 + heterogeneity * smooth_field(u, rng, 1.5), 0).astype(np.float32)
-        resonance = Resonance(LINES[name], width_hz, frequency_hz, 0.0)
+        resonance = Resonance(LINES[name], WIDTH_HZ, FREQUENCY_HZ, 0.0)
         return Species(name, by_label(CONCENTRATIONS[name]) * texture, resonance)
 
-    return Phantom(
-        grid,
-        labels,
-        dict(NAMES),
-        tuple(map(species, CONCENTRATIONS)),
-        frequency_hz,
-        "31P",
-        anatomy=by_label(BRIGHTNESS) + np.float32(0.1) * ((labels == 0) & (depth > 0)),
-    )
+    found = tuple(map(species, CONCENTRATIONS))
+    anatomy = by_label(BRIGHTNESS) + np.float32(0.1) * ((labels == 0) & (depth > 0))
+    return Phantom(grid, labels, dict(NAMES), found, FREQUENCY_HZ, "31P", anatomy=anatomy)

@@ -25,12 +25,9 @@ def disc_phantom(grid: Grid, *, seed: int = 0) -> Phantom:
         across = np.linalg.norm(own[..., :2], axis=-1)
         labels[(across <= radius_mm) & (np.abs(own[..., 2]) <= THICKNESS_MM / 2)] = label
     names = dict(enumerate(DISCS, 1))
+    level = np.float32(CONCENTRATION_MM)
     species = tuple(
-        Species(
-            name,
-            np.float32(CONCENTRATION_MM) * (labels == label),
-            Resonance(LINES[name], 15, FREQUENCY_HZ, 0),
-        )
+        Species(name, level * (labels == label), Resonance(LINES[name], 15, FREQUENCY_HZ, 0))
         for label, name in names.items()
     )
     return Phantom(grid, labels, names, species, FREQUENCY_HZ, "31P", anatomy=(labels > 0).astype(np.float32))

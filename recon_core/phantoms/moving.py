@@ -7,7 +7,7 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
-from recon_core.phantoms.hardware import EddyCurrents, channel_noise
+from recon_core.phantoms.hardware import channel_noise
 from recon_core.phantoms.phantom import Phantom
 from recon_core.phantoms.signal import encode
 
@@ -21,7 +21,6 @@ def acquire_paths(
     *,
     start_s: np.ndarray | float = 0.0,
     sens: np.ndarray | None = None,
-    eddy: EddyCurrents | None = None,
     covariance: np.ndarray | None = None,
     rng: np.random.Generator | None = None,
 ) -> KSpace:
@@ -40,9 +39,8 @@ def acquire_paths(
         positions, position_of = np.unique(k[shots], axis=1, return_inverse=True)
         for number in range(positions.shape[1]):
             if len(samples := np.flatnonzero(position_of.ravel()[step] == number)):
-                data[np.ix_(shots, np.arange(data.shape[1]), samples)] = encode(
-                    phantom, matrix, positions[:, number], start + samples * dwell_s, sens, eddy
-                )
+                signal = encode(phantom, matrix, positions[:, number], start + samples * dwell_s, sens)
+                data[np.ix_(shots, np.arange(data.shape[1]), samples)] = signal
     clean = KSpace(data, k if k.shape[1] == 1 else k[:, step], starts, np.ones(len(k)), dwell_s)
     if covariance is None or not covariance.any():
         return clean

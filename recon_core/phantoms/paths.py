@@ -7,7 +7,7 @@ from scipy.interpolate import CubicHermiteSpline
 from recon_core.errors import InputError
 from recon_core.model.header import GAMMA_MHZ_PER_T
 
-STEPS = 800
+STEPS = 800  # along the curve
 HEADROOM = 0.99  # of each limit, for the error of stepping along the curve
 MAX_DENSITY = 8.0
 
@@ -28,9 +28,8 @@ def spiral_paths(
     d up to 8 that fits in the period. The limits hold for the gradient's magnitude, so at any slice
     orientation. k moves by no more than one cycle per FOV between samples.
     """
-    if not all(
-        v > 0 for v in (size, fov_mm, interleaves, samples, period_s, gradient_mt_per_m, slew_t_per_m_s)
-    ):
+    given = (size, fov_mm, interleaves, samples, period_s, gradient_mt_per_m, slew_t_per_m_s)
+    if not all(value > 0 for value in given):
         raise InputError("A spiral's sizes, period and gradient limits must be positive.")
     per_tesla_m = GAMMA_MHZ_PER_T["1H"] * 1e3 * fov_mm
     speed = HEADROOM * min(1e-3 * gradient_mt_per_m * per_tesla_m, samples / period_s)
@@ -39,9 +38,8 @@ def spiral_paths(
     def design(density: float) -> CubicHermiteSpline:
         r = np.linspace(0, 1, STEPS)
         angle = np.pi * size / interleaves * (r + (density - 1) * (1 - (1 - r) ** 3) / 3)
-        return _rewound(
-            *_fastest(size / 2 * r * np.exp(1j * angle), speed, acceleration), speed, acceleration
-        )
+        outward = _fastest(size / 2 * r * np.exp(1j * angle), speed, acceleration)
+        return _rewound(*outward, speed, acceleration)
 
     low, high, best = 1.0, MAX_DENSITY, design(1.0)
     if best.x[-1] > period_s:
@@ -89,9 +87,8 @@ def _rewound(
     times_s: np.ndarray, k: np.ndarray, velocity: np.ndarray, speed: float, acceleration: float
 ) -> CubicHermiteSpline:
     """k(t), continued by the quickest pair of linear gradient ramps that comes to rest at k = 0."""
-    longest_s = 2 * (
-        abs(k[-1]) / speed + abs(velocity[-1]) / acceleration + (abs(k[-1]) / acceleration) ** 0.5
-    )
+    reach, pace = abs(k[-1]), abs(velocity[-1])
+    longest_s = 2 * (reach / speed + pace / acceleration + (reach / acceleration) ** 0.5)
     first_s, second_s = (t.ravel() for t in np.meshgrid(*[np.linspace(0.005, 1, 200) * longest_s] * 2))
     between = -(2 * k[-1] + velocity[-1] * first_s) / (first_s + second_s)
     allowed = np.abs(between - velocity[-1]) <= acceleration * first_s

@@ -26,7 +26,6 @@ PAPER_LINES = {  # four singlets and a doublet
     "Lac": (Line(1.314, 3, 1, 6.93),),
     "Glx": (),
 }
-FieldKind = Literal["smooth", "random"]
 
 
 def blipped_paths(matrix: Shape, factor: int, points: int, axis: int = 1, ramp: int = 0) -> np.ndarray:
@@ -47,7 +46,6 @@ def rapid_scan(
     factor: int = 8,
     *,
     snr: float | None = 30.0,
-    b0_kind: FieldKind = "smooth",
     b0_hz: float = 0.0,
     channels: int = 1,
     matrix: Shape = (16, 16, 1),
@@ -65,9 +63,8 @@ def rapid_scan(
     """A head with a tumour, with R = `factor` and an unencoded reference FID. A 3D `matrix` gives a volume.
 
     `snr` is the area of the brain's NAA singlet over the SD of one complex sample in a voxel of full CSI;
-    None is no noise. `b0_hz` is the range of the field across the brain, which is smooth or drawn anew for
-    each voxel of `matrix`. The phantom's grid is `fineness` times finer than that. Without `multiplets`
-    the metabolites have only the lines of the paper's simulation.
+    None is no noise. `b0_hz` is the range of a smooth field across the brain. The phantom's grid is
+    `fineness` times finer than `matrix`. Without `multiplets` the metabolites have only the paper's lines.
     """
     fov_mm = np.array([176.0, 192, 15 * matrix[2]])
     grid = Grid(matrix, fov_mm, np.array([4.0, -12, 22]), oblique_axes(-12, 5, 3))
@@ -80,7 +77,9 @@ def rapid_scan(
         ]
         phantom = replace(phantom, species=tuple(species))
     rng = np.random.default_rng([seed, 2])
-    field = _field(phantom, matrix, b0_kind, rng)
+    field = smooth_field(coordinates(phantom.grid.shape), rng, 0.6)
+    inside = field[np.isin(phantom.labels, (BRAIN, TUMOUR))]
+    field = (field - inside.mean()) / np.ptp(inside)
     phantom = replace(phantom, b0_hz=(b0_hz * field).astype(np.float32) if b0_hz else None)
     sens = coil_sensitivities(phantom.grid.shape, channels, seed)
     covariance = noise_covariance(channels, seed) * ((NAA_AREA / snr) ** 2 * grid.size if snr else 0)
@@ -98,14 +97,3 @@ def rapid_scan(
     header = replace(header, repetition_time_ms=2000.0, exam=replace(header.exam, body_part="BRAIN"))
     coils = Volume(sens, phantom.grid.affine, "sens")
     return Simulation(header, phantom, signal, coils, covariance, noise, unsuppressed, reference)
-
-
-def _field(phantom: Phantom, matrix: Shape, kind: FieldKind, rng: np.random.Generator) -> np.ndarray:
-    """A field with a mean of 0 and a range of 1 in the brain."""
-    shape = phantom.grid.shape
-    if kind == "random":
-        field = np.kron(rng.random(matrix), np.ones(np.array(shape) // matrix))
-    else:
-        field = smooth_field(coordinates(shape), rng, 0.6)
-    inside = field[np.isin(phantom.labels, (BRAIN, TUMOUR))]
-    return (field - inside.mean()) / np.ptp(inside)

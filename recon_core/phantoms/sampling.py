@@ -10,11 +10,6 @@ def full_encodes(matrix: Shape, averages: int = 1) -> np.ndarray:
     return np.repeat(lattice([np.arange(n) - n // 2 for n in matrix]), averages, axis=0).astype(float)
 
 
-def elliptical_encodes(matrix: Shape, averages: int = 1) -> np.ndarray:
-    """The encodes within the ellipsoid that reaches the last positive step of each axis."""
-    return np.repeat(weighted_encodes(matrix, 1), averages, axis=0)
-
-
 def weighted_encodes(matrix: Shape, averages: int) -> np.ndarray:
     """Siemens acquisition weighting: 1 + round((averages − 1)(1 + cos πr)/2) repeats at radius r ≤ 1.
 

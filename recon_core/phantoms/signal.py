@@ -13,7 +13,7 @@ from recon_core.phantoms.hardware import EddyCurrents
 from recon_core.phantoms.phantom import Phantom, coordinates
 
 BLOCK_POINTS = 128
-BLOCK_VALUES = 4_000_000
+BLOCK_VALUES = 4_000_000  # in one intermediate array: 32 MB
 TOLERANCE = 1e-6  # singular values below this share of a block's largest are dropped
 
 
@@ -38,9 +38,8 @@ def encode(
         for first in range(0, coils.shape[1], step):
             seen = coils[:, first : first + step, None].astype(np.complex64) * maps[:, None]
             weights = _transform(seen.reshape(*grid.shape, -1), distinct).reshape(-1, len(basis))
-            signal[:, first : first + step, block] = (weights @ basis).reshape(
-                len(distinct), seen.shape[1], -1
-            )
+            fids = (weights @ basis).reshape(len(distinct), seen.shape[1], -1)
+            signal[:, first : first + step, block] = fids
     signal *= np.float32(np.prod(matrix) / grid.size)
     return signal[index.ravel()]
 

@@ -174,6 +174,5 @@ def simulate(
         if phantom.water is None:
             raise InputError("This phantom has no water, so it cannot give a water reference.")
         water = acquire(replace(phantom, species=(phantom.water,)), water_k)
-    return Simulation(
-        header, phantom, signal, Volume(sens, phantom.grid.affine, "sens"), covariance, noise, water
-    )
+    coils = Volume(sens, phantom.grid.affine, "sens")
+    return Simulation(header, phantom, signal, coils, covariance, noise, water)

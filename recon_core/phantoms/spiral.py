@@ -69,9 +69,8 @@ def spiral_scan(
     width_hz = broadening_hz * (field - field.min()) / np.ptp(field)
     phantom = replace(phantom, broadening_hz=width_hz.astype(np.float32))
     sens = coil_sensitivities(phantom.grid.shape, channels, seed)
-    covariance = noise_covariance(channels, seed) * (
-        (NAA_SINGLET / snr) ** 2 * paths[..., 0].size if snr else 0
-    )
+    variance = (NAA_SINGLET / snr) ** 2 * paths[..., 0].size if snr else 0
+    covariance = noise_covariance(channels, seed) * variance
     starts_s = echo_spacing_s * np.arange(temporal_interleaves) / temporal_interleaves
 
     def acquire(source: Phantom, count: int, repeats: int) -> KSpace:
@@ -121,9 +120,8 @@ def encode_periods(
     plan.setpts(*np.ascontiguousarray(2 * np.pi * (k / shape).T, float))
     data = np.zeros((channels, samples, count, times_s.shape[1]), np.complex64)
     for species in (s for s in phantom.species if s.amplitude.any()):
-        basis = (
-            waves * (species.fid(times_s) * np.prod(matrix) / phantom.grid.size).astype(np.complex64)[:, None]
-        )
+        fid = species.fid(times_s) * np.prod(matrix) / phantom.grid.size
+        basis = waves * fid.astype(np.complex64)[:, None]
         for channel in range(channels):
             seen = (sens[..., channel] * species.amplitude)[..., 0].astype(np.complex64)
             terms = plan.execute(np.ascontiguousarray(weights * seen, complex)) * shift

@@ -9,6 +9,7 @@ from recon_core.limits import require_memory
 from recon_core.model.geometry import lattice
 
 Axes = Sequence[np.ndarray]
+BLOCK_VALUES = 1_000_000  # points times nodes of a plane that are spread at once: 8 MB
 
 
 def chebyshev_nodes(reach: float) -> np.ndarray:
@@ -23,7 +24,7 @@ def spread(u: np.ndarray, values: np.ndarray, nodes: Axes) -> np.ndarray:
     vander = np.polynomial.chebyshev.chebvander
     inverses = [np.linalg.inv(vander(2 * own, len(own) - 1)) for own in nodes]
     used = np.flatnonzero(values)
-    for part in np.array_split(used, len(used) * total.shape[1] // 1_000_000 + 1):
+    for part in np.array_split(used, len(used) * total.shape[1] // BLOCK_VALUES + 1):
         x, y, z = (vander(2 * u[part, a], len(nodes[a]) - 1) @ inverses[a] for a in range(3))
         total += (x.T * values[part]) @ (y[:, :, None] * z[:, None]).reshape(len(part), total.shape[1])
     return total.reshape([len(own) for own in nodes])

@@ -3,6 +3,7 @@
 Λ₀ and Γ₀ belong to the central integer encodes with evenly shared readouts.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -12,7 +13,6 @@ from recon_core.errors import InputError
 from recon_core.fourier.encoding import central_steps
 from recon_core.model.geometry import Shape, as_shape
 from recon_core.planning.cost import Cost, Problem
-from recon_core.planning.descent import descend
 from recon_core.planning.lattices import Encodes
 
 DECIMALS = 4  # of k in a plan
@@ -20,6 +20,9 @@ CLOSEST = 0.02  # cycles per FOV between two encodes, so that none is taken for 
 PENALTY = 300.0
 MARGIN = 0.985  # of the cap on Γ, from which the penalty acts
 SUBSET_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+LARGEST_SUBSET = 4096  # encodes
+LONGEST_STEP = 0.5  # of the descent, in cycles per FOV
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and its gradient
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,38 @@ def _distinct(encodes: Encodes) -> bool:
         return all(np.diff(steps).min(initial=1) >= CLOSEST for steps in encodes.axes)
     k = encodes.k
     return bool(np.count_nonzero(np.abs(k[:, None] - k).max(axis=2) < CLOSEST) == len(k))
+
+
+def _descend(objective: Objective, x: np.ndarray, bounds: np.ndarray, iterations: int) -> np.ndarray:
+    """Projected BFGS with backtracking, within |x| ≤ bounds. The objective may be infinite in places.
+
+    Importing scipy.optimize takes longer than a whole default search.
+    """
+    x = np.clip(x, -bounds, bounds)
+    value, slope = objective(x)
+    inverse, stalled = np.eye(len(x)), 0
+    for _ in range(iterations if np.isfinite(value) else 0):
+        free = (bounds > 0) & ~((np.abs(x) >= bounds) & (slope * x < 0))
+        direction = -(inverse @ (slope * free)) * free
+        direction *= LONGEST_STEP / max(np.abs(direction).max(), LONGEST_STEP)
+        for _ in range(12):
+            step = np.clip(x + direction, -bounds, bounds) - x
+            new_value, new_slope = objective(x + step)
+            if new_value <= value + 1e-4 * min(slope @ step, 0):
+                break
+            direction *= 0.3
+        else:
+            break
+        change = (new_slope - slope) * free
+        if (curvature := step @ change) > 1e-14:
+            bent = inverse @ change
+            cross = np.outer((0.5 + 0.5 * change @ bent / curvature) * step - bent, step / curvature)
+            inverse += cross + cross.T
+        stalled = stalled + 1 if value - new_value < 1e-5 * abs(value) else 0
+        x, value, slope = x + step, new_value, new_slope
+        if stalled == 3:
+            break
+    return x
 
 
 class _Search:
@@ -87,13 +122,9 @@ class _Search:
 
     def move(self, encodes: Encodes, repeats: np.ndarray, iterations: int) -> None:
         """Descend in k. Encodes that have met are parted by stepping back towards the start."""
-        end = descend(
-            lambda x: self.penalised(encodes.moved(x), repeats)[:2],
-            encodes.vector,
-            self.limits(encodes),
-            iterations,
-        )
-        first = np.clip(encodes.vector, -self.limits(encodes), self.limits(encodes))
+        limits = self.limits(encodes)
+        first = np.clip(encodes.vector, -limits, limits)
+        end = _descend(lambda x: self.penalised(encodes.moved(x), repeats)[:2], first, limits, iterations)
         for back in (0, 0.03, 0.1, 0.3):
             self.offer(encodes.moved(end + back * (first - end)), repeats)
 
@@ -111,7 +142,7 @@ class _Search:
             return value, np.concatenate([by_k, spare * p * (by_repeats - p @ by_repeats)])
 
         bounds = np.concatenate([self.limits(encodes), np.full(len(repeats), 8.0)])
-        x = descend(objective, np.concatenate([encodes.vector, 0.0 * repeats]), bounds, 200)
+        x = _descend(objective, np.concatenate([encodes.vector, 0.0 * repeats]), bounds, 200)
         wanted = 1 + spare * shares(x)
         whole = np.floor(wanted).astype(int)
         whole[np.argsort(whole - wanted, kind="stable")[: repeats.sum() - whole.sum()]] += 1
@@ -151,7 +182,7 @@ def optimise(
 def central_subsets(problem: Problem, largest: Shape, chosen: Shape) -> list[tuple[Shape, Cost]]:
     """Central blocks with one readout an encode: the chosen one, and those that beat all smaller."""
     sizes = [sorted({min(n, most) for n in SUBSET_SIZES}) for most in largest]
-    blocks = {as_shape(block) for block in product(*sizes) if np.prod(block) <= 4096} | {chosen}
+    blocks = {as_shape(block) for block in product(*sizes) if np.prod(block) <= LARGEST_SUBSET} | {chosen}
     kept: list[tuple[Shape, Cost]] = []
     least = np.inf
     for count in sorted({int(np.prod(block)) for block in blocks}):

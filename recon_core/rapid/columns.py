@@ -4,12 +4,10 @@ On the other axes every k is sampled at the same times, so a Fourier transform s
 If encodes are missing or unequally repeated, these are the diagonal blocks of the normal equations.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from recon_core.fourier.encoding import GridEncoding, central_encodes
-from recon_core.model.geometry import Shape, voxel_centres
+from recon_core.fourier.encoding import GridEncoding, axis_encoding, central_encodes
+from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.rapid.model import falloff, windows
 
@@ -30,9 +28,7 @@ class Columns:
         starts_s = np.array([partitions.start_s[shots[0]] for shots in groups])
         self.times_s = starts_s[:, None] + np.arange(partitions.points) * partitions.dwell_s
         self.weight = np.sqrt(np.bincount(row_of, partitions.repeats))
-        self.waves = self.weight[:, None] * np.exp(
-            -2j * np.pi * np.outer(rows[:, 1], voxel_centres(self.length))
-        )
+        self.waves = self.weight[:, None] * axis_encoding(rows[:, 1], self.length)
         x, y, z = (1 if a == axis else n for a, n in enumerate(shape))
         across = k * (np.arange(3) != axis)
         self.data = np.empty((self.count, len(rows), partitions.points, partitions.channels), complex)
@@ -47,7 +43,7 @@ class Columns:
             self.exact &= bool(np.allclose(echo, probe * self.weight[row] ** 2, rtol=1e-4))
         steps = central_encodes(shape)
         power = self.split(falloff(steps)).sum(axis=0) / self.count**2
-        dft = np.exp(-2j * np.pi * np.outer(self.split(steps[:, axis])[0], voxel_centres(self.length)))
+        dft = axis_encoding(self.split(steps[:, axis])[0], self.length)
         self.precision = (dft.conj().T / power) @ dft  # of a column of a line with unit power
 
     def split(self, values: np.ndarray) -> np.ndarray:
@@ -69,6 +65,6 @@ class Columns:
         """(windows, samples, length, n) to the rows' samples: (rows, samples, length, n)."""
         return signals[self.window] * self.waves[:, None, :, None]
 
-    def whitened(self, whiteners: Sequence[np.ndarray] | np.ndarray, values: np.ndarray) -> np.ndarray:
+    def whitened(self, whiteners: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Values (rows, samples, n) times their window's matrix: (rows × samples, n)."""
-        return (np.asarray(whiteners)[self.window] @ values).reshape(-1, values.shape[-1])
+        return (whiteners[self.window] @ values).reshape(-1, values.shape[-1])

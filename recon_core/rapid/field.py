@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine
+from recon_core.coils.wsvd import coil_vectors, combine, starting_real
 from recon_core.errors import InputError
 from recon_core.fourier.csi import Fourier
 from recon_core.fourier.voxels import within
@@ -30,26 +30,21 @@ def field_from_water(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarra
     water = replace(water, data=water.data / peak)
     if len(windows(water)) > 1:
         b0_hz, start = _partitioned(water, shape)
-        return b0_hz, _phased(coil_vectors(start[..., None]), start)
+        return b0_hz, starting_real(coil_vectors(start[..., None]), start)
     water = within(water, shape).head(max(round(PHASE_SPAN_S / water.dwell_s), 4))
     images = Fourier(shape, shape, "hamming").channels(water)
     vectors = coil_vectors(images)
     signals, b0_hz = combine(vectors, images).astype(complex), np.zeros(len(images))
     for lag in (1, max(water.points // 8, 1), water.points // 2):
         still = signals * np.exp(-2j * np.pi * np.outer(b0_hz, water.times))
-        b0_hz += np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1)) / (
-            2 * np.pi * lag * water.dwell_s
-        )
+        radians = np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1))
+        b0_hz += radians / (2 * np.pi * lag * water.dwell_s)
     start = np.einsum("vct,vt->vc", images, np.exp(-2j * np.pi * np.outer(b0_hz, water.times)))
     size = np.abs(signals).mean(axis=1)
     trust = size**4 / (size**4 + (FAINT * np.quantile(size, 0.98)) ** 4 + 1e-300)
     terms = _polynomials(shape, 2)
     smooth = terms @ np.linalg.lstsq(terms * trust[:, None], b0_hz * trust, rcond=1e-3)[0]
-    return trust * b0_hz + (1 - trust) * smooth, _phased(vectors, start)
-
-
-def _phased(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
-    return (vectors * np.exp(1j * np.angle(combine(vectors, start[..., None])))).astype(np.complex64)
+    return trust * b0_hz + (1 - trust) * smooth, starting_real(vectors, start)
 
 
 def _polynomials(shape: Shape, degree: int) -> np.ndarray:
@@ -101,6 +96,5 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
             f"No smooth field fits the blipped water reference ({left:.0%} of it is left over). "
             "Give --b0, or a water reference without blips."
         )
-    return terms @ field, columns.join(
-        inverse @ (adjoint @ columns.data.reshape(columns.count, times_s.size, -1))
-    )
+    every_channel = columns.data.reshape(columns.count, times_s.size, -1)
+    return terms @ field, columns.join(inverse @ (adjoint @ every_channel))

@@ -1,5 +1,6 @@
 """RAPID-SI as one least-squares problem over all samples, with the field map in the model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,8 +10,8 @@ from scipy import linalg
 from recon_core.limits import require_memory
 from recon_core.parallel import in_threads
 from recon_core.rapid.columns import Columns
-from recon_core.rapid.model import BROAD_PER_S, WATER_ERROR, WATER_SPREAD_HZ, Problem, windows
-from recon_core.rapid.poles import bounded, exponentials, find_rates, merged
+from recon_core.rapid.model import WATER_ERROR, WATER_SPREAD_HZ, Problem, windows
+from recon_core.rapid.poles import best_amplitudes, bounded, exponentials, find_rates, merged
 from recon_core.subspace.operator import SubspaceOperator
 from recon_core.subspace.solvers import conjugate_gradients
 
@@ -67,6 +68,7 @@ class JointSolver:
         The covariance is (voxels, lines, lines), for unit noise.
         """
         columns, partitions, count = self.columns, self.problem.partitions, len(lines.rates)
+        times_s = self.problem.times_s
         whiteners, prior = self._terms(lines, self.problem.sd)
         require_memory(32.0 * columns.count * prior.size, "The joint solve", "Lower the order")
 
@@ -78,9 +80,7 @@ class JointSolver:
             left, right = (part.reshape(columns.length, count, -1) for part in (resolution, inverse))
             return solution, inverse, left @ right.conj().swapaxes(1, 2), np.trace(resolution).real
 
-        solutions, inverses, covariances, fitted = map(
-            np.array, zip(*in_threads(column, range(columns.count)), strict=True)
-        )
+        solutions, inverses, covariances, fitted = self._stacked(column)
 
         def voxels(values: np.ndarray) -> np.ndarray:
             return columns.join(values.reshape(columns.count, columns.length, count, -1))
@@ -89,11 +89,7 @@ class JointSolver:
             return voxels(matrices @ columns.split(values).reshape(columns.count, len(prior), -1))
 
         operator = SubspaceOperator(
-            partitions.k,
-            self.problem.times_s,
-            columns.shape,
-            lambda t: exponentials(lines.rates, t).T,
-            self.b0_hz,
+            partitions.k, times_s, columns.shape, lambda t: exponentials(lines.rates, t).T, self.b0_hz
         )
         coefficients = voxels(solutions)
         if not columns.exact:
@@ -113,21 +109,23 @@ class JointSolver:
             )
         return coefficients, operator.forward(coefficients), columns.join(covariances), float(fitted.sum())
 
+    def _stacked(self, column: Callable[[int], tuple]) -> list[np.ndarray]:
+        """Each result of `column`, with the columns along a new first axis."""
+        return [np.array(parts) for parts in zip(*in_threads(column, range(self.columns.count)), strict=True)]
+
     def _nuisance(self, rates: np.ndarray) -> np.ndarray:
         """The part of the reference that is water or lipid."""
         basis = exponentials(rates, self.problem.reference.times)
-        amplitudes = np.linalg.lstsq(basis, self.problem.fid, rcond=1e-10)[0]
-        return basis @ (amplitudes * (self.problem.is_water(rates) | (rates.real < -BROAD_PER_S)))
+        return basis @ (best_amplitudes(basis, self.problem.fid) * ~self.problem.is_narrow(rates))
 
     def _with_power(self, rates: np.ndarray, dephasing: np.ndarray) -> Lines:
         return Lines(rates, self.problem.power(self.reference_basis(rates, dephasing)), dephasing)
 
     def _terms(self, lines: Lines, sd: float) -> tuple[np.ndarray, np.ndarray]:
         """Each window's whitener, and σ² P⁻¹ for a column."""
-        whiteners = np.array(
-            [self.problem.whitener(lines.rates, lines.power, t, WATER_ERROR) for t in self.columns.times_s]
-        )
-        narrow = ~self.problem.is_water(lines.rates) & (lines.rates.real > -BROAD_PER_S)
+        whitener = partial(self.problem.whitener, lines.rates, lines.power, error=WATER_ERROR)
+        whiteners = np.array([whitener(times_s) for times_s in self.columns.times_s])
+        narrow = self.problem.is_narrow(lines.rates)
         least, most = np.multiply(MODEL_ERROR, np.sqrt(lines.power[narrow].sum()))
         variance = sd**2 + (np.clip(lines.error, least, most) ** 2 if np.ptp(self.b0_hz) else 0)
         return whiteners, np.kron(self.columns.precision, np.diag(variance / lines.power))
@@ -137,9 +135,8 @@ class JointSolver:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One column's signals, its matrix W A, and that matrix's Gram matrix."""
         columns = self.columns
-        signals = columns.signals(
-            columns.split(self.b0_hz)[index], exponentials(lines.rates, columns.times_s)
-        )
+        basis = exponentials(lines.rates, columns.times_s)
+        signals = columns.signals(columns.split(self.b0_hz)[index], basis)
         white = (whiteners @ signals.reshape(*signals.shape[:2], -1)).reshape(signals.shape)
         matrix = columns.encoded(white).reshape(-1, signals[0, 0].size)
         upper = linalg.blas.zherk(1.0, matrix.T).conj()
@@ -160,9 +157,8 @@ class JointSolver:
             data = columns.whitened(whiteners, columns.data[index] @ problem.coil.conj()[:, None])[:, 0]
             factor = _factor(gram + prior)
             solution = linalg.cho_solve(factor, (data.conj() @ matrix).conj(), check_finite=False)
-            parts = np.einsum(
-                "rtym,ry,ym->rtm", signals[columns.window], columns.waves, solution.reshape(-1, count)
-            )
+            by_line = solution.reshape(-1, count)
+            parts = np.einsum("rtym,ry,ym->rtm", signals[columns.window], columns.waves, by_line)
             slopes = columns.whitened(whiteners, parts * columns.times_s[columns.window, :, None])
             overlap = slopes.conj().T @ matrix
             shift = linalg.cho_solve(factor, overlap.conj().T, check_finite=False)
@@ -172,17 +168,14 @@ class JointSolver:
             normal, gradient = slopes.conj().T @ slopes - overlap @ shift, slopes.conj().T @ rest
             return solution, shift, root, factor[0], normal, gradient, seen.T @ shift, rest
 
-        solutions, shifts, roots, factors, normals, gradients, shifted, rests = map(
-            np.array, zip(*in_threads(column, range(columns.count)), strict=True)
-        )
+        solutions, shifts, roots, factors, normals, gradients, shifted, rests = self._stacked(column)
         parts = decays * (self.turns @ columns.join(solutions.reshape(columns.count, -1, count)))
         water = problem.is_water(lines.rates)
         error = WATER_ERROR / problem.sd * decays[:, water] * np.sqrt(lines.power[water])
         spread = np.exp(-0.5 * (2 * np.pi * WATER_SPREAD_HZ * np.subtract.outer(times_s, times_s)) ** 2)
         upper = linalg.blas.zherk(1.0, roots.reshape(-1, len(times_s)).T).conj()
-        doubt = _factor(
-            upper + np.eye(len(times_s)) / problem.reference.repeats[0] + error @ error.conj().T * spread
-        )
+        noise = np.eye(len(times_s)) / problem.reference.repeats[0]
+        doubt = _factor(upper + noise + error @ error.conj().T * spread)
         residual, slopes = problem.fid - parts.sum(axis=1), times_s[:, None] * parts - shifted.sum(axis=0)
         weighted = linalg.cho_solve(doubt, slopes).conj().T
         normal = normals.sum(axis=0) + weighted @ slopes
@@ -190,9 +183,8 @@ class JointSolver:
         step = np.linalg.solve(normal, gradients.sum(axis=0) + weighted @ residual)
         step /= np.maximum(np.abs(step) / MAX_STEP_PER_S, 1)
         pulls = roots @ linalg.cho_solve(doubt, residual - slopes @ step)
-        solutions += np.array(
-            [linalg.solve_triangular(*pair, check_finite=False) for pair in zip(factors, pulls, strict=True)]
-        )
+        for solution, factor, pull in zip(solutions, factors, pulls, strict=True):
+            solution += linalg.solve_triangular(factor, pull, check_finite=False)
         maps = columns.join((solutions - shifts @ step).reshape(columns.count, -1, count))
         sums, totals = self.turns @ maps, maps.sum(axis=0)
         weights = totals.conj() * (~water | water.all()) / (100 + lines.rates.real**2)

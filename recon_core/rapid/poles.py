@@ -11,11 +11,17 @@ MIN_DAMPING_PER_S = 0.5
 MAX_DAMPING_PER_S = 1500.0
 NEIGHBOUR_HZ = 20.0
 DEPHASED = 0.15  # the field's dephasing is divided out until it falls to this
+RCOND = 1e-10  # of a basis's largest singular value: below it, lines count as the same
 
 
 def exponentials(rates: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-    """(..., lines) at times (...)."""
+    """ψ of Bhaduri's Eqs. 9 and 10, exp(rate·t): (..., lines) at times (...)."""
     return np.exp(np.multiply.outer(times_s, rates))
+
+
+def best_amplitudes(basis: np.ndarray, fid: np.ndarray) -> np.ndarray:
+    """A (lines, ...) of Bhaduri's Eq. 8, fid = ψ A, by least squares. `basis` is ψ (time, lines)."""
+    return np.linalg.lstsq(basis, fid, rcond=RCOND)[0]
 
 
 def find_rates(
@@ -55,7 +61,7 @@ def merged(
 
     def fit(trial: np.ndarray) -> tuple[np.ndarray, float]:
         basis = dephasing[:, None] * exponentials(trial, times_s)
-        parts = basis * np.linalg.lstsq(basis, fid, rcond=1e-10)[0]
+        parts = basis * best_amplitudes(basis, fid)
         return parts, float(np.linalg.norm(fid - parts.sum(axis=1)) ** 2)
 
     parts, left = fit(rates)
@@ -79,9 +85,9 @@ def bounded(rates: np.ndarray) -> np.ndarray:
     return np.clip(rates.real, -MAX_DAMPING_PER_S, -MIN_DAMPING_PER_S) + 1j * rates.imag
 
 
-def linearised(basis: np.ndarray, fid: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _linearised(basis: np.ndarray, fid: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The residual of the best amplitudes, and Kaufman's Jacobian (time, lines) of the fit by the rates."""
-    inverse = np.linalg.pinv(basis, 1e-10)
+    inverse = np.linalg.pinv(basis, RCOND)
     amplitudes = inverse @ fid
     slopes = times_s[:, None] * basis * amplitudes
     return fid - basis @ amplitudes, slopes - basis @ (inverse @ slopes)
@@ -92,7 +98,7 @@ def _significant(
 ) -> np.ndarray:
     """Drop the line whose loss raises the residual least, until every loss would matter."""
     while len(rates):
-        inverse = np.linalg.pinv(envelope[:, None] * exponentials(rates, times_s), 1e-10)
+        inverse = np.linalg.pinv(envelope[:, None] * exponentials(rates, times_s), RCOND)
         loss = np.abs(inverse @ fid) ** 2 / np.maximum(np.sum(np.abs(inverse) ** 2, axis=1), 1e-300)
         if loss.min() > SIGNIFICANCE * sd**2:
             break
@@ -102,13 +108,13 @@ def _significant(
 
 def _refined(rates: np.ndarray, fid: np.ndarray, times_s: np.ndarray, envelope: np.ndarray) -> np.ndarray:
     """Variable projection by Levenberg-Marquardt steps."""
-    residual, slopes = linearised(envelope[:, None] * exponentials(rates, times_s), fid, times_s)
+    residual, slopes = _linearised(envelope[:, None] * exponentials(rates, times_s), fid, times_s)
     caution = 1e-3
     for _ in range(12):
         normal = slopes.conj().T @ slopes
         normal += np.diag(caution * np.diag(normal) + 1e-300)
         trial = bounded(rates + np.linalg.solve(normal, slopes.conj().T @ residual))
-        new = linearised(envelope[:, None] * exponentials(trial, times_s), fid, times_s)
+        new = _linearised(envelope[:, None] * exponentials(trial, times_s), fid, times_s)
         if np.linalg.norm(new[0]) < np.linalg.norm(residual):
             rates, (residual, slopes), caution = trial, new, caution / 5
         else:

@@ -1,4 +1,4 @@
-"""The encoding of Eq. 1 one frequency at a time: its adjoint, and its normal operator on the support.
+"""The encoding of Bhave's Eq. 1 one frequency at a time: its adjoint, and its normal operator on the support.
 
 A shot that starts τ late sees the frequency F with the phase exp(2πi·F·τ). That phase cancels in the normal
 operator, which is thus the same for every bin, unless the bin stands for different F in brain and lipid.
@@ -12,11 +12,11 @@ from scipy import fft, linalg
 
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
-from recon_core.parallel import cores, in_threads, shares
+from recon_core.parallel import chunks, cores, in_threads, shares
 from recon_core.spectral.eddy import phasor
 from recon_core.spectral.prediction import true_frequencies
 
-BLOCK_VALUES = 1 << 21
+BLOCK_VALUES = 1 << 21  # in one thread's batch of non-uniform FFTs: 32 MB
 LIPID_RIDGE = 1e-3  # fixes what the path leaves unsampled, against a mean diagonal of one
 
 
@@ -91,16 +91,15 @@ class Encoding:
             (np.arange(bins), self.hz, slice(None)),
             (np.flatnonzero(self.folds), self.hz + self.folds / self.series.dwell_s, slice(self.brain, None)),
         ):
-            blocks = [chosen[first : first + step] for first in range(0, len(chosen), step)]
+            blocks = [chosen[part] for part in chunks(len(chosen), step)]
             in_threads(fill, [(block, hz[block], rows) for block in blocks])
         return result
 
     def groups(self) -> list[tuple[int, np.ndarray | slice]]:
         """Each fold with its bins."""
-        folds = np.unique(self.folds).tolist()
-        return [
-            (fold, np.flatnonzero(self.folds == fold) if len(folds) > 1 else slice(None)) for fold in folds
-        ]
+        if len(folds := np.unique(self.folds).tolist()) == 1:
+            return [(folds[0], slice(None))]
+        return [(fold, np.flatnonzero(self.folds == fold)) for fold in folds]
 
     def matrix(self, fold: int) -> np.ndarray:
         """The normal operator of the bins with this fold: (voxels, voxels)."""
@@ -156,9 +155,8 @@ class Toeplitz:
         images = np.zeros((sens.shape[1], *response.shape), np.complex64)
         x, y, z = self.place
         images[:, x[source], y[source], z[source]] = sens[source].T * values
-        images = fft.ifftn(
-            fft.fftn(images, axes=axes, overwrite_x=True) * response, axes=axes, overwrite_x=True
-        )
+        waves = fft.fftn(images, axes=axes, overwrite_x=True)
+        images = fft.ifftn(waves * response, axes=axes, overwrite_x=True)
         return np.sum(images[:, x[to], y[to], z[to]] * sens[to].T.conj(), axis=0)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from recon_core.spectral.noise import fid_noise_sd
 from recon_core.spectral.prediction import Predictor, continued, continued_times
 from recon_core.subspace.solvers import conjugate_gradients
 
-MAX_DENSE_VOXELS = 8000
+MAX_DENSE_VOXELS = 8000  # `Dense` then holds 3 GB
 EARLY = 0.15  # of a time step: the delay up to which a shot fixes the first point
 PREDICTOR = Predictor(order=16, windows=8, ridge=1e-6)
 SEARCH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
@@ -85,9 +86,8 @@ def _first_point(encoding: Encoding, spectra: np.ndarray, first: np.ndarray) -> 
     early = np.flatnonzero(trust > 0.02)
     ramp = phasor(-2 * np.pi * np.outer(encoding.delays_s[early], encoding.hz)) / np.sqrt(series.points)
     data = spectra[early] @ ramp[..., None]
-    shots = KSpace(
-        data, series.k[early], np.zeros(len(early)), (series.repeats * trust)[early], series.dwell_s
-    )
+    weights = (series.repeats * trust)[early]
+    shots = KSpace.phase_encoded(data, series.k[early, 0], series.dwell_s, weights)
     own = replace(encoding, series=shots, brain=len(encoding.voxels))
     normal = Toeplitz(own)
     misfit = own.adjoint(data) - normal(first[:, None])
@@ -102,16 +102,15 @@ def reconstruct(
     readout_sd: float | None = None,
     progress: Callable[[str, int, int], None] = lambda what, done, total: None,
 ) -> Deconvolved:
-    """Solve Eq. 3 for one still-k series. Neither the data's scale nor the maps' affects the weights."""
+    """Solve Bhave's Eq. 3 for one still-k series. The weights do not depend on the data's or maps' scale."""
     brain = np.flatnonzero(priors.brain)
     voxels = np.concatenate([brain, np.flatnonzero(priors.nuisance & ~priors.brain)])
     sens = priors.sens[voxels].astype(complex)
     gain = float(np.sqrt(np.mean(np.sum(np.abs(sens[: len(brain)]) ** 2, axis=1))))
     unit = float(np.abs(series.data[..., :8]).max()) / len(voxels) or 1.0
     longer = continued(series, PREDICTOR)
-    encoding = Encoding(
-        longer, priors.shape, voxels, len(brain), (sens / gain).astype(np.complex64), options.centres_hz
-    )
+    sens = (sens / gain).astype(np.complex64)
+    encoding = Encoding(longer, priors.shape, voxels, len(brain), sens, options.centres_hz)
     progress("Building the operator", 0, 1)
     times_s = continued_times(series, longer.points)
     dense = is_dense(len(voxels), options.operator)
@@ -138,15 +137,10 @@ def reconstruct(
             [smoothness * factor for factor in SEARCH_FACTORS],
             sorted({sparsity * factor for factor in SEARCH_FACTORS}),
             options.reweightings,
-            lambda done, total: progress("Searching the L-surface", done, total),
+            partial(progress, "Searching the L-surface"),
         )
         smoothness, sparsity = surface[corner, :2].tolist()
-    solution = problem.solve(
-        smoothness,
-        sparsity,
-        options.reweightings,
-        progress=lambda done, total: progress("Solving", done, total),
-    )
+    solution = problem.solve(smoothness, sparsity, options.reweightings, None, partial(progress, "Solving"))
     signals = fft.ifft(normal.complete(problem.distorted(solution.spectra), rhs), norm="ortho")
     change = np.zeros(len(voxels), np.complex64)
     if longer is not series and not encoding.folds.any():

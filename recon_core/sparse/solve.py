@@ -1,4 +1,4 @@
-"""Eq. 3 by iteratively reweighted least squares, and the L-surface search for its two weights."""
+"""Bhave's Eq. 3 by iteratively reweighted least squares, and the L-surface search for its two weights."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """‖A·ρ − m‖² + smoothness·‖Δρ‖² + 2·sparsity·noise_sd·‖ρ‖₁, with both penalties on Ω_m alone."""
+    """Eq. 3: ‖A·ρ − m‖² + smoothness·‖Δρ‖² + 2·sparsity·noise_sd·‖ρ‖₁, with both penalties on Ω_m alone."""
 
     normal: Normal
     rhs: np.ndarray  # the reduced adjoint of the data, before the line shape

@@ -61,15 +61,14 @@ class Problem:
     edges: Edges
 
     def _inverse(self, stiffness: np.ndarray) -> Map:
-        response = 1 / (
-            self.density + stiffness.mean() * self.edges.spectrum + 1e-6 * self.density.max(axis=0)
-        )
+        floor = 1e-6 * self.density.max(axis=0)
+        response = 1 / (self.density + stiffness.mean() * self.edges.spectrum + floor)
         return lambda x: self.edges.filtered(x, response.astype(np.float32))
 
     def quadratic(
         self, weight: float, start: np.ndarray | None, iterations: int, report: Report | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted-l2 solution, and the relative change of each iteration."""
+        """Eq. 7 with a weighted l2 norm: U (voxels, rank), and the relative change of each iteration."""
         stiffness, edges = np.float32(weight) * self.edges.weights**2, self.edges
         changes: list[float] = []
         last = [np.zeros_like(self.rhs) if start is None else start]
@@ -94,7 +93,7 @@ class Problem:
     def sparse(
         self, weight: float, coupling: float, start: np.ndarray, iterations: int, report: Report | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted-l1 solution and its changes, by ADMM on Q = DU with the penalty `coupling`."""
+        """Eq. 7 with the l1 norm of Eq. 8: U and its changes, by ADMM on Q = DU with penalty `coupling`."""
         edges, x, changes = self.edges, start, []
         mu = np.float32(coupling)
         inverse, limit = self._inverse(np.array(mu)), np.float32(weight / coupling) * edges.weights
@@ -170,9 +169,8 @@ def discrepancy_weights(
     smooth = problem(image).quadratic(quadratic, None, 25)[0]
     typical = float(np.mean(edges.weights * np.linalg.norm(edges.differences(smooth), axis=2, keepdims=True)))
     target = moved(smooth)
-    return quadratic, _crossing(
-        lambda weight: moved(problem(image).sparse(weight, quadratic, smooth, 12)[0]) - target,
-        quadratic * typical,
-        1,
-        5,
-    )
+
+    def excess_l1(weight: float) -> float:
+        return moved(problem(image).sparse(weight, quadratic, smooth, 12)[0]) - target
+
+    return quadratic, _crossing(excess_l1, quadratic * typical, 1, 5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recon_core.coils.wsvd import combine, in_phase, principal_vectors
+from recon_core.coils.wsvd import in_phase, principal_vectors, starting_real
 from recon_core.fourier.csi import Fourier
 from recon_core.fourier.voxels import within
 from recon_core.model.geometry import Shape
@@ -25,13 +25,10 @@ def coil_maps(fids: KSpace, shape: Shape, *, water: bool) -> np.ndarray:
     if fids.channels == 1:
         return np.ones((int(np.prod(shape)), 1), np.complex64)
     head = within(fids.head(WEIGHT_POINTS), shape)
-    grams, start = Fourier(shape, shape, "hamming").coil_statistics(
-        [head], float(np.abs(head.data).max()) or 1
-    )
+    scale = float(np.abs(head.data).max()) or 1
+    grams, start = Fourier(shape, shape, "hamming").coil_statistics([head], scale)
     vectors = principal_vectors(grams)
-    if water:
-        return vectors * phasor(np.angle(combine(vectors, start[..., None])))
-    return in_phase(vectors, start.reshape(1, *shape, -1))
+    return starting_real(vectors, start) if water else in_phase(vectors, start.reshape(1, *shape, -1))
 
 
 def conjugate_phase(fids: KSpace, shape: Shape, maps: np.ndarray, b0_hz: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from recon_core.errors import InputError
+from recon_core.model.geometry import voxel_centres
 from recon_core.model.kspace import KSpace
 
 SHORTEST_LOBE = 4  # samples
@@ -49,16 +50,15 @@ def estimate_ghost(navigator: KSpace, size: int) -> Ghost:
     Two trains of opposite polarity are compared at equal times. A lone train compares each lobe with both its
     neighbours, which cancels the phase that the field adds in between.
     """
-    u, axis = (np.arange(2 * size) + 0.5) / (2 * size) - 0.5, moving_axis(navigator)
+    u, axis = voxel_centres(2 * size), moving_axis(navigator)
     profiles: dict[tuple[int, bool], np.ndarray] = {}  # by the sample at the middle, and the direction
     scale = float(np.abs(navigator.data).max())
     for data, k, start_s in zip(navigator.data, navigator.k[..., axis], navigator.start_s, strict=True):
         for part, backward in lobes(k)[:MAX_LOBES]:
             weights = np.abs(np.gradient(k[part])) * np.cos(np.pi * k[part] / (2.2 * np.abs(k).max())) ** 2
             middle = round(start_s / navigator.dwell_s + (part.start + part.stop) / 2)
-            profiles[middle, backward] = (
-                data[:, part] * weights / scale @ np.exp(2j * np.pi * np.outer(k[part], u))
-            )
+            waves = np.exp(2j * np.pi * np.outer(k[part], u))
+            profiles[middle, backward] = data[:, part] * weights / scale @ waves
     forward = np.array(sorted(middle for middle, backward in profiles if not backward))
     paired, between = np.zeros(len(u), complex), np.zeros(len(u), complex)
     for (middle, backward), profile in profiles.items():
@@ -89,17 +89,14 @@ def without_ghost(kspace: KSpace, ghost: Ghost) -> KSpace:
     for number, path in enumerate(paths):
         shots = np.flatnonzero(group.ravel() == number)
         for part in (part for part, backward in lobes(path) if backward):
-            steps, turned = (
-                np.diff(path[part]),
-                data[shots, :, part] * np.complex64(np.exp(-1j * ghost.phase)),
-            )
+            steps = np.diff(path[part])
+            turned = data[shots, :, part] * np.complex64(np.exp(-1j * ghost.phase))
             if np.ptp(steps) < 1e-3:
                 u = np.fft.fftfreq(len(steps) + 1) / steps[0]
                 u += (1 - len(u) % 2) * 0.5 / len(u) / steps[0]  # centred on the FOV
                 waves = np.exp(2j * np.pi * np.outer(path[part], u))
-                turned = turned @ (
-                    (waves * np.exp(2j * np.pi * ghost.shift * u)) @ waves.conj().T / len(u)
-                ).astype(np.complex64)
+                shifting = (waves * np.exp(2j * np.pi * ghost.shift * u)) @ waves.conj().T / len(u)
+                turned = turned @ shifting.astype(np.complex64)
             else:
                 k = k.copy() if k is kspace.k else k
                 k[shots, part, axis] += ghost.shift

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def memory_needed(training: KSpace, sparse: KSpace, shape: Shape, points: int, f
 
 
 class _Term:
-    """One data set's part of the cost, for coefficients of `basis`."""
+    """One data set's ‖d − AU‖² in Lam's Eq. 7. A is Eq. 6, with the functions scaled by `sizes` (rank,)."""
 
     def __init__(
         self,
@@ -73,26 +74,19 @@ class _Term:
                 "No sample lies within both the grid and the training data's times. Check both scans."
             )
         self.data, self.weights = kspace.data, (held * kspace.repeats[:, None]).astype(np.float32)
+
+        def basis(times_s: np.ndarray) -> np.ndarray:
+            return subspace.at(times_s) * sizes[:, None]
+
         self.operator = SubspaceOperator(
-            kspace.k,
-            times,
-            shape,
-            lambda t: subspace.at(t) * sizes[:, None],
-            b0_hz,
-            maps,
-            self.weights,
-            tolerance=OPERATOR_TOLERANCE,
+            kspace.k, times, shape, basis, b0_hz, maps, self.weights, tolerance=OPERATOR_TOLERANCE
         )
-        cells = np.ravel_multi_index(
-            tuple(np.floor(k + 0.501).astype(int).reshape(-1, 3).T), shape, mode="wrap"
-        )
+        nearest = np.floor(k + 0.501).astype(int).reshape(-1, 3)
+        cells = np.ravel_multi_index(tuple(nearest.T), shape, mode="wrap")
         self.coverage = np.bincount(cells, self.weights.ravel(), int(np.prod(shape))) / self.weights.sum()
         self.density = np.outer(self.coverage * len(self.coverage), self.operator.diagonal().mean(axis=0))
-        self.rhs = self.back(self.data)
+        self.rhs = self.operator.adjoint(self.data * self.weights[:, None])
         self.count = int(held.sum()) * kspace.channels
-
-    def back(self, data: np.ndarray) -> np.ndarray:
-        return self.operator.adjoint(data * self.weights[:, None])
 
     def noise(self, random: np.random.Generator) -> np.ndarray:
         """Aᴴ W n for noise of unit SD in one readout."""
@@ -134,9 +128,8 @@ def reconstruct(
         raise InputError("The sparse data or the sensitivities are all zero. Check the scan and --sens.")
     mixing = leading_channels(maps, COIL_SHARE, maps.shape[1])
     maps = maps @ mixing.T / np.float32(map_unit)
-    training, sparse = (
-        replace(one, data=mixing @ (one.data / np.float32(unit))) for one in (training, sparse)
-    )
+    training = replace(training, data=mixing @ (training.data / np.float32(unit)))
+    sparse = replace(sparse, data=mixing @ (sparse.data / np.float32(unit)))
     rank = len(subspace.functions)
     sizes = (subspace.singular_values[:rank] / subspace.singular_values[0]).clip(1e-4) ** BALANCE
     sizes /= np.prod(shape) ** 0.5
@@ -149,9 +142,8 @@ def reconstruct(
     block = own.operator.block_diagonal()[diagonal[:, 0].argmax()] / diagonal[:, 0].max()
     unmix = np.linalg.inv(block + 1e-3 * np.diag(block.diagonal())).T.astype(np.complex64)
     live = diagonal[:, :1] > 1e-4 * diagonal[:, 0].max()
-    reach = np.where(live, np.mean(own.coverage > 0) / np.maximum(diagonal[:, :1], 1e-30), 0).astype(
-        np.float32
-    )
+    sampled = np.mean(own.coverage > 0)
+    reach = np.where(live, sampled / np.maximum(diagonal[:, :1], 1e-30), 0).astype(np.float32)
     pilot = own.rhs @ unmix * reach
     level = np.mean(np.abs(noise @ unmix) ** 2 * reach, axis=0) / live.mean()
     fitted = min(rank * np.count_nonzero(own.coverage) / own.count, 0.5)
@@ -175,10 +167,7 @@ def reconstruct(
         np.sum([trust * term.density for term, trust in terms], axis=0),
         edges,
     )
-
-    def report(done: int, total: int) -> None:
-        progress("Fitting the coefficients", done, total)
-
+    report = partial(progress, "Fitting the coefficients")
     x, changes = problem.quadratic(smooth, None, iterations if penalty == "l2" else 10, report)
     if penalty == "l1":
         x, changes = problem.sparse(sharp, smooth, x, iterations, report)

@@ -45,10 +45,8 @@ def as_fids(kspace: KSpace, band_hz: Band | None) -> KSpace:
         )
     visits = [own for own in visits if count // 2 <= len(own) <= 2 * count]
     lag = max((count - 1) // 4 * 2, 2)  # even, so that the two polarities of a bipolar train cancel
-    dwell_s = (
-        float(np.median([times[own[lag]] - times[own[0]] for own in visits if len(own) == count] or [0]))
-        / lag
-    )
+    spans_s = [times[own[lag]] - times[own[0]] for own in visits if len(own) == count]
+    dwell_s = float(np.median(spans_s or [0])) / lag
     if dwell_s <= 0:
         raise InputError(
             "The points of k-space are not sampled over time. Check the trajectory and its times."

@@ -16,7 +16,7 @@ from recon_core.spice.samples import Band, band_kernel
 
 ITERATIONS = 40
 MOST_RANK = 16  # that is chosen without being asked for
-MOST_ROWS = 40_000  # voxels times virtual channels
+MOST_ROWS = 40_000  # voxels times virtual channels, which bounds the work of each iteration
 FLOOR = 2e-3  # of the largest singular value: below it lie errors of the model, whatever the noise
 
 
@@ -46,11 +46,7 @@ def _coarse_field(b0_hz: np.ndarray, shape: Shape, k: np.ndarray) -> tuple[np.nd
     from scipy.ndimage import zoom
 
     extent = np.ceil(np.ptp(k, axis=0) + 1)
-    coarse = as_shape(
-        np.where(np.array(shape) > 1, np.minimum(2 * extent, np.maximum(shape, extent)), 1)
-        .astype(int)
-        .tolist()
-    )
+    coarse = as_shape(np.where(np.array(shape) > 1, np.clip(shape, extent, 2 * extent), 1))
     field = zoom(b0_hz.reshape(shape), np.divide(coarse, shape), order=1, mode="nearest", grid_mode=True)
     return field.ravel(), coarse
 
@@ -83,9 +79,9 @@ def estimate_subspace(
 ) -> Subspace:
     """Solve Eq. 5 by accelerated singular-value thresholding, with λ at the largest singular value of noise.
 
-    `fids` are phase-encoded, with noise `sd` in one readout. Channels share the subspace, so the strongest
-    virtual channels are further rows of the Casorati matrix and no coil map is needed. The `ignored`
-    voxels, which hold what is left of lipid, are reconstructed but have no say in the subspace.
+    `fids` are phase-encoded, with noise `sd` in one readout, and `b0_hz` is (voxels,). Channels share the
+    subspace, so the strongest virtual ones are further rows of the Casorati matrix and no coil map is needed.
+    The `ignored` voxels, which hold what is left of lipid, are reconstructed but have no say in the subspace.
     """
     field, coarse = _coarse_field(b0_hz, shape, fids.encodes)
     mixing = leading_channels(fids.data.mT, 0.97, int(np.clip(MOST_ROWS // len(field), 1, 6)))

@@ -1,1 +1,1 @@
-"""Coils, supports and line shapes from a water reference."""
+"""Coils, supports and line shapes from a water reference: its `images`, and the `maps` drawn from them."""

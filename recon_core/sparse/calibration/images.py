@@ -8,6 +8,7 @@ from recon_core.model.kspace import KSpace
 
 RANK = 20  # temporal components that are imaged
 STEPS = 2  # of steepest descent, which mend what the density weights leave
+STRONGEST = 4000  # signals, of any shot and channel, from which the components are learnt
 
 
 class Imager:
@@ -71,7 +72,7 @@ def water_components(water: KSpace, imager: Imager) -> tuple[np.ndarray, np.ndar
                 block = data[shots[part]]
                 data[shots[part]] = block[..., before] + share[part, None] * np.diff(block)[..., before]
     flat = data.reshape(-1, water.points)
-    strongest = flat[np.argsort(np.abs(flat[:, :8]).sum(axis=1))[-4000:]].astype(complex)
+    strongest = flat[np.argsort(np.abs(flat[:, :8]).sum(axis=1))[-STRONGEST:]].astype(complex)
     courses = np.linalg.eigh(strongest.T @ strongest.conj())[1][:, ::-1][:, :RANK].T.astype(np.complex64)
     return imager((flat @ courses.conj().T).reshape(*data.shape[:2], -1)) * scale, courses
 

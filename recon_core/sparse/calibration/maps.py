@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from recon_core.coils.wsvd import combine, gram, principal_vectors
 from recon_core.errors import InputError
-from recon_core.model.geometry import Shape
+from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.kspace import KSpace
 from recon_core.sparse.calibration.images import Imager, line_image, water_components
 
@@ -102,16 +102,9 @@ def calibrate(
     else:
         start = early * np.exp(-1j * np.pi * b0_hz * (len(smoothing) - 1) * water.dwell_s)[:, None]
     turn = np.exp(1j * np.angle(np.sum(sens.conj() * _spread(start, pure.ravel(), shape), axis=1)))[:, None]
-    return Calibration(
-        (sens * turn).astype(np.complex64),
-        b0_hz,
-        decay_per_s,
-        brain.ravel(),
-        lipid.ravel(),
-        border.ravel(),
-        (fids * turn.conj() * scale).astype(np.complex64),
-        tuple(notes),
-    )
+    sens, fids = (sens * turn).astype(np.complex64), (fids * turn.conj() * scale).astype(np.complex64)
+    supports = brain.ravel(), lipid.ravel(), border.ravel()
+    return Calibration(sens, b0_hz, decay_per_s, *supports, fids, tuple(notes))
 
 
 def _window(series: KSpace, fat_hz: float | None) -> np.ndarray | None:
@@ -209,11 +202,11 @@ def _spread(values: np.ndarray, weight: np.ndarray, shape: Shape) -> np.ndarray:
 def _line_shape(
     fids: np.ndarray, dwell_s: float, smoothing: np.ndarray, wet: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """B0 and decay from the ratio of samples a lag apart.
+    """α of Bhave's Eq. 2, as B0 in Hz and decay in 1/s, each (voxels,), from `fids` (voxels, time).
 
-    Filtering out the fat leaves that ratio as it is.
+    Both come from the ratio of samples a lag apart. Filtering out the fat leaves that ratio as it is.
     """
-    duration_s, shape = fids.shape[1] * dwell_s, (wet.shape[0], wet.shape[1], wet.shape[2])
+    duration_s, shape = fids.shape[1] * dwell_s, as_shape(wet.shape)
     if duration_s < LEAST_B0_S or fids.shape[1] < 2:
         return None, None
     fids = fids[:, : max(round(FIT_S / dwell_s), len(smoothing) + 2)].astype(complex)

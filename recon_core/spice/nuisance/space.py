@@ -5,12 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, ndimage
 
-from recon_core.spice.nuisance.time import Split
+from recon_core.fourier.encoding import axis_encoding
+from recon_core.model.geometry import voxel_positions
+from recon_core.spice.nuisance.points import Split
 from recon_core.subspace.operator import SubspaceOperator
 
 MOST_POINTS = 1600  # of central k-space, which are solved together as one dense system
 STRONG = 0.01  # of the peak power
 OUTSIDE = 1e-7  # the lipid's variance outside its support, over the mean
+MOST_DIFFERENCES = 2**23  # of k, that are tabulated (134 MB). Past it, the covariance is summed over voxels.
 
 
 def central_points(k: np.ndarray) -> np.ndarray:
@@ -23,9 +26,8 @@ def power_map(
 ) -> np.ndarray:
     """Σ |image|² (voxels,) of the three leading coefficients, under a Hann window against ringing."""
     window = np.prod(np.cos(np.pi / 2 * k / (np.abs(k).max(axis=0) + 1)) ** 2, axis=1)
-    values = (coefficients[:, :3] * np.linalg.norm(basis[:, :3], axis=0)[:, None]).reshape(
-        len(k), -1
-    ) * window[:, None]
+    leading = coefficients[:, :3] * np.linalg.norm(basis[:, :3], axis=0)[:, None]
+    values = leading.reshape(len(k), -1) * window[:, None]
     values = values / (np.abs(values).max() or 1)
     operator = SubspaceOperator(k[:, None], np.zeros((len(k), 1)), shape, lambda t: np.ones((1, len(t))))
     return np.sum(np.abs(operator.adjoint(values[..., None])) ** 2, axis=(1, 2), dtype=float)
@@ -57,15 +59,15 @@ def lipid_prior(
 def _covariance(k: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """P[i, j] = Σ_u variance(u) exp(−2πi (k_i − k_j)·u) / Σ variance, on voxels halved each way."""
     cube = variance.reshape(shape) / variance.sum()
-    places, waves = [], []
-    for axis, n in enumerate(shape):
+    places, differences = [], []
+    for axis in range(3):
         own, rows = np.unique(np.round(k[:, axis], 6), return_inverse=True)
         steps, where = np.unique(np.round(own[:, None] - own, 6), return_inverse=True)
         places.append(where.reshape(len(own), -1)[rows[:, None], rows])
-        waves.append((steps, (np.arange(n) - (n - 1) / 2) / n))
-    if np.prod([float(len(steps)) for steps, _ in waves]) > 2**23:
+        differences.append(steps)
+    if np.prod([float(len(steps)) for steps in differences]) > MOST_DIFFERENCES:
         voxels = np.flatnonzero(cube)
-        u = (np.array(np.unravel_index(voxels, shape)).T + 0.5) / shape - 0.5
+        u = voxel_positions(shape)[voxels]
         result = np.zeros((len(k), len(k)), complex)
         for part in np.array_split(np.arange(len(u)), len(u) // 2048 + 1):
             encoding = np.exp(-2j * np.pi * k @ u[part].T) * np.sqrt(cube.ravel()[voxels[part]])
@@ -73,9 +75,8 @@ def _covariance(k: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]) -> 
         for axis, n in enumerate(shape):
             result *= np.cos(np.pi * (k[:, None, axis] - k[:, axis]) / (2 * n))
         return result
-    for steps, u in waves:
-        halves = np.cos(np.pi * steps / (2 * len(u)))
-        cube = np.tensordot(cube, np.exp(-2j * np.pi * np.outer(u, steps)) * halves, (0, 0))
+    for steps, n in zip(differences, shape, strict=True):
+        cube = np.tensordot(cube, axis_encoding(steps, n).T * np.cos(np.pi * steps / (2 * n)), (0, 0))
     return cube[tuple(places)]
 
 

@@ -10,7 +10,7 @@ from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.hardware import EddyCurrents, coil_sensitivities
 from recon_core.phantoms.lines import LINES, Resonance
 from recon_core.phantoms.phantom import Phantom, Species, oblique_axes
-from recon_core.phantoms.sampling import elliptical_encodes, full_encodes, weighted_encodes
+from recon_core.phantoms.sampling import full_encodes, weighted_encodes
 from recon_core.phantoms.simulation import simulate
 
 
@@ -92,6 +92,6 @@ def test_sampling_patterns():
     positions, repeats = np.unique(weighted, axis=0, return_counts=True)
     assert len(weighted) == 396
     assert np.bincount(repeats).tolist() == [0, 164, 56, 36, 3]
-    np.testing.assert_array_equal(elliptical_encodes((8, 16, 8)), positions)
-    assert len(elliptical_encodes((5, 5, 1), 2)) == 26
+    np.testing.assert_array_equal(weighted_encodes((8, 16, 8), 1), positions)
+    assert len(weighted_encodes((5, 5, 1), 1)) == 13
     assert full_encodes((4, 1, 1), 2)[:, 0].tolist() == [-2, -2, -1, -1, 0, 0, 1, 1]

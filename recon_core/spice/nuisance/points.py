@@ -1,10 +1,9 @@
-"""Water, lipid and metabolites as three subspaces of time, and their separation at each point of k-space.
+"""The separation of water, lipid and metabolites at each point of k-space.
 
-At a point, d(t) = Σ_c basis_c(t) x_c + noise, with x_c Gaussian. A basis is a mixture of damped exponentials,
-so it has a value at any time, and its columns carry the expected size of their coefficients.
+At a point, d(t) = Σ_c basis_c(t) x_c + noise, with x_c Gaussian.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -15,22 +14,8 @@ from recon_core.model.kspace import KSpace
 from recon_core.parallel import in_threads
 from recon_core.spectral.noise import noise_variance, periodogram
 from recon_core.spice.samples import sample_times
+from recon_core.subspace.operator import group_points
 
-WATER_PPM = 4.65
-LINES = {  # ppm, its SD, and the share of power. The wide entries stand for whatever is not listed.
-    "water": ((WATER_PPM, 0.03, 1.0), (WATER_PPM, 0.1, 1e-4)),
-    "lipid": ((1.3, 0.08, 1.0), (0.9, 0.06, 0.03), (1.6, 0.06, 0.01), (2.15, 0.12, 0.01), (2.77, 0.06, 1e-4),
-              (5.3, 0.06, 0.01)),
-    "metabolites": ((2.01, 0.02, 1.0), (3.03, 0.02, 0.5), (3.21, 0.02, 0.5), (1.31, 0.04, 0.1),
-                    (2.4, 0.25, 0.3), (3.7, 0.25, 0.6), (4.08, 0.04, 0.05), (4.38, 0.03, 0.05)),
-}  # fmt: skip
-WIDTHS_HZ = {  # and the share of power at each
-    "water": {3.0: 0.1, 8.0: 1.0, 25.0: 0.1},
-    "lipid": {14.0: 0.01, 25.0: 1.0, 60.0: 0.1},
-    "metabolites": {3.0: 0.3, 7.0: 1.0},
-}
-STEP_HZ = 2.0
-STEP_S = 0.03  # cycles of the fastest line between the knots of a basis
 FEWEST_TIMES = 12
 PRECISION = 1e-6  # of the largest sample: the least noise that is assumed
 LEVEL = 8.0  # Points whose energies are within this factor share a filter.
@@ -48,6 +33,13 @@ class Points:
     groups: list[tuple[np.ndarray, np.ndarray, np.ndarray]]
     energy: np.ndarray
     noise: np.ndarray
+
+    def with_misfit(self, misfit: float, share: float) -> "Points":
+        """With no less noise than the `misfit` of the metabolites, which hold `share` of each point's energy.
+
+        Otherwise water and lipid are called on to patch the metabolites' line shapes in data of high SNR.
+        """
+        return replace(self, noise=np.maximum(self.noise, misfit * min(share, 1) * self.energy))
 
 
 def _values(scan: KSpace, samples: np.ndarray) -> np.ndarray:
@@ -68,19 +60,13 @@ def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
     counts = np.bincount(rows)
     if np.median(counts) < FEWEST_TIMES:
         raise InputError(
-            f"The {name} data visit a point of k-space only {np.median(counts):.0f} times, "
-            "and removing water "
-            f"and lipid needs {FEWEST_TIMES}. Check the trajectory, or turn the removal off."
+            f"The {name} data visit a point of k-space only {np.median(counts):.0f} times, and removing "
+            f"water and lipid needs {FEWEST_TIMES}. Check the trajectory, or turn the removal off."
         )
     times = sample_times(scan).ravel()
-    order = np.lexsort((times, rows))
-    ticks, starts = np.rint(times[order] * 1e9).astype(np.int64), np.cumsum(counts) - counts
-    shared: dict[bytes, list[int]] = {}
-    for point, (start, count) in enumerate(zip(starts, counts, strict=True)):
-        shared.setdefault(ticks[start : start + count].tobytes(), []).append(point)
     groups, energy, repeats = [], np.zeros(len(counts)), np.ones(len(counts))
-    for members in map(np.array, shared.values()):
-        samples = order[starts[members, None] + np.arange(counts[members[0]])]
+    for group in group_points(rows, np.rint((times - times.min()) * 1e9).astype(np.int64)):
+        members, samples = group.rows, group.samples
         groups.append((members, times[samples[0]], samples))
         energy[members] = np.mean(np.abs(_values(scan, samples)) ** 2, axis=(1, 2))
         repeats[members] = scan.repeats[samples // scan.points].mean(axis=1)
@@ -95,32 +81,6 @@ def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
         readout_sd = float(noise_variance(np.concatenate(found))) ** 0.5
     noise = np.maximum(readout_sd**2 / repeats, PRECISION**2 * energy.max())
     return Points(scan, scan.k.reshape(-1, 3)[first], groups, np.maximum(energy, noise), noise)
-
-
-def generic_bases(
-    knots_s: np.ndarray, frequency_hz: float, centre_ppm: float, offsets_hz: np.ndarray
-) -> dict[str, np.ndarray]:
-    """For each class (knots, rank) of unit mean power: its lines at all widths and at these B0 offsets."""
-    bases, hz_per_ppm = {}, frequency_hz * 1e-6
-    coarse = slice(None, None, 8)
-    for name, lines in LINES.items():
-        hz = np.arange((-0.5 - centre_ppm) * hz_per_ppm, (7 - centre_ppm) * hz_per_ppm, STEP_HZ)
-        density = np.zeros(len(hz))
-        for ppm, sd, share in lines:
-            spread = max(sd * hz_per_ppm, STEP_HZ)
-            away = hz[:, None] - offsets_hz - (ppm - centre_ppm) * hz_per_ppm
-            density += share / spread * np.exp(-0.5 * (away / spread) ** 2).mean(axis=1)
-        kept = density > 1e-7 * density.max()
-        waves = np.exp(2j * np.pi * np.outer(knots_s, hz[kept])) * np.sqrt(density[kept])
-        decays = [share**0.5 * np.exp(-np.pi * w * knots_s[:, None]) for w, share in WIDTHS_HZ[name].items()]
-        atoms = np.hstack([waves[coarse] * decay[coarse] for decay in decays])
-        _, values, right = np.linalg.svd(atoms, full_matrices=False)
-        mixing = right[values > (1e-2 if name == "metabolites" else 1e-5) * values[0]].conj().T
-        basis = sum(
-            waves @ part * decay for part, decay in zip(np.split(mixing, len(decays)), decays, strict=True)
-        )
-        bases[name] = basis / np.linalg.norm(basis) * len(knots_s) ** 0.5
-    return bases
 
 
 @dataclass(frozen=True)
@@ -140,7 +100,7 @@ def split(
     knots_s: np.ndarray,
     bases: dict[str, np.ndarray],
     wanted: list[str],
-    central: np.ndarray,
+    central: np.ndarray | tuple[()] = (),
     shield: float | np.ndarray = 1.0,
 ) -> Split:
     """x = (BᴴB + noise / level)⁻¹ Bᴴ d at each point, with B all the bases side by side.
@@ -152,11 +112,9 @@ def split(
     columns = {name: np.arange(edges[n], edges[n + 1]) for n, name in enumerate(bases)}
     steps = np.ceil(np.log(np.maximum(points.energy / points.noise - 1, 0.1)) / np.log(LEVEL))
     kinds = np.column_stack(np.broadcast_arrays(steps, shield))
-    found = {
-        name: np.zeros((len(points.k), len(columns[name]), points.scan.channels), np.complex64)
-        for name in wanted
-    }
-    asked, doubt = np.isin(np.arange(len(points.k)), central), {}
+    count, channels = len(points.k), points.scan.channels
+    found = {name: np.zeros((count, len(columns[name]), channels), np.complex64) for name in wanted}
+    asked, doubt = np.isin(np.arange(count), central), {}
 
     def solve(group: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
         members, times_s, samples = group
@@ -170,7 +128,7 @@ def split(
             factor = linalg.cho_factor(gram + LEVEL**-step * np.eye(len(gram)), check_finite=False)
             values = _values(points.scan, samples[own]).transpose(1, 0, 2).reshape(len(times_s), -1)
             sought = members[own & asked[members]] if "lipid" in bases else members[:0]
-            count = values.shape[1]
+            signals = values.shape[1]
             if len(sought):
                 values = np.hstack([values, basis[:, columns["lipid"]]])
             if wide:
@@ -178,11 +136,10 @@ def split(
             else:
                 x = linalg.cho_solve(factor, basis.conj().T @ values, check_finite=False)
             for name, result in found.items():
-                result[members[own]] = (
-                    x[columns[name], :count].reshape(result.shape[1], own.sum(), -1).swapaxes(0, 1)
-                )
+                by_point = x[columns[name], :signals].reshape(result.shape[1], own.sum(), -1)
+                result[members[own]] = by_point.swapaxes(0, 1)
             if len(sought):
-                resolved = x[columns["lipid"], count:]
+                resolved = x[columns["lipid"], signals:]
                 doubt.update(dict.fromkeys(sought.tolist(), np.eye(len(resolved)) - resolved))
 
     in_threads(solve, points.groups)
