@@ -83,8 +83,8 @@ def aligned(series: KSpace, centre_hz: float = 0.0) -> KSpace:
 
     from recon_core.spectral.prediction import Predictor, continued, true_frequencies
 
-    # On a noise-free brain, the shorter predictor of `sparse` leaves 4 to 10 times the error at 1 kHz.
-    longer = continued(series, Predictor(order=24, windows=96, ridge=1e-9))
+    # With the predictor's settings in `sparse`, the error on a noise-free spiral is a third larger.
+    longer = continued(series, Predictor(order=24, windows=96, ridge=1e-9, strongest=128))
     spectra = fft.fft(longer.data, overwrite_x=True)
     hz = true_frequencies(longer.points, series.dwell_s, centre_hz)
     spectra *= phasor(-2 * np.pi * np.outer(delays_s, hz))[:, None]

@@ -21,7 +21,7 @@ def faded(problem: Problem, rates: np.ndarray) -> bool:
     No residual shows this. The error at each k is that of a Wiener filter, for an object with edges.
     """
     power = problem.power(exponentials(rates, problem.reference.times))
-    line = np.argmax(power * (problem.is_narrow(rates)))
+    line = np.argmax(power * problem.is_narrow(rates))
     prior = power[line] * falloff(problem.partitions.k[:, 0]) ** 1.5
     energy = np.exp(2 * rates[line].real * problem.times_s).sum(axis=1)
     error, at_best = (

@@ -8,7 +8,7 @@ import numpy as np
 from recon_core.model.kspace import KSpace
 
 Band = tuple[float, float]  # Hz from the transmitter
-MOST_SHOTS = 256  # that are looked at, which bounds the copy
+MOST_SHOTS = 256  # the outermost that are looked at, which bounds the copy
 
 
 def noise_variance(power: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
@@ -26,11 +26,12 @@ def periodogram(signals: np.ndarray) -> np.ndarray:
 
 
 def fid_noise_sd(fids: KSpace, band_hz: Band | None = None) -> float:
-    """The SD of one sample of one readout, from the later halves of the outermost quarter of still-k shots.
+    """The SD of one sample of one readout, from the later halves of the outer still-k shots.
 
     Only frequencies within `band_hz` count. The variance is the mean over the channels.
     """
-    outer = np.argsort(np.linalg.norm(fids.k[:, 0], axis=1))[-min(len(fids.k) // 4 + 1, MOST_SHOTS) :]
+    radius = np.linalg.norm(fids.k[:, 0], axis=1)
+    outer = np.argsort(radius)[-min(np.sum(radius >= np.median(radius)), MOST_SHOTS) :]
     power = periodogram(fids.data[outer, :, fids.points // 2 :]) * fids.repeats[outer, None, None]
     if band_hz is not None:
         above = (np.fft.fftfreq(power.shape[-1], fids.dwell_s) - band_hz[0]) % (1 / fids.dwell_s)

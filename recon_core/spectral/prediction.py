@@ -19,11 +19,15 @@ class Predictor:
     order: int
     windows: int  # of `order` + 1 samples at the start of each signal, to which the taps are fitted
     ridge: float  # of the windows' energy
+    strongest: int = 0  # if given, only so many signals, of those that start highest, are trained on
 
     def before(self, signals: np.ndarray, count: int, flat: int) -> np.ndarray:
         """The `count` samples that precede (signals, time), nearest first. They fade after `flat`."""
         order = min(self.order, signals.shape[1] // 2)
-        training = signals[:: len(signals) // TRAINING_SIGNALS + 1, : order + self.windows].astype(complex)
+        chosen = np.arange(0, len(signals), len(signals) // TRAINING_SIGNALS + 1)
+        if self.strongest:
+            chosen = np.argsort(np.abs(signals[:, :order]).sum(axis=1))[-self.strongest :]
+        training = signals[chosen, : order + self.windows].astype(complex)
         windows = sliding_window_view(training, order + 1, axis=1).reshape(-1, order + 1)
         gram = windows.conj().T @ windows
         ridge = self.ridge * np.trace(gram).real or 1.0

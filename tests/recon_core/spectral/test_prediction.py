@@ -22,7 +22,7 @@ def series():
     return KSpace(data[:, None], np.zeros((30, 1, 3)), STARTS_S, np.ones(30), DWELL_S)
 
 
-@pytest.mark.parametrize("predictor", [Predictor(16, 8, 1e-6), Predictor(24, 96, 1e-9)])
+@pytest.mark.parametrize("predictor", [Predictor(16, 8, 1e-6), Predictor(24, 96, 1e-9, strongest=10)])
 def test_lines_are_continued_into_their_true_past_and_future_and_then_fade(predictor):
     longer = continued(series(), predictor)
     true = lines(STARTS_S[:, None] + continued_times(series(), longer.points))
