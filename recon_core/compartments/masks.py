@@ -11,6 +11,7 @@ from recon_core.model.volume import Volume
 
 MAX_LABELS = 256
 MAX_SAMPLES = 4_000_000  # points at which a mask is sampled over one FOV
+MAX_PARTS = 2048  # samples along one axis of one voxel
 SAMPLE_BYTES = 150  # allowed for each sample of the plane in hand
 
 
@@ -62,7 +63,7 @@ def _subdivision(to_mask: np.ndarray, mask_shape: tuple[int, ...], shape: np.nda
     everywhere, however it is tilted.
     """
     per_voxel = np.linalg.norm(to_mask, axis=0) / shape
-    parts = np.clip(2 * np.ceil(per_voxel - 1e-3), 4, 2048)
+    parts = np.clip(2 * np.ceil(per_voxel - 1e-3), 4, MAX_PARTS)
     thinness = (np.abs(to_mask) / np.array(mask_shape)[:, None]).max(axis=0)  # FOV over the mask's depth
     fewest = np.where(shape == 1, np.clip(np.ceil(2 * thinness), 2, parts), 2)
     finer = parts * np.ceil(12 / parts)

@@ -17,6 +17,7 @@ from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
 
 DIRECT_TERMS = 1e8  # points × encodes, up to which the encoding is summed term by term
+GRIDDED_ENCODES = 64  # for each coil, from which a non-uniform FFT may take over
 BLOCK_VALUES = 4_000_000  # phasors that are held at once: 32 MB
 BLOCK_TIMES = 32  # time points that are copied at once
 WEIGHTINGS = {"repeats": 1.0, "noise": 0.5, "none": 0.0}  # the power of an encode's repeats
@@ -92,7 +93,7 @@ def compartment_encoding(
     require_memory(
         32 * times * sources.count * len(k) * coils, "The time-varying model", "Use fewer encodes (--central)"
     )
-    if times == 1 and len(k) >= 64 * coils and len(k) * len(sources.u) > DIRECT_TERMS:
+    if times == 1 and len(k) >= GRIDDED_ENCODES * coils and len(k) * len(sources.u) > DIRECT_TERMS:
         return _gridded_encoding(k, sources, sens, inhomogeneity)
     result = np.zeros((times, sources.count, len(k) * coils), np.complex64)
     step = max(16, BLOCK_VALUES // (len(k) * (coils if times > 1 else 1)))

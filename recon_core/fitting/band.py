@@ -8,6 +8,7 @@ from recon_core.fitting.prior import Prior
 
 WATER_WIDTHS_HZ = (2.0, 10.0, 40.0)
 WATER_REJECTION = 1e-5
+MOST_IMPULSES = 128  # that span the baseline, which bounds their SVD
 MAX_DECAY = 15  # an exponent past which a decay is held: e⁻¹⁵ is near the rounding of single precision
 
 
@@ -55,7 +56,7 @@ class Band:
             spans.append(_span(1 / (1 - np.exp((rates - 2j * np.pi * hz[kept]) * dwell_s)), WATER_REJECTION))
         if prior.baseline_ms:
             early = np.arange(min(np.ceil(prior.baseline_ms * 1e-3 / dwell_s), points // 8)) * dwell_s
-            impulses = np.exp(-2j * np.pi * np.outer(early[:: len(early) // 128 + 1], hz[kept]))
+            impulses = np.exp(-2j * np.pi * np.outer(early[:: len(early) // MOST_IMPULSES + 1], hz[kept]))
             spans.append(_span(impulses, 0.1))
         self.nuisance = _span(np.concatenate(spans), 1e-6) if spans else np.zeros((0, kept.sum()), complex)
         self.size = len(self.bins) - len(self.nuisance)

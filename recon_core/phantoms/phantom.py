@@ -9,6 +9,8 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, Shape, voxel_centres
 from recon_core.model.volume import Volume
 
+BLOCK_VOXELS = 2048  # whose signals are held at once
+
 
 @dataclass(frozen=True, eq=False)
 class Species:
@@ -62,7 +64,7 @@ class Phantom:
                 voxels = np.flatnonzero(inside & amplitudes.any(axis=0))
                 sums = sum(
                     amplitudes[:, block] @ np.exp(np.outer(rate[block], times_s))
-                    for block in np.array_split(voxels, len(voxels) // 2048 + 1)
+                    for block in np.array_split(voxels, len(voxels) // BLOCK_VOXELS + 1)
                 )
             else:
                 sums = amplitudes[:, inside].sum(axis=1, keepdims=True)

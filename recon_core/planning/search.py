@@ -21,6 +21,7 @@ PENALTY = 300.0
 MARGIN = 0.985  # of the cap on Γ, from which the penalty acts
 SUBSET_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LARGEST_SUBSET = 4096  # encodes
+START_STEPS, FREE_STEPS, SHARE_STEPS, ROUNDED_STEPS = 60, 300, 200, 100  # at most, in each kind of descent
 LONGEST_STEP = 0.5  # of the descent, in cycles per FOV
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the value and its gradient
 
@@ -142,11 +143,11 @@ class _Search:
             return value, np.concatenate([by_k, spare * p * (by_repeats - p @ by_repeats)])
 
         bounds = np.concatenate([self.limits(encodes), np.full(len(repeats), 8.0)])
-        x = _descend(objective, np.concatenate([encodes.vector, 0.0 * repeats]), bounds, 200)
+        x = _descend(objective, np.concatenate([encodes.vector, 0.0 * repeats]), bounds, SHARE_STEPS)
         wanted = 1 + spare * shares(x)
         whole = np.floor(wanted).astype(int)
         whole[np.argsort(whole - wanted, kind="stable")[: repeats.sum() - whole.sum()]] += 1
-        self.move(encodes.moved(x[:size]), whole, 100)
+        self.move(encodes.moved(x[:size]), whole, ROUNDED_STEPS)
 
 
 def optimise(
@@ -169,11 +170,11 @@ def optimise(
             axes = [steps * (1.0, 1.0, 0.75, 1.3)[attempt] for steps in (centred if attempt else first.axes)]
         else:
             axes = [steps * rng.uniform(0.6, 1.6) + rng.normal(0, 0.2, len(steps)) for steps in centred]
-        search.move(Encodes(axes, True), start.repeats, 60)
+        search.move(Encodes(axes, True), start.repeats, START_STEPS)
     if goal.free:
         k = search.best.encodes.k
         jitter = rng.normal(0, 0.03, k.shape)  # symmetric encodes are a saddle point
-        search.move(Encodes(list((k + jitter).T), False), search.best.repeats, 300)
+        search.move(Encodes(list((k + jitter).T), False), search.best.repeats, FREE_STEPS)
     if goal.share and readouts > len(first.k):
         search.share()
     return start, search.best

@@ -19,6 +19,7 @@ FAINT = 0.15  # of the strong voxels: below this the map passes over to a polyno
 DEGREE = 5
 MAX_RESIDUAL = 0.03  # past it, the fit to partitioned water has settled on a wrong field
 STEPS = 4  # of Gauss-Newton, each time that a partition is added
+FIRST_DAMPING_PER_S, MAX_DAMPING_PER_S = 15.0, 300.0  # of the water
 
 
 @serial_blas()
@@ -66,7 +67,7 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     flat = columns.data.reshape(-1, water.channels)
     strongest = np.linalg.eigh(flat.conj().T @ flat)[1][:, -3:]
     product = np.vdot(water.data[..., :-1], water.data[..., 1:])
-    field, damping = np.zeros(terms.shape[1]), 15.0
+    field, damping = np.zeros(terms.shape[1]), FIRST_DAMPING_PER_S
     field[0] = np.angle(product) / (2 * np.pi * water.dwell_s)
     count = len(columns.times_s)
     for last in [*range(count), count - 1, count - 1]:
@@ -90,7 +91,7 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
             normal = (slopes.conj().swapaxes(1, 2) @ curvature @ slopes).sum(axis=0).real
             normal += 1e-3 * normal[0, 0] * np.diag([*np.ones(len(field)), 0.01])
             step = np.linalg.solve(normal, np.einsum("cyp,cy->p", slopes.conj(), gradient).real)
-            field, damping = field + step[:-1], float(np.clip(damping + step[-1], 0, 300))
+            field, damping = field + step[:-1], float(np.clip(damping + step[-1], 0, MAX_DAMPING_PER_S))
     if (left := np.linalg.norm(data - matrix @ image) / np.linalg.norm(data)) > MAX_RESIDUAL:
         raise InputError(
             f"No smooth field fits the blipped water reference ({left:.0%} of it is left over). "

@@ -21,14 +21,12 @@ MAX_GROWTH = 100.0  # the natural logarithm of a component's growth over the who
 class Components:
     """s(t) = Σ amplitude · exp((2πi · frequency_hz − damping_per_s) · t), with t = 0 at the first sample.
 
-    Frequencies ascend. A negative damping is a growing component, which has no meaning past the signal's
-    end. `singular_values` descend; they belong to the decomposition, not to single components.
+    Frequencies ascend. A negative damping is a growing component, with no meaning past the signal's end.
     """
 
     frequency_hz: np.ndarray
     damping_per_s: np.ndarray
     amplitude: np.ndarray
-    singular_values: np.ndarray
 
     def signal(self, times_s: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The sum of the `chosen` components."""
@@ -46,17 +44,16 @@ def hsvd(fid: np.ndarray, dwell_s: float, order: int) -> Components:
         raise InputError("HSVD was given samples that are not finite. Check the data.")
     points, scale = len(fid), np.abs(fid).max(initial=0)
     if points < 2 or scale < np.finfo(float).tiny:
-        return Components(np.zeros(0), np.zeros(0), np.zeros(0, complex), np.zeros(0))
+        return Components(np.zeros(0), np.zeros(0), np.zeros(0, complex))
     fid = fid / scale
-    vectors, values = _leading(fid, min(order, points // 2))
+    vectors = _leading(fid, min(order, points // 2))
     poles = np.linalg.eigvals(_solve(vectors[:-1], vectors[1:]))
     poles = poles[np.argsort(np.angle(poles))]
     growth = np.minimum(np.log(np.maximum(np.abs(poles), 1e-16)), MAX_GROWTH / points)
     rates = growth + 1j * np.angle(poles)
     peak = np.maximum(growth, 0) * (points - 1)  # columns peak at 1, so a growing one cannot mask the rest
     amplitude = _solve(np.exp(np.outer(np.arange(points), rates) - peak), fid) * np.exp(-peak)
-    hz = rates.imag / (2 * np.pi * dwell_s)
-    return Components(hz, -growth / dwell_s, amplitude * scale, values * scale)
+    return Components(rates.imag / (2 * np.pi * dwell_s), -growth / dwell_s, amplitude * scale)
 
 
 def remove_band(fids: np.ndarray, dwell_s: float, low_hz: float, high_hz: float, order: int) -> np.ndarray:
@@ -76,8 +73,8 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     return linalg.lstsq(matrix, right, cond=RANK_TOLERANCE, check_finite=False, lapack_driver="gelsy")[0]
 
 
-def _leading(fid: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The leading left singular vectors (rows, order) and values of H[i, j] = fid[i + j].
+def _leading(fid: np.ndarray, order: int) -> np.ndarray:
+    """The leading left singular vectors (rows, order) of H[i, j] = fid[i + j].
 
     Golub-Kahan bidiagonalisation. `right` holds conjugates, so that both products are one correlation.
     """
@@ -112,7 +109,7 @@ def _leading(fid: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         bidiagonal[n, n : n + 2] = alpha, beta
     rotation, values, _ = np.linalg.svd(bidiagonal, full_matrices=False)
     rank = min(order, int(np.sum(values > RANK_TOLERANCE * values[0])))
-    return left.T @ rotation[:, :rank], values[:rank]
+    return left.T @ rotation[:, :rank]
 
 
 def _orthogonalise(vector: np.ndarray, basis: np.ndarray) -> float:

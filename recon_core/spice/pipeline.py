@@ -22,6 +22,7 @@ MARGIN = 2  # on λ of l1, whose error rises steeply below the best λ and slowl
 MOST_TRUST = 30  # the weight of a training encode over that of a sparse one, to bound errors of the model
 LEAST_NOISE = 1e-4  # of the largest sample
 OPERATOR_TOLERANCE = 3e-3
+WORK_VALUES = 1500  # complex numbers that are allowed in each voxel for the operators and the solvers
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class SpiceResult:
 
 def memory_needed(training: KSpace, sparse: KSpace, shape: Shape, points: int, frames: int) -> float:
     """A generous estimate of the peak in bytes: copies of the data, work space and the result."""
-    per_voxel = points * (2 * frames + 1) + 3 * sparse.channels**2 + 1500
+    per_voxel = points * (2 * frames + 1) + 3 * sparse.channels**2 + WORK_VALUES
     samples = sparse.data.size + training.data.size
     return float(8 * np.prod(shape) * per_voxel + samples * (40 + 120 / sparse.channels))
 

@@ -8,6 +8,7 @@ from recon_core.spectral.noise import Band, fid_noise_sd
 
 __all__ = ["Band", "as_fids", "band_kernel", "fid_noise_sd", "is_still", "sample_times"]
 MOST_TIMES = 4096  # of one point of k-space
+K_STEPS = 500  # in a cycle per FOV: samples whose k round to the same step are one point
 
 
 def sample_times(kspace: KSpace) -> np.ndarray:
@@ -34,7 +35,7 @@ def as_fids(kspace: KSpace, band_hz: Band | None) -> KSpace:
         return kspace
     times = sample_times(kspace).ravel()
     k = np.broadcast_to(kspace.k, (len(kspace.k), kspace.points, 3)).reshape(-1, 3)
-    key = np.rint((k - k.min(axis=0)) * 500).astype(np.int64) @ (1 << np.array([40, 20, 0]))
+    key = np.rint((k - k.min(axis=0)) * K_STEPS).astype(np.int64) @ (1 << np.array([40, 20, 0]))
     order = np.lexsort((times, key))
     visits = np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
     count = int(np.median([len(own) for own in visits]))
@@ -61,7 +62,7 @@ def as_fids(kspace: KSpace, band_hz: Band | None) -> KSpace:
 
     groups: dict[bytes, list[int]] = {}
     for number, own in enumerate(visits):
-        groups.setdefault(np.rint(times[own] * 1e7).tobytes(), []).append(number)
+        groups.setdefault(np.rint(times[own] * 1e7).tobytes(), []).append(number)  # to 0.1 µs
     data = np.empty((len(visits), kspace.channels, count), np.complex64)
     repeats = np.empty(len(visits))
     for numbers in groups.values():

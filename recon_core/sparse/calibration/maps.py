@@ -16,6 +16,7 @@ LEAST_B0_S, LEAST_DECAY_S = 0.008, 0.025  # the shortest references that give ea
 FIT_S, LAG_S = 0.1, 0.015
 HEAD_LEVEL, FAT_LEVEL = 0.15, 0.2  # of the bright water and of the bright fat
 FAT_CONTRAST = 4.0  # of bright fat over that band's level deep in the head
+LEAST_APART_HZ = 70.0  # between water and fat, after aliasing, for a filter to part them
 BORDER_VOXELS = 2
 BLIND_BORDER = 0.12  # of the FOV: room for a scalp that was not seen
 
@@ -113,7 +114,7 @@ def _window(series: KSpace, fat_hz: float | None) -> np.ndarray | None:
         return None
     band_hz = 1 / series.dwell_s
     apart_hz = abs((fat_hz + band_hz / 2) % band_hz - band_hz / 2)
-    if apart_hz < 70:
+    if apart_hz < LEAST_APART_HZ:
         return None
     count = int(np.ceil(3.2 * band_hz / max(0.7 * apart_hz - 10, 50))) + 1
     if count > series.points:

@@ -17,6 +17,7 @@ from recon_core.spice.samples import sample_times
 from recon_core.subspace.operator import group_points
 
 FEWEST_TIMES = 12
+K_STEPS = 256  # in a cycle per FOV. Samples whose k round to the same step are one point.
 PRECISION = 1e-6  # of the largest sample: the least noise that is assumed
 LEVEL = 8.0  # Points whose energies are within this factor share a filter.
 
@@ -53,7 +54,7 @@ def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
     size = (len(scan.data), scan.points)
     key = np.zeros(scan.k.shape[:2], np.int64)
     for axis in range(3):
-        steps = np.rint(scan.k[..., axis] * 256).astype(np.int64)
+        steps = np.rint(scan.k[..., axis] * K_STEPS).astype(np.int64)
         key = key * (np.ptp(steps) + 1) + steps - steps.min()
     _, first, rows = np.unique(key.ravel(), return_index=True, return_inverse=True)
     rows = np.broadcast_to(rows.reshape(key.shape), size).ravel()
@@ -65,7 +66,7 @@ def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
         )
     times = sample_times(scan).ravel()
     groups, energy, repeats = [], np.zeros(len(counts)), np.ones(len(counts))
-    for group in group_points(rows, np.rint((times - times.min()) * 1e9).astype(np.int64)):
+    for group in group_points(rows, np.rint((times - times.min()) * 1e9).astype(np.int64)):  # to the ns
         members, samples = group.rows, group.samples
         groups.append((members, times[samples[0]], samples))
         energy[members] = np.mean(np.abs(_values(scan, samples)) ** 2, axis=(1, 2))

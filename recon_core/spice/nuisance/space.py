@@ -14,6 +14,7 @@ MOST_POINTS = 1600  # of central k-space, which are solved together as one dense
 STRONG = 0.01  # of the peak power
 OUTSIDE = 1e-7  # the lipid's variance outside its support, over the mean
 MOST_DIFFERENCES = 2**23  # of k, that are tabulated (134 MB). Past it, the covariance is summed over voxels.
+BLOCK_VOXELS = 2048  # at a time in that sum
 
 
 def central_points(k: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ def _covariance(k: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]) -> 
         voxels = np.flatnonzero(cube)
         u = voxel_positions(shape)[voxels]
         result = np.zeros((len(k), len(k)), complex)
-        for part in np.array_split(np.arange(len(u)), len(u) // 2048 + 1):
+        for part in np.array_split(np.arange(len(u)), len(u) // BLOCK_VOXELS + 1):
             encoding = np.exp(-2j * np.pi * k @ u[part].T) * np.sqrt(cube.ravel()[voxels[part]])
             result += encoding @ encoding.conj().T
         for axis, n in enumerate(shape):
