@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine
+from recon_core.coils.wsvd import coil_vectors, combine, starting_real
 from recon_core.errors import InputError
 from recon_core.fourier.csi import Fourier
 from recon_core.fourier.voxels import within
@@ -19,6 +19,7 @@ FAINT = 0.15  # of the strong voxels: below this the map passes over to a polyno
 DEGREE = 5
 MAX_RESIDUAL = 0.03  # past it, the fit to partitioned water has settled on a wrong field
 STEPS = 4  # of Gauss-Newton, each time that a partition is added
+FIRST_DAMPING_PER_S, MAX_DAMPING_PER_S = 15.0, 300.0  # of the water
 
 
 @serial_blas()
@@ -30,26 +31,21 @@ def field_from_water(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarra
     water = replace(water, data=water.data / peak)
     if len(windows(water)) > 1:
         b0_hz, start = _partitioned(water, shape)
-        return b0_hz, _phased(coil_vectors(start[..., None]), start)
+        return b0_hz, starting_real(coil_vectors(start[..., None]), start)
     water = within(water, shape).head(max(round(PHASE_SPAN_S / water.dwell_s), 4))
     images = Fourier(shape, shape, "hamming").channels(water)
     vectors = coil_vectors(images)
     signals, b0_hz = combine(vectors, images).astype(complex), np.zeros(len(images))
     for lag in (1, max(water.points // 8, 1), water.points // 2):
         still = signals * np.exp(-2j * np.pi * np.outer(b0_hz, water.times))
-        b0_hz += np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1)) / (
-            2 * np.pi * lag * water.dwell_s
-        )
+        radians = np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1))
+        b0_hz += radians / (2 * np.pi * lag * water.dwell_s)
     start = np.einsum("vct,vt->vc", images, np.exp(-2j * np.pi * np.outer(b0_hz, water.times)))
     size = np.abs(signals).mean(axis=1)
     trust = size**4 / (size**4 + (FAINT * np.quantile(size, 0.98)) ** 4 + 1e-300)
     terms = _polynomials(shape, 2)
     smooth = terms @ np.linalg.lstsq(terms * trust[:, None], b0_hz * trust, rcond=1e-3)[0]
-    return trust * b0_hz + (1 - trust) * smooth, _phased(vectors, start)
-
-
-def _phased(vectors: np.ndarray, start: np.ndarray) -> np.ndarray:
-    return (vectors * np.exp(1j * np.angle(combine(vectors, start[..., None])))).astype(np.complex64)
+    return trust * b0_hz + (1 - trust) * smooth, starting_real(vectors, start)
 
 
 def _polynomials(shape: Shape, degree: int) -> np.ndarray:
@@ -71,7 +67,7 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     flat = columns.data.reshape(-1, water.channels)
     strongest = np.linalg.eigh(flat.conj().T @ flat)[1][:, -3:]
     product = np.vdot(water.data[..., :-1], water.data[..., 1:])
-    field, damping = np.zeros(terms.shape[1]), 15.0
+    field, damping = np.zeros(terms.shape[1]), FIRST_DAMPING_PER_S
     field[0] = np.angle(product) / (2 * np.pi * water.dwell_s)
     count = len(columns.times_s)
     for last in [*range(count), count - 1, count - 1]:
@@ -95,12 +91,11 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
             normal = (slopes.conj().swapaxes(1, 2) @ curvature @ slopes).sum(axis=0).real
             normal += 1e-3 * normal[0, 0] * np.diag([*np.ones(len(field)), 0.01])
             step = np.linalg.solve(normal, np.einsum("cyp,cy->p", slopes.conj(), gradient).real)
-            field, damping = field + step[:-1], float(np.clip(damping + step[-1], 0, 300))
+            field, damping = field + step[:-1], float(np.clip(damping + step[-1], 0, MAX_DAMPING_PER_S))
     if (left := np.linalg.norm(data - matrix @ image) / np.linalg.norm(data)) > MAX_RESIDUAL:
         raise InputError(
             f"No smooth field fits the blipped water reference ({left:.0%} of it is left over). "
             "Give --b0, or a water reference without blips."
         )
-    return terms @ field, columns.join(
-        inverse @ (adjoint @ columns.data.reshape(columns.count, times_s.size, -1))
-    )
+    every_channel = columns.data.reshape(columns.count, times_s.size, -1)
+    return terms @ field, columns.join(inverse @ (adjoint @ every_channel))

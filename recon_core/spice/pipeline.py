@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.spectral.noise import noise_variance
 from recon_core.spice.coefficients import Edges, Penalty, Problem, discrepancy_weights
 from recon_core.spice.coils import leading_channels
-from recon_core.spice.samples import noise_sd, sample_times
+from recon_core.spice.samples import sample_times
 from recon_core.spice.subspace import Subspace
 from recon_core.subspace.operator import SubspaceOperator
 
@@ -20,6 +22,7 @@ MARGIN = 2  # on λ of l1, whose error rises steeply below the best λ and slowl
 MOST_TRUST = 30  # the weight of a training encode over that of a sparse one, to bound errors of the model
 LEAST_NOISE = 1e-4  # of the largest sample
 OPERATOR_TOLERANCE = 3e-3
+WORK_VALUES = 1500  # complex numbers that are allowed in each voxel for the operators and the solvers
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,13 @@ class SpiceResult:
 
 def memory_needed(training: KSpace, sparse: KSpace, shape: Shape, points: int, frames: int) -> float:
     """A generous estimate of the peak in bytes: copies of the data, work space and the result."""
-    per_voxel = points * (2 * frames + 1) + 3 * sparse.channels**2 + 1500
+    per_voxel = points * (2 * frames + 1) + 3 * sparse.channels**2 + WORK_VALUES
     samples = sparse.data.size + training.data.size
     return float(8 * np.prod(shape) * per_voxel + samples * (40 + 120 / sparse.channels))
 
 
 class _Term:
-    """One data set's part of the cost, for coefficients of `basis`."""
+    """One data set's ‖d − AU‖² in Lam's Eq. 7. A is Eq. 6, with the functions scaled by `sizes` (rank,)."""
 
     def __init__(
         self,
@@ -72,26 +75,19 @@ class _Term:
                 "No sample lies within both the grid and the training data's times. Check both scans."
             )
         self.data, self.weights = kspace.data, (held * kspace.repeats[:, None]).astype(np.float32)
+
+        def basis(times_s: np.ndarray) -> np.ndarray:
+            return subspace.at(times_s) * sizes[:, None]
+
         self.operator = SubspaceOperator(
-            kspace.k,
-            times,
-            shape,
-            lambda t: subspace.at(t) * sizes[:, None],
-            b0_hz,
-            maps,
-            self.weights,
-            tolerance=OPERATOR_TOLERANCE,
+            kspace.k, times, shape, basis, b0_hz, maps, self.weights, tolerance=OPERATOR_TOLERANCE
         )
-        cells = np.ravel_multi_index(
-            tuple(np.floor(k + 0.501).astype(int).reshape(-1, 3).T), shape, mode="wrap"
-        )
+        nearest = np.floor(k + 0.501).astype(int).reshape(-1, 3)
+        cells = np.ravel_multi_index(tuple(nearest.T), shape, mode="wrap")
         self.coverage = np.bincount(cells, self.weights.ravel(), int(np.prod(shape))) / self.weights.sum()
         self.density = np.outer(self.coverage * len(self.coverage), self.operator.diagonal().mean(axis=0))
-        self.rhs = self.back(self.data)
+        self.rhs = self.operator.adjoint(self.data * self.weights[:, None])
         self.count = int(held.sum()) * kspace.channels
-
-    def back(self, data: np.ndarray) -> np.ndarray:
-        return self.operator.adjoint(data * self.weights[:, None])
 
     def noise(self, random: np.random.Generator) -> np.ndarray:
         """Aᴴ W n for noise of unit SD in one readout."""
@@ -133,9 +129,8 @@ def reconstruct(
         raise InputError("The sparse data or the sensitivities are all zero. Check the scan and --sens.")
     mixing = leading_channels(maps, COIL_SHARE, maps.shape[1])
     maps = maps @ mixing.T / np.float32(map_unit)
-    training, sparse = (
-        replace(one, data=mixing @ (one.data / np.float32(unit))) for one in (training, sparse)
-    )
+    training = replace(training, data=mixing @ (training.data / np.float32(unit)))
+    sparse = replace(sparse, data=mixing @ (sparse.data / np.float32(unit)))
     rank = len(subspace.functions)
     sizes = (subspace.singular_values[:rank] / subspace.singular_values[0]).clip(1e-4) ** BALANCE
     sizes /= np.prod(shape) ** 0.5
@@ -148,13 +143,12 @@ def reconstruct(
     block = own.operator.block_diagonal()[diagonal[:, 0].argmax()] / diagonal[:, 0].max()
     unmix = np.linalg.inv(block + 1e-3 * np.diag(block.diagonal())).T.astype(np.complex64)
     live = diagonal[:, :1] > 1e-4 * diagonal[:, 0].max()
-    reach = np.where(live, np.mean(own.coverage > 0) / np.maximum(diagonal[:, :1], 1e-30), 0).astype(
-        np.float32
-    )
+    sampled = np.mean(own.coverage > 0)
+    reach = np.where(live, sampled / np.maximum(diagonal[:, :1], 1e-30), 0).astype(np.float32)
     pilot = own.rhs @ unmix * reach
     level = np.mean(np.abs(noise @ unmix) ** 2 * reach, axis=0) / live.mean()
     fitted = min(rank * np.count_nonzero(own.coverage) / own.count, 0.5)
-    at_most = min(noise_sd(sparse), (own.power(pilot) / (1 - fitted)) ** 0.5)
+    at_most = min(_late_sd(sparse), (own.power(pilot) / (1 - fitted)) ** 0.5)
     sd = max(min(sparse_sd / unit, 1.2 * at_most) if sparse_sd else at_most, LEAST_NOISE)
     heard = live if ignored is None else live & ~ignored[:, None]
     precision = np.where(heard, 1 / np.maximum(reach * level * sd**2, 1e-30), 0).astype(np.float32)
@@ -174,10 +168,7 @@ def reconstruct(
         np.sum([trust * term.density for term, trust in terms], axis=0),
         edges,
     )
-
-    def report(done: int, total: int) -> None:
-        progress("Fitting the coefficients", done, total)
-
+    report = partial(progress, "Fitting the coefficients")
     x, changes = problem.quadratic(smooth, None, iterations if penalty == "l2" else 10, report)
     if penalty == "l1":
         x, changes = problem.sparse(sharp, smooth, x, iterations, report)
@@ -194,6 +185,16 @@ def reconstruct(
         len(mixing),
         _local_rms(spread, edges) * (unit / map_unit),
     )
+
+
+def _late_sd(kspace: KSpace) -> float:
+    """The noise SD of one readout, from the late raw samples of outer k-space. Signal there raises it."""
+    times = sample_times(kspace)
+    radius = np.broadcast_to(np.linalg.norm(kspace.k, axis=2), times.shape)
+    late = times >= np.quantile(times, 0.75)
+    shot, n = np.nonzero(late & (radius >= np.quantile(radius[late], 0.6)))
+    power = np.abs(kspace.data[shot, :, n]).astype(float) ** 2 * kspace.repeats[shot, None]
+    return float(np.sqrt(noise_variance(power, axis=0).mean()))
 
 
 def _local_rms(spread: np.ndarray, edges: Edges) -> np.ndarray:
