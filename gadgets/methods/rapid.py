@@ -16,7 +16,8 @@ from recon_core.fourier.voxels import Imager
 from recon_core.limits import require_memory
 from recon_core.model.kspace import KSpace, Scan, Slab
 from recon_core.model.spectra import Spectra
-from recon_core.rapid.pipeline import RapidResult, field_from_water, joint, published
+from recon_core.rapid.field import field_from_water
+from recon_core.rapid.pipeline import RapidResult, joint, published
 
 SENSE_THRESHOLD = 0.02
 

@@ -14,10 +14,11 @@ from recon_core.fourier.encoding import is_undersampled
 from recon_core.limits import require_memory
 from recon_core.model.kspace import KSpace, Scan, Slab
 from recon_core.model.spectra import Spectra
+from recon_core.spectral.noise import Band, fid_noise_sd
 from recon_core.spice.coils import coil_maps, conjugate_phase
 from recon_core.spice.nuisance.removal import remove_nuisance
 from recon_core.spice.pipeline import SpiceResult, memory_needed, reconstruct
-from recon_core.spice.samples import Band, as_fids, fid_noise_sd, is_still
+from recon_core.spice.samples import as_fids, is_still
 from recon_core.spice.subspace import estimate_subspace
 
 PROTON_BAND_PPM = (0.2, 5.0)

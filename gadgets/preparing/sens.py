@@ -70,7 +70,7 @@ class Sensitivities(Gadget):
         """Unit coil vectors with the water's phase, so results keep the scale of CSI without them."""
         matrix = slab.grid.shape
         if slab.water and not slab.water.moves and np.ptp(slab.water.start_s) > slab.water.dwell_s:
-            from recon_core.rapid.pipeline import field_from_water
+            from recon_core.rapid.field import field_from_water
 
             vectors = field_from_water(slab.water, matrix)[1]
             return Volume(vectors.reshape(*matrix, -1), slab.grid.affine, "the water reference")

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from recon_core.compartments import slam
+from recon_core.compartments.response import SolvedSlab
 from recon_core.compartments.slam import Solution, Sources, reciprocal
-from recon_core.compartments.solved import SolvedSlab
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix
 from recon_core.fourier.inhomogeneity import Inhomogeneity
 from recon_core.fourier.unfolding import Unfolding

@@ -14,10 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_core.compartments.slam import Sources, compartment_encoding
-from recon_core.compartments.solved import SolvedSlab
 from recon_core.fourier.encoding import GridEncoding
 from recon_core.fourier.unfolding import row_noise
-from recon_core.model.geometry import Shape, voxel_positions
+from recon_core.model.geometry import Grid, Shape, voxel_positions
 from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
 
@@ -25,6 +24,24 @@ BLOCK = 2_000_000  # complex numbers in one intermediate array
 MAX_PRODUCTS = 400_000_000  # sources × signals × compartments, past which Σ|SRF| comes from a sample
 SOURCES_AT_ONCE = 65536  # whose sensitivities are held together
 FEWEST_SAMPLED = 64  # sources of each compartment
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedSlab:
+    """At the first time point, compartment c is the sum over slabs of `matrix[c]` times their signals.
+
+    A source of unit strength that fills one voxel of `grid` at u gives signal (n, coil) the value
+    exp(−2πi k_n·u) · weighting(u)[coil]. The weighting has one column when no sensitivities are in the
+    model; `matrix` is then applied to each channel on its own.
+    """
+
+    grid: Grid
+    k: np.ndarray  # (encodes, 3)
+    repeats: np.ndarray  # (encodes,)
+    matrix: np.ndarray  # (compartments, encodes × coils)
+    sources: Sources  # the model's own points, with volumes in voxels of `grid`
+    membership: np.ndarray  # (compartments, voxels): the share of each voxel that a compartment fills
+    weighting: Callable[[np.ndarray], np.ndarray]  # u (points, 3) to (points, coils): sensitivities × A⁻¹
 
 
 def response_at(

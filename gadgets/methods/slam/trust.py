@@ -7,8 +7,7 @@ import numpy as np
 
 from gadgets.chain.run import Finding, Run
 from recon_core.compartments.model import CompartmentModel
-from recon_core.compartments.response import Leakage, leakage, mean_weights, predicted_noise
-from recon_core.compartments.solved import SolvedSlab
+from recon_core.compartments.response import Leakage, SolvedSlab, leakage, mean_weights, predicted_noise
 from recon_core.fourier.encoding import central_encodes, is_integer, is_orthogonal, is_undersampled
 from recon_core.fourier.voxels import Imager
 from recon_core.model.kspace import KSpace, Scan

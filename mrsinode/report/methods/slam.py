@@ -6,8 +6,7 @@ import numpy as np
 
 from gadgets.methods.slam.trust import Comparison, Trust, as_text
 from mrsinode.report.panels import Panel, Plot, Table
-from recon_core.compartments.response import Leakage, response_on_grid
-from recon_core.compartments.solved import SolvedSlab
+from recon_core.compartments.response import Leakage, SolvedSlab, response_on_grid
 from recon_core.model.geometry import AXIS_NAMES, Shape, as_shape, voxel_centres, voxel_positions
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Compartments

@@ -70,6 +70,16 @@ def test_the_printed_settings_mend_the_scan(tmp_path, capsys, shape, spoil, opti
     assert mrsinode.check(scan, export, settings=settings).verdict == "agree"
 
 
+def test_wrong_settings_of_the_users_own_are_undone(tmp_path):
+    truth, wrong = bottles((8, 8, 1)), {"layout.axes": "phase,read", "layout.shift": "1,0,0"}
+    scan = raw(tmp_path / "scan.dat", truth)
+    found = mrsinode.check(scan, exported(tmp_path, truth), settings=wrong)
+    assert (
+        error(np.abs(mrsinode.recon(scan, settings=wrong | found.settings).spectra.data[0]), np.abs(truth))
+        < 0.02
+    )
+
+
 def test_a_filtered_and_interpolated_export_agrees(tmp_path, capsys):
     truth = bottles((12, 10, 1))
     export = exported(tmp_path, truth, **{"csi.matrix": "16x16", "csi.filter": "hamming"})

@@ -107,9 +107,14 @@ def test_a_sequence_of_several_scans_in_one_is_not_averaged(tmp_path):
         ([NAA + CREATINE + 9 * WATER, CREATINE + 9 * WATER] * 8, 16, "period of 2"),
         ([NAA + CREATINE, NAA + CREATINE, CREATINE, CREATINE] * 4, 16, "period of 4"),
         ([NAA + 9 * WATER, NAA + 20j * WATER] * 8, 16, None),
+        (
+            [NAA + size * WATER for size in np.random.default_rng(0).permutation(np.geomspace(1, 30, 32))],
+            32,
+            None,
+        ),
         ([0 * NAA] * 64, 64, None),
     ],
-    ids=["surplus", "water", "MEGA", "HERMES", "a phase cycle on residual water", "noise"],
+    ids=["surplus", "water", "MEGA", "HERMES", "a phase cycle on residual water", "drifting water", "noise"],
 )
 def test_repeats_of_an_unknown_sequence(tmp_path, fids, averages, said):
     warnings = mrsinode.recon(scan(tmp_path, "svs_mine", fids, {"lAverages": averages})).warnings

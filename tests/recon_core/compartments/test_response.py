@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 
 from recon_core.compartments import response
-from recon_core.compartments.response import leakage, predicted_noise, response_at, response_on_grid
+from recon_core.compartments.response import (
+    SolvedSlab,
+    leakage,
+    predicted_noise,
+    response_at,
+    response_on_grid,
+)
 from recon_core.compartments.slam import Sources
-from recon_core.compartments.solved import SolvedSlab
 from recon_core.fourier.encoding import central_encodes
 from recon_core.model.geometry import Grid, voxel_positions
 
