@@ -83,9 +83,10 @@ ANONYMIZE = Option("anonymize", Kind.FLAG, "Clear identity from every output and
 MEASUREMENT = Option(
     "measurement", Kind.WHOLE, "Which measurement of the file, from 1. Default: the last.", "N"
 )
+NUCLEUS = Option("nucleus", Kind.TEXT, "Such as 1H or 31P, where the file lacks it.", "N")
 CONSTANTS = (
     Option("frequency_mhz", Kind.NUMBER, "The transmitter frequency, where the file lacks it."),
-    Option("nucleus", Kind.TEXT, "Such as 1H or 31P, where the file lacks it.", "N"),
+    NUCLEUS,
     Option("dwell_us", Kind.NUMBER, "The time between stored samples, where the file lacks it.", "D"),
 )
 SIDE_SCANS = {  # by the role of their readouts
@@ -100,37 +101,34 @@ SHORTHANDS = {option.name: option.setting for option in (CENTRAL, ECC, FIT)}
 
 # What each command takes, besides the options that are its alone.
 READING = (MEASUREMENT, *CONSTANTS)
-RECON = (
-    METHOD,
-    *INPUT.values(),
-    CENTRAL,
-    *SIDE_SCANS.values(),
-    ECC,
-    FIT,
-    CONFIG,
-    SETTINGS,
-    ANONYMIZE,
-    *READING,
-)
+SIDES = tuple(SIDE_SCANS.values())
+RECON = (METHOD, *INPUT.values(), CENTRAL, *SIDES, ECC, FIT, CONFIG, SETTINGS, ANONYMIZE, *READING)
 CHECK = (CONFIG, SETTINGS, *READING)
-FITTING = (
-    SIDE_SCANS["water"].saying("A water reference, for concentrations."),
-    INPUT["anatomy"],
-    ECC,
-    CONFIG,
-    SETTINGS,
-    *CONSTANTS,
-)
+FITTING = (SIDE_SCANS["water"], INPUT["anatomy"], ECC, CONFIG, SETTINGS, *CONSTANTS)
 SERVE = (METHOD, *(INPUT[name] for name in SERVED), FIT, CONFIG, SETTINGS)
 REPLAY = (
     METHOD.saying("The server's config name. Default: the server chooses."),
     INPUT["mask"],
     CENTRAL,
-    *SIDE_SCANS.values(),
+    *SIDES,
     ECC,
     FIT.saying("Ask the server to fit with this preset."),
     SETTINGS,
     *READING,
+)
+PLANNING = (
+    Option("like", Kind.FILE, "A scan with the same grid.", "SCAN"),
+    Option("matrix", Kind.SIZES, "Or a matrix over the mask's box.", "8x16x8"),
+    Option("fov_mm", Kind.TEXT, "With --matrix, the FOV.", "240x240x200"),
+    NUCLEUS,
+    Option("tr_ms", Kind.NUMBER, "The repetition time, for scan times.", "T"),
+    INPUT["sens"].saying("Weight leakage by these sensitivities."),
+    Option("trade_off", Kind.NUMBER, "The weight of noise. Default: 0.1.", "B"),
+    Option("max_noise", Kind.NUMBER, "The most noise SD, over the central encodes'. Default: 1.1.", "R"),
+    Option("max_k", Kind.NUMBER, "The bound on |k| in cycles per FOV.", "K"),
+    Option("free", Kind.FLAG, "Move every encode on its own."),
+    Option("averages", Kind.WHOLE, "Repeats of every encode. Default: 1.", "N"),
+    Option("readouts", Kind.WHOLE, "Or share N readouts out at best.", "N"),
 )
 
 

@@ -50,8 +50,10 @@ def _parameter(option: Option) -> Parameter:
 
 
 def _parsed(option: Option, value: Any) -> Any:
-    if option.kind is Kind.NUMBER:
-        return as_number(value, option.flag)
+    if option.kind is Kind.NUMBER and value is not None:
+        from readers.text import number
+
+        return number(value, option.flag)
     if option.kind is Kind.SETTINGS:
         return dict(map(_setting, value or ()))
     return value or None if option.kind is Kind.FILES else value
@@ -62,10 +64,3 @@ def _setting(assignment: str) -> tuple[str, str]:
     if not equals:
         raise InputError(f"--set {assignment[:40]} has no value. Write it as GADGET.KEY=VALUE.")
     return key.strip(), value.strip().strip("\"'")
-
-
-def as_number(text: str | None, flag: str) -> float | None:
-    """A number that may have a decimal comma."""
-    from readers.text import number
-
-    return None if text is None else number(text, flag)

@@ -177,3 +177,8 @@ def test_every_setting_is_documented(name):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text("utf-8")
     assert [page.name for page in (ROOT / "docs").glob("*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_paths_in_the_architecture_exist():
+    paths = re.findall(r"`([\w.]+/[\w./]+)`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    assert len(paths) > 20 and [path for path in paths if not (ROOT / path).exists()] == []
