@@ -27,6 +27,8 @@ FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 60.0
 CONNECT_TIMEOUT_S, REPLY_TIMEOUT_S = 10.0, 60.0
 ABANDONED_AFTER_S = 3600.0  # a half-made copy this old belongs to no living process
 MAX_CLASSES = 128  # presentation contexts in one association
+STORED = {0x0000, 0x0001, 0x0107, 0x0116, *range(0xB000, 0xC000)}  # statuses: success, or a warning
+TRY_LATER = {0x0110, 0x0213, *range(0xA700, 0xA800)}  # failed for now, or out of resources
 _SYNTAXES = ["1.2.840.10008.1.2.1", "1.2.840.10008.1.2"]  # explicit and implicit VR, little-endian
 _ADDRESS = re.compile(r"(.+)@(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", re.ASCII)
 
@@ -119,9 +121,8 @@ class Outbox:
     def start(self) -> None:
         """Begin sending, with whatever an earlier process left."""
         if self._thread is None:
-            logging.getLogger("pynetdicom").setLevel(
-                logging.CRITICAL
-            )  # it quotes UIDs and the peer's comments
+            # pynetdicom's log quotes UIDs and the peer's comments.
+            logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)
             self._last_round.clear()
             self._halt.clear()
             self._thread = threading.Thread(target=self._run, name="c-store", daemon=True)
@@ -201,11 +202,9 @@ class Outbox:
         refused = {context.abstract_syntax for context in association.rejected_contexts}
         if not association.is_established and refused != set(classes):
             queue.clear()
-            return (
-                "the association was rejected; check both AE titles"
-                if association.is_rejected
-                else "no answer"
-            )
+            if association.is_rejected:
+                return "the association was rejected; check both AE titles"
+            return "no answer"
         trouble = None
         try:
             for path in [path for path, kind in queue.items() if kind in classes]:
@@ -234,11 +233,9 @@ class Outbox:
             if not self._halt.is_set():
                 association.abort()
             return "the peer broke off"
-        if status >> 8 == 0xA7 or status in (0x0110, 0x0213):  # out of resources, or failed for now
+        if status in TRY_LATER:
             return f"the peer answered with status {status:04X}"
-        if (
-            status in (0x0000, 0x0001, 0x0107, 0x0116) or status >> 12 == 0xB
-        ):  # stored, perhaps with a warning
+        if status in STORED:
             path.unlink(missing_ok=True)
             log.info("Sent %s to %s, status %04X.", path.name, self.destination, status)
         else:

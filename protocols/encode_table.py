@@ -65,12 +65,10 @@ class EncodeTable:
                 columns["area_{}_mT.ms/m"] = -columns["k{}_1/m"] / GAMMA_MHZ_PER_T[self.nucleus]
                 lines += _gradient_notes(self.grid)
         lines.append("# kx, ky and kz are in cycles per FOV.")
-        lines.append(
-            " row repeats" + "".join(f"{name.format(axis):>15}" for name in columns for axis in "xyz")
-        )
-        for row, (repeats, values) in enumerate(
-            zip(self.repeats, np.hstack(list(columns.values())), strict=True)
-        ):
+        titles = "".join(f"{name.format(axis):>15}" for name in columns for axis in "xyz")
+        lines.append(" row repeats" + titles)
+        table = np.hstack(list(columns.values()))
+        for row, (repeats, values) in enumerate(zip(self.repeats, table, strict=True)):
             lines.append(f"{row:4d}{int(repeats):8d}" + "".join(f"{value + 0.0:15.6f}" for value in values))
         return "\n".join(lines) + "\n"
 

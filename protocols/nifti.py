@@ -23,14 +23,18 @@ EXAM_KEYS = {
 }  # fmt: skip
 
 
+def _placed(image: Any) -> Any:
+    """The image with its affine as both qform and sform, in scanner millimetres."""
+    image.set_qform(image.affine, code="scanner")
+    image.set_sform(image.affine, code="scanner")
+    image.header.set_xyzt_units("mm", "sec")
+    return image
+
+
 def write_volume(path: Path, data: np.ndarray, affine_lps: np.ndarray) -> None:
     import nibabel
 
-    image = nibabel.Nifti1Image(data, LPS_TO_RAS @ affine_lps)
-    image.set_qform(image.affine, code=1)
-    image.set_sform(image.affine, code=1)
-    image.header.set_xyzt_units("mm", "sec")
-    nibabel.save(image, path)
+    nibabel.save(_placed(nibabel.Nifti1Image(data, LPS_TO_RAS @ affine_lps)), path)
 
 
 def write_spectra(path: Path, spectra: Spectra, header: Header) -> None:
@@ -48,11 +52,8 @@ def write_spectra(path: Path, spectra: Spectra, header: Header) -> None:
     data = np.conjugate(data.reshape(*data.shape[:-1], *loops), dtype=np.complex64, order="F")
     if data.ndim > 7:
         raise InputError("NIfTI-MRS holds at most three loops. Merge some with --set collect.average=NAME.")
-    image = nibabel.Nifti2Image(data, LPS_TO_RAS @ grid.affine)
-    image.set_qform(image.affine, code=1)
-    image.set_sform(image.affine, code=1)
+    image = _placed(nibabel.Nifti2Image(data, LPS_TO_RAS @ grid.affine))
     image.header["pixdim"][4] = spectra.dwell_s
-    image.header.set_xyzt_units("mm", "sec")
     image.header["intent_name"] = b"mrs_v0_11"
     content = json.dumps(_metadata(spectra, header), default=np.generic.item).encode()
     content += b" " * (-(len(content) + 8) % 16)
@@ -123,9 +124,8 @@ def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
         loops.append((next(user_tags), "compartment", described))
     for dimension in spectra.dimensions:
         tag = "DIM_DYN" if dimension.name == "repetition" else next(user_tags)
-        loops.append(
-            (tag, dimension.name, {"Counter": _user(list(dimension.values), f"The {dimension.name} counter")})
-        )
+        described = {"Counter": _user(list(dimension.values), f"The {dimension.name} counter")}
+        loops.append((tag, dimension.name, described))
     for number, (tag, info, described) in enumerate(loops, start=5):
         meta |= {f"dim_{number}": tag, f"dim_{number}_info": info, f"dim_{number}_header": described}
     return meta

@@ -18,15 +18,19 @@ from recon_core.model.geometry import Grid
 from recon_core.model.header import POSITIONS, Header
 
 UNKNOWN = "PLACEHOLDER"
+FIRST_SERIES_NUMBER = 9001
 IMPLEMENTATION_UID = UID("2.25.202766406139204829931178427751203318571")
 
 
-def item(**attributes: Any) -> Dataset:
-    """A dataset from keywords. A dataset given as a value becomes a sequence of one item."""
-    dataset = Dataset()
+def put(dataset: Dataset, **attributes: Any) -> Dataset:
+    """Set attributes by keyword. A dataset given as a value becomes a sequence of one item."""
     for keyword, value in attributes.items():
         setattr(dataset, keyword, [value] if isinstance(value, Dataset) else value)
     return dataset
+
+
+def item(**attributes: Any) -> Dataset:
+    return put(Dataset(), **attributes)
 
 
 def decimal(value: float) -> str:
@@ -57,8 +61,8 @@ def person(name: str) -> str:
     return cleaned if "^" in cleaned or not cleaned else cleaned + "^"
 
 
-def is_uid(value: str) -> bool:
-    return len(value) <= 64 and bool(re.fullmatch(r"[012](\.(0|[1-9][0-9]*))+", value))
+def _valid_uid(value: str) -> str:
+    return value if len(value) <= 64 and re.fullmatch(r"[012](\.(0|[1-9][0-9]*))+", value) else ""
 
 
 def _valid(value: str, pattern: str) -> str:
@@ -72,7 +76,6 @@ def new_uid(*seeds: str) -> UID:
     """A random UID, or one that is always the same for the same seeds."""
     if not seeds:
         return generate_uid(None)
-
     return UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, ascii(seeds)).int}")
 
 
@@ -84,13 +87,10 @@ class Study:
         self.placeholders: set[str] = set()
         self.now = datetime.now()
         self.series: dict[str, tuple[UID, int]] = {}
-        frame = exam.frame_of_reference_uid
-        self.frame_uid = self.known("FrameOfReferenceUID", frame if is_uid(frame) else "", new_uid())
+        self.frame_uid = self.known("FrameOfReferenceUID", _valid_uid(exam.frame_of_reference_uid), new_uid())
         # Results from one frame of reference share the stand-in, so that they at least stay together.
         stand_in = new_uid("study", self.frame_uid, exam.patient_id, exam.patient_name)
-        self.study_uid = self.known(
-            "StudyInstanceUID", exam.study_uid if is_uid(exam.study_uid) else "", stand_in
-        )
+        self.study_uid = self.known("StudyInstanceUID", _valid_uid(exam.study_uid), stand_in)
         acquired = _valid(exam.study_date + header.acquisition_time, "%Y%m%d%H%M%S")
         self.acquired = self.known("AcquisitionDateTime", acquired, f"{self.now:%Y%m%d%H%M%S}")
 
@@ -110,7 +110,9 @@ class Study:
     def start(self, sop_class: str, series: str, instance: int) -> Dataset:
         """A new object with the patient, study, series and equipment modules."""
         exam = self.header.exam
-        series_uid, number = self.series.setdefault(series, (new_uid(), 9001 + len(self.series)))
+        series_uid, number = self.series.setdefault(
+            series, (new_uid(), FIRST_SERIES_NUMBER + len(self.series))
+        )
         cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
         return item(
             **(cleared if self.header.anonymized else {}),
@@ -160,11 +162,8 @@ class Study:
 
     def comment(self, dataset: Dataset, *sentences: str) -> None:
         """Say what the object is, and which of its values are placeholders."""
-        listed = (
-            f"Placeholders, not from the scan: {', '.join(sorted(self.placeholders))}."
-            if self.placeholders
-            else ""
-        )
+        names = ", ".join(sorted(self.placeholders))
+        listed = f"Placeholders, not from the scan: {names}." if names else ""
         description = text(" ".join(filter(None, sentences)), 8192)  # leaves room for the rest
         dataset.ImageComments = " ".join(filter(None, (description, DISCLAIMER, listed)))
 

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from pydicom import Dataset
+from pydicom.tag import Tag
 from pydicom.uid import MRSpectroscopyStorage
 
-from protocols.dicom.common import Study, decimal, decimals, directions, item, new_uid, text
+from protocols.dicom.common import Study, decimal, decimals, directions, item, new_uid, put, text
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import GAMMA_MHZ_PER_T
 from recon_core.model.spectra import Spectra
@@ -22,6 +23,8 @@ REGIONS = {"BRAIN": ("12738006", "Brain"), "HEAD": ("69536005", "Head"), "HEART"
 ANY_REGION = ("38266002", "Entire body")
 LOCALISATIONS = {"slaser": "SLASER", "svs_st": "STEAM", "csi_st": "STEAM", "steam": "STEAM",
                  "svs_se": "PRESS", "csi_se": "PRESS", "press": "PRESS", "isis": "ISIS"}  # fmt: skip
+K_SPACE_FILTERS = {"hamming": "HAMMING", r"\bhann": "HANNING"}
+TIME_FILTERS = {"lorentzian": "EXPONENTIAL", "gaussian": "GAUSSIAN"}
 DESCRIPTION = {
     "VolumetricProperties": "VOLUME",
     "VolumeBasedCalculationTechnique": "NONE",
@@ -97,60 +100,50 @@ def _ascends(grid: Grid) -> bool:
     return bool(grid.axes[2, 2 - np.argmax(np.abs(normal[::-1]))] > 0)
 
 
+def _term(terms: dict[str, str], words: str) -> str:
+    """DICOM's term for the first pattern that is found in the words."""
+    return next((term for pattern, term in terms.items() if re.search(pattern, words)), "NONE")
+
+
 def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
     header, steps = study.header, " ".join(spectra.steps).lower()
     study.placeholders.update(NEVER_KNOWN)
-    kind = (
-        "SINGLE_VOXEL"
-        if grid.size == 1
-        else "VOLUME"
-        if grid.shape[2] > 1 and not grid.thickness_mm
-        else "PLANE"
-    )
+    kind = "VOLUME" if grid.shape[2] > 1 and not grid.thickness_mm else "PLANE"
     field_t = header.field_t or spectra.frequency_hz / 1e6 / GAMMA_MHZ_PER_T[spectra.nucleus]
-    dataset.update(
-        item(
-            ImageType=IMAGE_TYPE,
-            **DESCRIPTION,
-            AcquisitionContextSequence=[],
-            AcquisitionDateTime=study.acquired,
-            AcquisitionDuration=study.known("AcquisitionDuration", header.duration_s or None, 0.0),
-            ContentQualification="RESEARCH",
-            ResonantNucleus=spectra.nucleus,
-            KSpaceFiltering="HAMMING"
-            if "hamming" in steps
-            else "HANNING"
-            if re.search(r"\bhann", steps)
-            else "NONE",
-            MagneticFieldStrength=decimal(round(field_t, 4)),
-            ApplicableSafetyStandardAgency="IEC",
-            TransmitterFrequency=spectra.frequency_hz / 1e6,
-            SpectralWidth=1 / spectra.dwell_s,
-            ChemicalShiftReference=spectra.centre_ppm,
-            NumberOfZeroFills=0,
-            TimeDomainFiltering="EXPONENTIAL"
-            if "lorentzian" in steps
-            else "GAUSSIAN"
-            if "gaussian" in steps
-            else "NONE",
-            BaselineCorrection="NONE",
-            Decoupling="NO",
-            FrequencyCorrection="YES" if "frequency" in steps else "NO",
-            FirstOrderPhaseCorrection="YES" if "first-order" in steps else "NO",
-            WaterReferencedPhaseCorrection="YES" if "eddy" in steps or header.eddy_corrected else "NO",
-            PulseSequenceName=study.known("PulseSequenceName", text(header.exam.sequence_name, 16)),
-            MRSpectroscopyAcquisitionType=kind,
-            EchoPulseSequence="SPIN",
-            MultipleSpinEcho="NO",
-            MultiPlanarExcitation="NO",
-            SteadyStatePulseSequence="NONE",
-            EchoPlanarPulseSequence="YES" if header.trajectory == "epi" else "NO",
-            SpectrallySelectedSuppression="NONE",
-            GeometryOfKSpaceTraversal="RECTILINEAR",
-            RectilinearPhaseEncodeReordering="LINEAR",
-            SegmentedKSpaceTraversal="SINGLE",
-            NumberOfKSpaceTrajectories=1,
-        )
+    put(
+        dataset,
+        ImageType=IMAGE_TYPE,
+        **DESCRIPTION,
+        AcquisitionContextSequence=[],
+        AcquisitionDateTime=study.acquired,
+        AcquisitionDuration=study.known("AcquisitionDuration", header.duration_s or None, 0.0),
+        ContentQualification="RESEARCH",
+        ResonantNucleus=spectra.nucleus,
+        KSpaceFiltering=_term(K_SPACE_FILTERS, steps),
+        MagneticFieldStrength=decimal(round(field_t, 4)),
+        ApplicableSafetyStandardAgency="IEC",
+        TransmitterFrequency=spectra.frequency_hz / 1e6,
+        SpectralWidth=1 / spectra.dwell_s,
+        ChemicalShiftReference=spectra.centre_ppm,
+        NumberOfZeroFills=0,
+        TimeDomainFiltering=_term(TIME_FILTERS, steps),
+        BaselineCorrection="NONE",
+        Decoupling="NO",
+        FrequencyCorrection="YES" if "frequency" in steps else "NO",
+        FirstOrderPhaseCorrection="YES" if "first-order" in steps else "NO",
+        WaterReferencedPhaseCorrection="YES" if "eddy" in steps or header.eddy_corrected else "NO",
+        PulseSequenceName=study.known("PulseSequenceName", text(header.exam.sequence_name, 16)),
+        MRSpectroscopyAcquisitionType="SINGLE_VOXEL" if grid.size == 1 else kind,
+        EchoPulseSequence="SPIN",
+        MultipleSpinEcho="NO",
+        MultiPlanarExcitation="NO",
+        SteadyStatePulseSequence="NONE",
+        EchoPlanarPulseSequence="YES" if header.trajectory == "epi" else "NO",
+        SpectrallySelectedSuppression="NONE",
+        GeometryOfKSpaceTraversal="RECTILINEAR",
+        RectilinearPhaseEncodeReordering="LINEAR",
+        SegmentedKSpaceTraversal="SINGLE",
+        NumberOfKSpaceTrajectories=1,
     )
     if kind == "VOLUME":
         dataset.CoverageOfKSpace = "FULL"
@@ -159,10 +152,8 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
 def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
     box = grid if spectra.compartments else study.header.excited_volume()
     sequence = study.header.exam.sequence_name.lower()
-    technique = (
-        "SLIM" if spectra.compartments else next((v for k, v in LOCALISATIONS.items() if k in sequence), "")
-    )
-    if box is None or not technique:
+    technique = "SLIM" if spectra.compartments else _term(LOCALISATIONS, sequence)
+    if box is None or technique == "NONE":
         dataset.VolumeLocalizationTechnique = "NONE"
         return
     dataset.VolumeLocalizationTechnique = technique
@@ -180,46 +171,42 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
     columns, rows, slices = grid.shape
     order = range(slices) if _ascends(grid) else range(slices - 1, -1, -1)
     organisation = new_uid()
-    dataset.update(
-        item(
-            NumberOfFrames=slices,
-            Rows=rows,
-            Columns=columns,
-            DataPointRows=1,
-            DataPointColumns=spectra.points,
-            DataRepresentation="COMPLEX",
-            SignalDomainColumns="TIME",
-            SpectroscopyData=data[:, :, list(order)]
-            .transpose(2, 1, 0, 3)
-            .astype("<c8", copy=False)
-            .tobytes(),
-            DimensionOrganizationSequence=item(DimensionOrganizationUID=organisation),
-            DimensionIndexSequence=[
-                item(
-                    DimensionOrganizationUID=organisation,
-                    DimensionIndexPointer=tag,
-                    FunctionalGroupPointer=0x00209111,
-                )
-                for tag in (0x00209056, 0x00209057)
-            ],
-            SharedFunctionalGroupsSequence=_shared_groups(study, spectra, grid),
-            PerFrameFunctionalGroupsSequence=[
-                item(
-                    FrameContentSequence=item(
-                        StackID="1",
-                        InStackPositionNumber=number,
-                        DimensionIndexValues=[1, number],
-                        FrameAcquisitionDateTime=study.acquired,
-                        FrameReferenceDateTime=study.acquired,
-                        FrameAcquisitionDuration=1e3 * study.header.duration_s,
-                    ),
-                    PlanePositionSequence=item(
-                        ImagePositionPatient=decimals(transform(grid.affine, np.array([0, 0, z])))
-                    ),
-                )
-                for number, z in enumerate(order, start=1)
-            ],
-        )
+    put(
+        dataset,
+        NumberOfFrames=slices,
+        Rows=rows,
+        Columns=columns,
+        DataPointRows=1,
+        DataPointColumns=spectra.points,
+        DataRepresentation="COMPLEX",
+        SignalDomainColumns="TIME",
+        SpectroscopyData=data[:, :, list(order)].transpose(2, 1, 0, 3).astype("<c8", copy=False).tobytes(),
+        DimensionOrganizationSequence=item(DimensionOrganizationUID=organisation),
+        DimensionIndexSequence=[
+            item(
+                DimensionOrganizationUID=organisation,
+                DimensionIndexPointer=tag,
+                FunctionalGroupPointer=Tag("FrameContentSequence"),
+            )
+            for tag in (Tag("StackID"), Tag("InStackPositionNumber"))
+        ],
+        SharedFunctionalGroupsSequence=_shared_groups(study, spectra, grid),
+        PerFrameFunctionalGroupsSequence=[
+            item(
+                FrameContentSequence=item(
+                    StackID="1",
+                    InStackPositionNumber=number,
+                    DimensionIndexValues=[1, number],
+                    FrameAcquisitionDateTime=study.acquired,
+                    FrameReferenceDateTime=study.acquired,
+                    FrameAcquisitionDuration=1e3 * study.header.duration_s,
+                ),
+                PlanePositionSequence=item(
+                    ImagePositionPatient=decimals(transform(grid.affine, np.array([0, 0, z])))
+                ),
+            )
+            for number, z in enumerate(order, start=1)
+        ],
     )
 
 

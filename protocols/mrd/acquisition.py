@@ -22,6 +22,10 @@ class Sizes(NamedTuple):
     dimensions: int
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.channels, self.samples
+
+    @property
     def trajectory_bytes(self) -> int:
         return 4 * self.samples * self.dimensions
 
@@ -73,7 +77,7 @@ def unpack_head(head: bytes) -> Readout:
     """A readout whose samples and trajectory are zeros that take no memory."""
     own = sizes(head)
     trajectory = np.broadcast_to(np.float32(0), own.samples * own.dimensions)
-    return unpack(head, trajectory, np.broadcast_to(np.complex64(0), (own.channels, own.samples)))
+    return unpack(head, trajectory, np.broadcast_to(np.complex64(0), own.shape))
 
 
 def pack(readout: Readout) -> tuple[bytes, np.ndarray, np.ndarray]:
@@ -83,11 +87,8 @@ def pack(readout: Readout) -> tuple[bytes, np.ndarray, np.ndarray]:
         raise InputError(
             f"A readout has {samples} samples, and MRD holds at most 65535. Reconstruct the file directly."
         )
-    k = (
-        np.zeros((samples, 0))
-        if readout.k is None
-        else np.broadcast_to(readout.k, (samples, readout.k.shape[1]))
-    )
+    k = np.zeros((1, 0)) if readout.k is None else readout.k
+    k = np.broadcast_to(k, (samples, k.shape[1]))
     try:
         head = HEAD.pack(
             1, readout.flags, readout.time_stamp, samples, channels, channels, *readout.discard, 0,

@@ -184,12 +184,9 @@ def _schema_value(exam: Exam, name: str) -> str | None:
     """The field as the schema wants it, or None if it has no valid place."""
     value = getattr(exam, name)
     if name in CALENDAR:
+        ours, theirs = CALENDAR[name]
         try:
-            return (
-                datetime.strptime(value, CALENDAR[name][0])
-                .strftime(CALENDAR[name][1])
-                .zfill(10 if "date" in name else 8)
-            )
+            return datetime.strptime(value, ours).strftime(theirs).zfill(10 if "date" in name else 8)
         except ValueError:
             return None
     if EXAM_PATHS[name].startswith("measurementInformation") and exam.patient_position not in POSITIONS:

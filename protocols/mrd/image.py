@@ -8,6 +8,7 @@ import numpy as np
 
 from protocols.mrd.header import NOT_XML, parse_xml
 from recon_core.errors import InputError
+from recon_core.model.readout import NOWHERE
 
 # version, data type, flags, matrix, FOV, channels, position and directions, six counters, image type,
 # index, series, meta length
@@ -21,7 +22,7 @@ Meta = dict[str, list[str]]
 class Image:
     data: np.ndarray  # (channels, z, y, x)
     fov_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
-    placement: tuple[float, ...] = (0.0,) * 12  # centre, then the directions of x, y and z
+    placement: tuple[float, ...] = NOWHERE  # centre, then the directions of x, y and z
     meta: Meta = field(default_factory=dict)
     image_type: int = MAGNITUDE
     series: int = 0
@@ -39,17 +40,9 @@ def data_layout(head: bytes) -> tuple[np.dtype, tuple[int, ...]]:
 
 def unpack(head: bytes, meta_xml: str, data: np.ndarray) -> Image:
     values = HEAD.unpack(head)
-    return Image(
-        data,
-        values[6:9],
-        values[10:22],
-        parse_meta(meta_xml),
-        values[28],
-        values[30],
-        values[29],
-        values[2],
-        values[22:28],
-    )
+    flags, fov_mm, placement, counters = values[2], values[6:9], values[10:22], values[22:28]
+    image_type, index, series = values[28:31]
+    return Image(data, fov_mm, placement, parse_meta(meta_xml), image_type, series, index, flags, counters)
 
 
 def pack(image: Image) -> tuple[bytes, bytes]:

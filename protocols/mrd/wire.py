@@ -18,6 +18,7 @@ from recon_core.limits import MAX_READOUT_BYTES, MAX_TEXT_BYTES
 from recon_core.model.readout import Readout
 
 MAX_OBJECT_BYTES = 1 << 30  # an image or a DICOM object
+CONFIG_NAME_BYTES = 1024  # with its closing NUL
 Chunks = list[bytes | memoryview]
 
 
@@ -82,7 +83,7 @@ class Decoder:
         sizes = acquisition.sizes(head)
         trajectory = self.take(sizes.trajectory_bytes).view("<f4")
         data = self.take(sizes.data_bytes, MAX_READOUT_BYTES).view("<c8")
-        return acquisition.unpack(head, trajectory, data.reshape(sizes.channels, sizes.samples))
+        return acquisition.unpack(head, trajectory, data.reshape(sizes.shape))
 
     def next(self) -> Message:
         self.raw = []
@@ -100,7 +101,7 @@ class Decoder:
             case Id.ACQUISITION:
                 return self.readout()
             case Id.CONFIG_NAME:
-                return decode_text(self.take(1024).tobytes().partition(b"\0")[0])
+                return decode_text(self.take(CONFIG_NAME_BYTES).tobytes().partition(b"\0")[0])
             case Id.CONFIG_TEXT | Id.HEADER | Id.TEXT:
                 return self.text(4)
             case Id.ERROR | Id.DEPENDENCY:
@@ -142,7 +143,10 @@ def encode(kind: Id, value: Any = None) -> Chunks:
     start = struct.pack("<H", kind)
     match kind:
         case Id.CONFIG_NAME:
-            return [start + value.encode(errors="replace")[:1023].ljust(1024, b"\0")]
+            return [
+                start
+                + value.encode(errors="replace")[: CONFIG_NAME_BYTES - 1].ljust(CONFIG_NAME_BYTES, b"\0")
+            ]
         case Id.CONFIG_TEXT | Id.HEADER | Id.TEXT:
             return [start + _counted(value, 4)]
         case Id.ERROR | Id.DEPENDENCY:
@@ -155,17 +159,11 @@ def encode(kind: Id, value: Any = None) -> Chunks:
             return [start + head + trajectory.tobytes(), samples.view(np.uint8).data]
         case Id.IMAGE:
             head, meta = image.pack(value)
-            return [
-                start + head + _counted(meta, 8),
-                np.ascontiguousarray(value.data).ravel().view(np.uint8).data,
-            ]
+            pixels = np.ascontiguousarray(value.data).ravel().view(np.uint8).data
+            return [start + head + _counted(meta, 8), pixels]
         case Id.DICOM:
             name, content = value
-            return [
-                start + struct.pack("<I", len(content)),
-                content,
-                _counted(name, 8) + _counted(b"", 8),
-            ]
+            return [start + struct.pack("<I", len(content)), content, _counted(name, 8) + _counted(b"", 8)]
         case Id.CLOSE:
             return [start]
     raise ValueError(f"{kind.name} messages are read and dropped, never written.")
