@@ -1,6 +1,5 @@
 """Encode tables: `encodes.json`, the text table, or plain rows of kx, ky and kz."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,13 @@ import numpy as np
 from protocols.encode_table import FORMAT_VERSION, EncodeTable
 from readers.scans import blaming
 from readers.tables import cells, number_rows
-from readers.text import number, read_text
+from readers.text import json_fields, number, read_text
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.geometry import Grid, as_shape
 from recon_core.model.header import normalise_nucleus
 
-MAX_ROWS = 65536
+MAX_ROWS, MAX_REPEATS = 65536, 1_000_000
 DIRECTION = re.compile(r"\W*direction\W+of\W+[xyz]\W[^:]*:(.*)")
 STATED = ("format_version", "matrix", "nucleus", "fov_mm", "centre_lps_mm")
 
@@ -25,17 +24,13 @@ def read_encode_table(path: Path) -> EncodeTable:
     with blaming(path):
         text = read_text(path).strip()
         try:
-            return _table(_from_json(text) if text.startswith("{") else _from_text(text))
+            return _table(json_fields(text) if text.startswith("{") else _from_text(text))
         except InputError:
             raise
         except (ValueError, TypeError, IndexError, OverflowError, RecursionError) as error:
             raise InputError(
                 f"This is not an encode table ({str(error)[:80]}). Give the encodes.json of the plan."
             ) from None
-
-
-def _from_json(text: str) -> dict[str, Any]:
-    return {key.strip().lower(): value for key, value in json.loads(text).items()}
 
 
 def _from_text(text: str) -> dict[str, Any]:
@@ -81,7 +76,7 @@ def _table(content: dict[str, Any]) -> EncodeTable:
         )
     k = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
     repeats = _numbers(content.get("repeats") or [1] * len(k), "Each repeat count")
-    if repeats.shape != (len(k),) or repeats.min() < 1 or repeats.max() > 1e6 or (repeats % 1).any():
+    if repeats.shape != (len(k),) or repeats.min() < 1 or repeats.max() > MAX_REPEATS or (repeats % 1).any():
         raise InputError("repeats must be a whole number from 1 for each row of k.")
     matrix = as_shape(_numbers(content["matrix"], "matrix")) if content.get("matrix") else None
     if matrix and not 1 <= min(matrix) <= max(matrix) <= MAX_MATRIX:

@@ -7,19 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from readers.source import ReadOptions, Source
+from readers.source import ReadOptions, Source, require_at_most
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import GridEncoding, central_encodes
 from recon_core.limits import MAX_CHANNELS, MAX_FRAMES, MAX_MATRIX, MAX_SLICES, require_memory
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import Header
-from recon_core.model.readout import Flag, Readout, counters, placement
+from recon_core.model.readout import NOWHERE, Flag, Readout, counters, placement
 
 CLASSIC_3D = (
     "The slice order and position of Siemens 3D CSI exports are unconfirmed. Check them on a phantom."
 )
-
-
 WATER_ONLY = "The file holds a water reference and nothing else, so the spectrum is that of water."
 
 
@@ -37,7 +35,7 @@ def looped(lengths: Mapping[str, int]) -> list[Frame]:
 
 def dwell_time(stated_s: float, options: ReadOptions) -> float:
     """The user's dwell time in seconds, or else the file's."""
-    dwell_s = options.dwell_us * 1e-6 if options.dwell_us else stated_s
+    dwell_s = options.dwell_s or stated_s
     if not 0 < dwell_s < 1:
         raise InputError("The file states no plausible dwell time. Give it with --dwell-us.")
     return dwell_s
@@ -66,8 +64,7 @@ def image_source(
         centres = transform(grid.affine, np.array([[*middle[:2], z] for z in range(grid.shape[2])]))
         fov_mm = np.array([*grid.fov_mm[:2], grid.thickness_mm])
         slabs = [Grid((*grid.shape[:2], 1), fov_mm, centre, grid.axes) for centre in centres]
-    if len(slabs) > MAX_SLICES:
-        raise InputError(f"There are {len(slabs)} slices; the limit is {MAX_SLICES}. Split the file.")
+    require_at_most(MAX_SLICES, len(slabs), "slices", "Split the file")
     shape = (data.shape[0], data.shape[1], data.shape[2] // len(slabs))
     x, y, z = slabs[0].fov_mm.tolist() if slabs[0] else (0.0, 0.0, 0.0)
     header = replace(header, matrix=shape, fov_mm=(x, y, z), slices=len(slabs))
@@ -81,7 +78,7 @@ def image_source(
             for number, (slab, image) in enumerate(zip(slabs, np.split(data, len(slabs), 2), strict=True)):
                 voxels = np.ascontiguousarray(image[:, :, :, index], np.complex64)
                 signals = encoding.forward(voxels.reshape(len(k), *data.shape[4:]))
-                place = placement(slab.centre_mm, slab.axes) if slab else (0.0,) * 12
+                place = placement(slab.centre_mm, slab.axes) if slab else NOWHERE
                 counted = counters(slice=number, **frame.counters)
                 for encode, samples in zip(k, signals, strict=True):
                     sent += 1
@@ -99,13 +96,9 @@ def image_source(
 
 
 def _check(data: np.ndarray) -> None:
-    for size, limit, what in (
-        (max(data.shape[:3]), MAX_MATRIX, "voxels along one axis"),
-        (data.shape[3], MAX_FRAMES, "frames"),
-        (data.shape[4], MAX_CHANNELS, "channels"),
-    ):
-        if size > limit:
-            raise InputError(f"There are {size} {what}; the limit is {limit}. Split the file.")
+    require_at_most(MAX_MATRIX, max(data.shape[:3]), "voxels along one axis", "Split the file")
+    require_at_most(MAX_FRAMES, data.shape[3], "frames", "Split the file")
+    require_at_most(MAX_CHANNELS, data.shape[4], "channels", "Split the file")
     require_memory(8 * data.size * (1 + 3 / data.shape[3]), "Transforming these spectra", "Crop them")
     if not all(np.isfinite(plane).all() for plane in data):
         raise InputError("Some samples are not numbers. Set the empty voxels to zero and save it again.")

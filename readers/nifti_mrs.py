@@ -21,7 +21,8 @@ from recon_core.model.kspace import Dimension
 from recon_core.model.readout import COUNTERS
 from recon_core.model.spectra import Compartments, Spectra
 
-SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by the time bits of xyzt_units
+TIME_BITS = 0b111000  # of xyzt_units
+SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by those bits; the higher codes are frequencies
 DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")  # the standard's, for dimensions 5 to 7
 USUAL_COUNTER = {"DIM_DYN": "repetition", "DIM_EDIT": "set", "DIM_INDIRECT_0": "contrast"}
 SPARE_COUNTERS = ("user_0", "user_1", "user_2", "user_3", "user_4")
@@ -37,7 +38,7 @@ def open_nifti_mrs(path: Path, options: ReadOptions) -> Source:
     notes: list[str] = []
     data, loops = _arranged(values, meta, notes)
     grid = _grid(image, meta, notes)
-    dwell_s = options.dwell_us * 1e-6 if options.dwell_us else _dwell_s(image, meta, notes)
+    dwell_s = options.dwell_s or _dwell_s(image, meta, notes)
     header = _header(meta, options, notes)
     start_s = _number(meta, "AcquisitionStartTime") or 0.0
     return image_source(
@@ -59,7 +60,7 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
         return None
     notes: list[str] = []
     grid = _grid(image, meta, notes)
-    dwell_s = options.dwell_us * 1e-6 if options.dwell_us else _dwell_s(image, meta, notes)
+    dwell_s = options.dwell_s or _dwell_s(image, meta, notes)
     header = _header(meta, options, notes)
     header = replace(
         header if grid else header.having(geometry_known=False),
@@ -143,8 +144,8 @@ def _number(meta: Meta, key: str, scale: float = 1.0) -> float | None:
 
 
 def _dwell_s(image: Any, meta: Meta, notes: list[str]) -> float:
-    unit = int(image.header["xyzt_units"]) & 56
-    if unit > 24:
+    unit = int(image.header["xyzt_units"]) & TIME_BITS
+    if unit > max(SECONDS_PER_UNIT):
         raise InputError("The fourth axis is a frequency, but NIfTI-MRS holds FIDs. Save the time domain.")
     dwell_s = float(image.header["pixdim"][4]) * SECONDS_PER_UNIT.get(unit, 1.0)
     if not 0 < dwell_s < math.inf:
@@ -231,13 +232,10 @@ def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
         notes.append(
             "These spectra lie in a fitted subspace; their visible noise is no guide to their error."
         )
+    eddy_step = re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied")))
     parameters = _excited_volume(meta, notes) | stating(
         stated_centre_ppm=_number(meta, "SpecFreqChemShift"),
-        eddy_corrected=bool(
-            _value(meta, "EddyCorrectedBySource")
-            or re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied")))
-        )
-        or None,
+        eddy_corrected=bool(eddy_step or _value(meta, "EddyCorrectedBySource")) or None,
     )
     if offset := _number(meta, "RxOffset"):
         notes.append(f"The header's RxOffset, {offset:g} ppm, was not applied. Check the chemical shifts.")

@@ -37,9 +37,8 @@ LIMITS = {
 
 def parse_prior(text: str, field_t: float) -> Prior:
     """A value given for several fields, as `{ 3T = …, 7T = … }`, is taken at the one nearest `field_t`."""
-    content = _keys(
-        parse_toml(text), ["version", *(field.name for field in fields(Prior))], "The prior knowledge"
-    )
+    known = ["version", *(field.name for field in fields(Prior))]
+    content = _keys(parse_toml(text), known, "The prior knowledge")
     if (version := content.pop("version", FORMAT_VERSION)) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
             f"The prior knowledge has version {str(version)[:20]}; this mrsinode reads {FORMAT_VERSION}. "
@@ -63,9 +62,8 @@ def parse_prior(text: str, field_t: float) -> Prior:
         )
     if not any(peak.report and not peak.part_of for peak in peaks.values()):
         raise InputError("No peak is reported. Remove report = false from at least one.")
-    prior = Prior(
-        nucleus.upper(), tuple(peaks.values()), **{k: _value(k, v, k, field_t) for k, v in content.items()}
-    )
+    settings = {key: _value(key, value, key, field_t) for key, value in content.items()}
+    prior = Prior(nucleus.upper(), tuple(peaks.values()), **settings)
     for peak in prior.peaks:
         if peak.report and prior.range_ppm and not prior.range_ppm[0] < peak.centre_ppm < prior.range_ppm[1]:
             raise InputError(f"Peak {peak.name} lies outside range_ppm. Widen the range or remove the peak.")

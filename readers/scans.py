@@ -7,12 +7,13 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from readers.source import NO_NUCLEUS, ReadOptions, Source
+from readers.source import NO_NUCLEUS, NO_READOUT, ReadOptions, Source
 from recon_core.errors import InputError
 from recon_core.model.header import GAMMA_MHZ_PER_T, normalise_nucleus, nucleus_at, nucleus_note
 from recon_core.model.readout import Readout
 
 KNOWN = "Siemens TWIX, Philips raw sets, MRD, DICOM spectroscopy, IMA, RDA, SPAR/SDAT and NIfTI-MRS"
+MAX_MEASUREMENTS = 64  # in a TWIX file's table
 BY_SUFFIX = {
     **dict.fromkeys((".list", ".data"), "philips.listdata.reader:open_list"),
     **dict.fromkeys((".raw", ".lab", ".sin"), "philips.raw.reader:open_raw"),
@@ -68,7 +69,7 @@ def _reader(path: Path) -> str:
 def _unsigned_reader(start: bytes) -> str:
     """TWIX and MRD streams have no signature, but begin with small counts and message ids."""
     first, second = struct.unpack_from("<2I", start)
-    if (first == 0 and 1 <= second <= 64) or (1 <= second <= 64 and first > 16 and start[8:12].isalpha()):
+    if 1 <= second <= MAX_MEASUREMENTS and (first == 0 or (first > 16 and start[8:12].isalpha())):
         return "siemens.twix:open_twix"
     if first & 0xFFFF in (1, 2, 3) and (b"<" in start[6:16] or start[2:3].isalnum() or first & 0xFFFF == 2):
         return "mrd:open_stream"
@@ -82,9 +83,7 @@ def open_scan(path: Path, options: ReadOptions | None = None) -> Source:
         source: Source = getattr(import_module(f"readers.{module}"), function)(path, options)
         if not source.count:
             source.close()
-            raise InputError(
-                "The file holds no whole readout: the scan or the copy was cut short. Export it again."
-            )
+            raise InputError(NO_READOUT)
     return _overridden(source, options)
 
 
@@ -98,13 +97,13 @@ def _overridden(source: Source, options: ReadOptions) -> Source:
         notes += [nucleus_note(inferred)] * (not options.nucleus)
         nucleus = normalise_nucleus(options.nucleus or inferred or "")
         source.header = replace(header, nucleus=nucleus, notes=tuple(notes))
-    if dwell_us := options.dwell_us:
+    if options.dwell_us:
         original = source.readouts
 
         def readouts() -> Iterator[Readout]:
             for readout in original():
                 if readout.role != "noise" or not readout.dwell_s:
-                    readout.dwell_s = dwell_us * 1e-6
+                    readout.dwell_s = options.dwell_s
                 yield readout
 
         source.readouts = readouts

@@ -1,6 +1,7 @@
 """What every reader returns: a header and a stream of readouts."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from recon_core.model.header import Header, nucleus_note
 from recon_core.model.readout import Readout
 
 NO_NUCLEUS = nucleus_note(None)
+NO_READOUT = "The file holds no whole readout: the scan or the copy was cut short. Export it again."
 # Stored MRD files hold these words in their notes, by which the notes are found again.
 PARTIAL, STOPPED_EARLY = "The scan is partial", "it was stopped early"
 
@@ -29,6 +31,11 @@ class ReadOptions:
         for flag, value in (("--frequency-mhz", self.frequency_mhz), ("--dwell-us", self.dwell_us)):
             if value is not None and not 0 < value < 1e6:
                 raise InputError(f"{flag} must be a positive number, not {value}.")
+
+    @property
+    def dwell_s(self) -> float:
+        """Zero unless it was given."""
+        return (self.dwell_us or 0.0) * 1e-6
 
 
 @dataclass
@@ -54,9 +61,31 @@ def mark_partial(header: Header, note: str) -> Header:
     return header.having(partial=True).noting(note)
 
 
-def first_line(error: Exception) -> str:
-    """A library's complaint, short enough for a refusal."""
-    return (str(error) or type(error).__name__).splitlines()[0][:120]
+def require_at_most(limit: int, count: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"There are {count} {what}; the limit is {limit}. {remedy}.")
+
+
+@contextmanager
+def refusing(cause: str, remedy: str, *passing: type[Exception]) -> Iterator[None]:
+    """Whatever a library raises, but for the `passing` kinds, becomes a refusal with its first line."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, (InputError, *passing)):
+            raise
+        complaint = (str(error) or type(error).__name__).splitlines()[0][:120]
+        raise InputError(f"{cause} ({complaint}). {remedy}.") from None
+
+
+@contextmanager
+def on_failure(close: Callable[[], None]) -> Iterator[None]:
+    """Close a file if no `Source` comes to own it."""
+    try:
+        yield
+    except BaseException:
+        close()
+        raise
 
 
 class BinaryFile:

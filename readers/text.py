@@ -1,6 +1,7 @@
 """Text as people save it: byte-order marks, UTF-16 or Latin-1, any line ends, decimal commas."""
 
 import codecs
+import json
 import math
 import re
 import tomllib
@@ -52,6 +53,12 @@ def number(text: str, what: str) -> float:
     except ValueError:
         pass
     raise InputError(f"{what} must be a number, not {text.strip()[:40]!r}.")
+
+
+def json_fields(text: str) -> dict[str, Any]:
+    """The entries of a JSON object, with its keys in lower case. Any other value has none."""
+    content = json.loads(text)
+    return {key.strip().lower(): value for key, value in content.items()} if isinstance(content, dict) else {}
 
 
 def parse_toml(text: str) -> dict[str, Any]:

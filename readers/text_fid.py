@@ -38,7 +38,7 @@ def read_text_fid(path: Path, options: ReadOptions, conjugate: bool = False) -> 
     )
     data = (fid.conj() if conjugate else fid).reshape(1, 1, 1, 1, -1)
     grid = Grid((1, 1, 1), np.ones(3))
-    dwell_s = options.dwell_us * 1e-6
+    dwell_s = options.dwell_s
     return header, Spectra(data, dwell_s, header.frequency_hz, header.nucleus, header.centre_ppm, grid, "fit")
 
 

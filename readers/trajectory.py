@@ -18,6 +18,8 @@ FORMAT_VERSION = 1
 MAX_BYTES = 1 << 30
 PREFIXES = {"signal": "", "water": "water_", "reference": "reference_", "navigator": "navigator_"}
 
+PATH_KEYS = {prefix + key for prefix in PREFIXES.values() for key in ("k", "delay_ms")}
+
 
 @dataclass(frozen=True, eq=False)
 class Paths:
@@ -78,15 +80,12 @@ def _paths(content: dict[str, Any], prefix: str) -> Paths:
 def _trajectory(content: dict[str, Any]) -> Trajectory:
     if int(content.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise InputError("The trajectory is from a newer mrsinode. Upgrade to read it.")
-    known = {"format_version", "samples_per_echo", "matrix"} | {
-        p + key for p in PREFIXES.values() for key in ("k", "delay_ms")
-    }
+    known = {"format_version", "samples_per_echo", "matrix"} | PATH_KEYS
     if "k" not in content or content.keys() - known:
         raise InputError(f"The trajectory must have the key k, and no keys but {', '.join(sorted(known))}.")
     matrix = as_shape(content["matrix"]) if "matrix" in content else None
     period = int(content["samples_per_echo"]) if "samples_per_echo" in content else None
     if (matrix and not 1 <= min(matrix) <= max(matrix) <= MAX_MATRIX) or (period is not None and period < 1):
         raise InputError(f"matrix must be from 1 to {MAX_MATRIX} a side, and samples_per_echo 1 or more.")
-    return Trajectory(
-        {role: _paths(content, p) for role, p in PREFIXES.items() if f"{p}k" in content}, period, matrix
-    )
+    paths = {role: _paths(content, prefix) for role, prefix in PREFIXES.items() if f"{prefix}k" in content}
+    return Trajectory(paths, period, matrix)

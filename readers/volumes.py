@@ -1,6 +1,5 @@
 """Masks and maps from NIfTI files."""
 
-import json
 import math
 import re
 from collections.abc import Sequence
@@ -11,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from readers.scans import blaming
-from readers.source import first_line
-from readers.text import read_text
+from readers.source import refusing
+from readers.text import json_fields, read_text
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
 from recon_core.model.geometry import LPS_TO_RAS, transform
 from recon_core.model.volume import Volume, as_labels
 
-MM_PER_UNIT = {"meter": 1e3, "micron": 1e-3}
+SPACE_BITS = 0b111  # of xyzt_units
+MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # by those bits: metres and microns
 MAX_COMPRESSION = 1100  # what deflate can reach
 FIRST_VOLUME = "The anatomy has several images of each slice, as a cine has. The first were used."
 
@@ -31,7 +31,7 @@ def load_nifti(path: Path) -> tuple[Any, np.ndarray]:
 
     size = path.stat().st_size
     logging.getLogger("nibabel.global").disabled = True  # it prints what it then raises
-    try:
+    with refusing("This is not a readable NIfTI file", "Save it again"):
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
         image = nibabel.load(path)
@@ -44,10 +44,6 @@ def load_nifti(path: Path) -> tuple[Any, np.ndarray]:
         if not hasattr(image.header, "get_xyzt_units"):
             raise InputError("This is not a NIfTI file. Save it as .nii or .nii.gz.")
         return image, np.asanyarray(image.dataobj)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"This is not a readable NIfTI file ({first_line(error)}). Save it again.") from None
 
 
 def lps_affine(image: Any) -> np.ndarray | None:
@@ -55,7 +51,7 @@ def lps_affine(image: Any) -> np.ndarray | None:
     if not (image.header["sform_code"] or image.header["qform_code"]):
         return None
     affine = LPS_TO_RAS @ image.affine
-    affine[:3] *= MM_PER_UNIT.get({1: "meter", 3: "micron"}.get(int(image.header["xyzt_units"]) & 7, ""), 1.0)
+    affine[:3] *= MM_PER_UNIT.get(int(image.header["xyzt_units"]) & SPACE_BITS, 1.0)
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-12:
         raise InputError("The affine is singular or not a number. Save the file again with its geometry.")
     return affine
@@ -123,37 +119,27 @@ def read_mask(paths: Sequence[Path]) -> Volume:
                 raise InputError(f"The mask has shape {volume.data.shape}, but must have three axes.")
             stem = re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I)
             if len(paths) == 1 and volume.data.ndim == 3:
-                return Volume(
-                    as_labels(volume.data),
-                    volume.affine,
-                    path.name,
-                    _sidecar_names(path.with_name(stem + ".json")),
-                )
+                names = _sidecar_names(path.with_name(stem + ".json"))
+                return Volume(as_labels(volume.data), volume.affine, path.name, names)
             parts = [volume.data] if volume.data.ndim == 3 else list(np.moveaxis(volume.data, 3, 0))
             for number, part in enumerate(map(as_labels, parts), start=1):
                 if len(np.unique(part[part != 0])) != 1:
                     raise InputError(
                         "Each of several masks must hold 0 and one other value. Give one label file instead."
                     )
-                volumes.append(
-                    Volume(part != 0, volume.affine, stem if len(parts) == 1 else f"{stem} {number}")
-                )
+                name = stem if len(parts) == 1 else f"{stem} {number}"
+                volumes.append(Volume(part != 0, volume.affine, name))
     return _merged(volumes)
 
 
 def _common_grid(volumes: Sequence[Volume]) -> tuple[np.ndarray, tuple[int, ...]]:
     """The affine and shape of the finest volume's grid, extended to hold them all."""
     finest = min(volumes, key=lambda volume: round(abs(np.linalg.det(volume.affine)), 4))
-    corners = np.concatenate(
-        [
-            transform(
-                np.linalg.solve(finest.affine, volume.affine),
-                np.array(list(product(*((-0.5, n - 0.5) for n in volume.data.shape)))),
-            )
-            for volume in volumes
-        ]
-    )
-    low, high = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0))
+    corners: list[np.ndarray] = []
+    for volume in volumes:
+        own = np.array(list(product(*((-0.5, n - 0.5) for n in volume.data.shape))))
+        corners.extend(transform(np.linalg.solve(finest.affine, volume.affine), own))
+    low, high = np.ceil(np.min(corners, axis=0)), np.floor(np.max(corners, axis=0))
     shape = tuple(int(n) for n in high - low + 1)
     # A single slice stands for a whole slab, which it no longer would as one layer of a thicker volume.
     if min(shape) > 1 and (thin := [volume for volume in volumes if 1 in volume.data.shape]):
@@ -198,17 +184,9 @@ def _sidecar_names(path: Path) -> dict[int, str]:
     if not path.is_file():
         return {}
     try:
-        content = json.loads(read_text(path))
-        named = (
-            {k.strip().lower(): v for k, v in content.items()}.get("labels", {})
-            if isinstance(content, dict)
-            else {}
-        )
-        return {
-            int(label): text
-            for label, name in named.items()
-            if name is not None and (text := str(name).strip())
-        }
+        given = json_fields(read_text(path)).get("labels", {})
+        names = {label: str(name).strip() for label, name in given.items() if name is not None}
+        return {int(label): name for label, name in names.items() if name}
     except (ValueError, AttributeError, RecursionError):
         raise InputError(
             f'{path.name} must look like {{"labels": {{"1": "heart"}}}}. Correct or remove it.'

@@ -63,10 +63,8 @@ def samples(raw: bytes | None, fields: Any, notes: list[str], order: str = "<") 
     """(frames, rows, columns, time), from either domain."""
     frames, rows, columns = (int(fields.get(key) or 1) for key in ("NumberOfFrames", "Rows", "Columns"))
     points = int(fields.get("DataPointColumns") or fields.get("SpectroscopyAcquisitionDataColumns") or 0)
-    if (
-        int(fields.get("DataPointRows") or 1) != 1
-        or (fields.get("DataRepresentation") or "COMPLEX") != "COMPLEX"
-    ):
+    spectral_axes = int(fields.get("DataPointRows") or 1)
+    if spectral_axes != 1 or (fields.get("DataRepresentation") or "COMPLEX") != "COMPLEX":
         raise InputError("Only complex spectra with one spectral axis are read. Export the complex FIDs.")
     if min(frames, rows, columns, points) < 1 or len(raw or b"") != 8 * frames * rows * columns * points:
         raise InputError(

@@ -12,7 +12,7 @@ from typing import Any
 import pydicom
 from pydicom import Dataset
 
-from readers.source import first_line
+from readers.source import refusing
 from recon_core.errors import InputError
 from recon_core.model.header import Exam
 
@@ -38,16 +38,10 @@ class _Bounded(io.BufferedReader):
 @contextmanager
 def parsing(path: Path) -> Iterator[None]:
     """pydicom parses lazily and raises errors of many kinds; each becomes a refusal."""
-    with warnings.catch_warnings():
+    cause = f"{path.name} is damaged or incomplete DICOM"
+    with warnings.catch_warnings(), refusing(cause, "Export it again", FileNotFoundError, PermissionError):
         warnings.simplefilter("ignore")
-        try:
-            yield
-        except (InputError, FileNotFoundError, PermissionError):
-            raise
-        except Exception as error:
-            raise InputError(
-                f"{path.name} is damaged or incomplete DICOM ({first_line(error)}). Export it again."
-            ) from None
+        yield
 
 
 def load(path: Path, *, pixels: bool = True) -> Dataset:
@@ -76,14 +70,10 @@ def find(folder: Path, *, recursive: bool = True) -> tuple[list[Path], int]:
 def attribute(dataset: Dataset, frame: int, group: str, keyword: str) -> Any:
     """From the frame's functional group, the shared one or the top level; None when absent."""
     for name, index in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
-        items = dataset.get(name)
-        if (
-            items
-            and index < len(items)
-            and (inner := items[index].get(f"{group}Sequence"))
-            and inner[0].get(keyword) is not None
-        ):
-            return inner[0].get(keyword)
+        items = dataset.get(name) or ()
+        inner = items[index].get(f"{group}Sequence") if index < len(items) else None
+        if inner and (value := inner[0].get(keyword)) is not None:
+            return value
     return dataset.get(keyword)
 
 

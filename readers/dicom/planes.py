@@ -12,6 +12,7 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 
 TOLERANCE_MM = 0.1
+SAME_SLICE_MM = 0.02  # planes no further apart are repeats of one slice
 
 
 class Unplaced(InputError):
@@ -87,7 +88,7 @@ def stack(planes: Sequence[Grid], *, equal_repeats: bool = True) -> tuple[Grid, 
     """The grid, and for each of its slices the indices of its repeats in `planes`, in their order."""
     heights = np.array([p.centre_mm for p in planes]) @ planes[0].axes[2]
     order = np.argsort(heights)
-    groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > 0.02) + 1)
+    groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > SAME_SLICE_MM) + 1)
     first, count = planes[order[0]], len(groups)
     spacing = float(np.ptp(heights)) / max(count - 1, 1)
     for z, group in enumerate(groups):

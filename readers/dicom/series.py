@@ -14,6 +14,7 @@ from recon_core.limits import require_memory
 from recon_core.model.header import Exam
 from recon_core.model.volume import Volume
 
+MAX_COMPRESSION = 1000  # pixels for each stored byte
 NOMINAL_THICKNESS_MM = 1.0  # a stack's slices are placed by their positions, whatever their thickness
 
 
@@ -94,7 +95,7 @@ def _pixels(dataset: Dataset, path: Path, files: int) -> np.ndarray:
         raise InputError("Colour and mosaic images are not read. Convert the series to NIfTI.")
     shape = (int(dataset.get("NumberOfFrames") or 1), int(dataset.Rows), int(dataset.Columns))
     size, syntax = shape[0] * shape[1] * shape[2], dataset.file_meta.TransferSyntaxUID
-    if size > len(dataset.PixelData) * (1000 if syntax.is_compressed else 1):
+    if size > len(dataset.PixelData) * (MAX_COMPRESSION if syntax.is_compressed else 1):
         raise InputError(f"{path.name} holds fewer pixels than it states. Copy it again.")
     require_memory(10 * size * files, "This series", "Give a smaller one")
     try:

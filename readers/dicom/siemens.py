@@ -38,9 +38,8 @@ def _private(dataset: Dataset, group: int, creator: str, element: int, default: 
 def embedded_protocol(dataset: Dataset) -> Protocol | None:
     """The protocol, unless an anonymiser has removed it."""
     groups = [dataset, *(dataset.get("SharedFunctionalGroupsSequence") or ())]
-    for element in (
-        e for own in groups for group in PROTOCOL_GROUPS for e in own.group_dataset(group).iterall()
-    ):
+    elements = (e for own in groups for group in PROTOCOL_GROUPS for e in own.group_dataset(group).iterall())
+    for element in elements:
         if isinstance(element.value, bytes) and b"### ASCCONV BEGIN" in element.value:
             return Protocol(element.value.decode("latin-1"))
     return None
@@ -94,18 +93,11 @@ def _geometry(tags: dict[str, list[Any]], shape: tuple[int, ...]) -> tuple[list[
     centre = tags.get("VoiPosition", [])
     excited = size.min() > 0 and len(centre) == 3
     position, spacing = tags.get("ImagePositionPatient"), tags.get("PixelSpacing")
-    thickness = tags.get("SliceThickness", [None])[0]
+    orientation, thickness = tags.get("ImageOrientationPatient"), tags.get("SliceThickness", [None])[0]
     if is_voxel := excited and shape[:3] == (1, 1, 1):
         position, spacing, thickness = centre, size[1::-1].tolist(), size[2]
     try:
-        first = plane(
-            shape[2:0:-1],
-            position,
-            tags.get("ImageOrientationPatient"),
-            spacing,
-            thickness,
-            corner=not is_voxel,
-        )
+        first = plane(shape[2:0:-1], position, orientation, spacing, thickness, corner=not is_voxel)
     except Unplaced:
         return [], None
     box = Grid((1, 1, 1), size, np.array(centre), first.axes) if excited else None

@@ -27,6 +27,7 @@ FORMATS = {
     siemens.STORAGE: ("Siemens IMA", siemens.read_classic),
     philips.STORAGE: ("Philips private DICOM", philips.read_private),
 }
+SAME_FREQUENCY_HZ = 0.5
 Member = tuple[Path, Dataset]
 
 
@@ -46,7 +47,7 @@ def open_dicom(path: Path, options: ReadOptions) -> Source:
         first = next((export for export in exports if not export.kinds[0].water), exports[0])
         if len({(e.data.shape[1:], e.dwell_s, e.header.nucleus) for e in exports}) > 1:
             raise InputError("The files differ in size, dwell time or nucleus. Give one file at a time.")
-        if np.ptp([e.header.frequency_hz for e in exports]) > 0.5:
+        if np.ptp([e.header.frequency_hz for e in exports]) > SAME_FREQUENCY_HZ:
             notes.append("The files differ in transmitter frequency; the first one's sets every ppm axis.")
         grid, order = _stacked(exports)
         every_kind = [kind for export in exports for kind in export.kinds]
@@ -83,9 +84,8 @@ def _frames(kinds: Sequence[Kind]) -> list[Frame]:
     frames, seen = [], Counter[int]()
     for kind in kinds:
         step = kind.edit_step
-        frames.append(
-            Frame(Flag.WATER, {}) if kind.water else Frame(0, {"set": step, "repetition": seen[step]})
-        )
+        counters = {"set": step, "repetition": seen[step]}
+        frames.append(Frame(Flag.WATER, {}) if kind.water else Frame(0, counters))
         seen[step] += not kind.water
     return frames
 
@@ -119,7 +119,7 @@ def _timed(header: Header, kinds: Sequence[Kind], notes: list[str]) -> Header:
     signal, water = ([kind for kind in kinds if kind.water == wanted] for wanted in (False, True))
     if len({kind.echo_time_ms for kind in signal}) > 1:
         notes.append("The files differ in echo time; only the first one's is recorded.")
-    own = replace(timed(signal[0]), notes=(*header.notes, *notes))
+    own = timed(signal[0]).noting(*notes)
     return own.with_water(timed(water[0])) if water else own
 
 
@@ -132,10 +132,8 @@ def _water_beside(path: Path, dataset: Dataset) -> list[Member]:
     for other in find(path.parent, recursive=False)[0]:
         with suppress(InputError, OSError):  # the neighbours are not what the user asked for
             own = load(other, pixels=False)
-            if (own.SOPClassUID, own.get("SeriesInstanceUID")) == (
-                philips.STORAGE,
-                series,
-            ) and philips.is_water(own):
+            same_series = own.SOPClassUID == philips.STORAGE and own.get("SeriesInstanceUID") == series
+            if same_series and philips.is_water(own):
                 found[own.get("SOPInstanceUID") or other] = other, own
     return list(found.values())
 

@@ -1,7 +1,6 @@
 """MR Spectroscopy Storage (PS3.3 A.36.3), from any maker."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 from pydicom import Dataset
@@ -56,7 +55,7 @@ def read_standard(dataset: Dataset, options: ReadOptions) -> Export:
     excited = re.search(r"each excited slice is (\S+) mm", comments)
     sliced = planes and dataset.get("MRSpectroscopyAcquisitionType") != "VOLUME"
     return Export(
-        replace(header, notes=tuple(notes)),
+        header.noting(*notes),
         data,
         planes or placeholder_planes(data.shape),
         kinds,

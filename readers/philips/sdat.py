@@ -45,7 +45,7 @@ def open_sdat(path: Path, options: ReadOptions) -> Source:
             raise InputError("Its volume or nucleus differs from the scan's.")
     except InputError as error:
         note = f"The water reference {found.name} was not used. {error}"
-        return replace(source, header=replace(source.header, notes=(*source.header.notes, note)))
+        return replace(source, header=source.header.noting(note))
 
     def readouts() -> Iterator[Readout]:
         for readout in water.readouts():
@@ -76,7 +76,7 @@ def _open(path: Path, options: ReadOptions) -> tuple[Spar, Source]:
     require_memory(6 * size, "Reading this SDAT", "Export fewer spectra")
     data = from_vax(np.fromfile(files[1], "<u2")).view(np.complex64)
     data = data.reshape(-1, *spar.shape[::-1], 1, spar.samples).transpose(3, 2, 1, 0, 4, 5)
-    header = replace(spar.header, notes=spar.header.notes + (UNCONFIRMED,) * (voxels > 1))
+    header = spar.header.noting(UNCONFIRMED) if voxels > 1 else spar.header
     frames = looped({"repetition": rows // voxels})
     source = image_source("Philips SPAR/SDAT", files, header, spar.grid, data, spar.dwell_s, frames=frames)
     return spar, requiring(source, spar, options)

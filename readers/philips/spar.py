@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from readers.philips.sets import companion_spar
 from readers.source import ReadOptions, Source
 from readers.tables import Fields
 from readers.text import read_text
@@ -26,14 +27,13 @@ class Spar:
     """What a SPAR states. Zero, empty and None mean that it does not."""
 
     header: Header
-    grid: Grid | None
-    shape: Shape  # x, y, slices
-    frequency_hz: float
-    dwell_s: float
-    nucleus: str
-    samples: int
-    rows: int
-    is_csi: bool
+    grid: Grid | None = None
+    shape: Shape = (1, 1, 1)  # x, y, slices
+    dwell_s: float = 0.0
+    nucleus: str = ""
+    samples: int = 0
+    rows: int = 0
+    is_csi: bool = False
 
 
 class _Fields(Fields):
@@ -64,15 +64,9 @@ def read_spar(path: Path) -> Spar:
     shape, notes, box = (1, 1, 1), [], _box(fields)
     grid = box and as_voxel(box)
     if is_csi:
-        shape = (
-            fields.count("dim2_pnts", MAX_MATRIX),
-            fields.count("dim3_pnts", MAX_MATRIX),
-            fields.count(
-                "nr_of_slices_for_multislice" if fields.number("dim4_pnts") < 2 else "dim4_pnts",
-                MAX_SLICES,
-                1,
-            ),
-        )
+        columns, lines = (fields.count(key, MAX_MATRIX) for key in ("dim2_pnts", "dim3_pnts"))
+        slices_key = "nr_of_slices_for_multislice" if fields.number("dim4_pnts") < 2 else "dim4_pnts"
+        shape = (columns, lines, fields.count(slices_key, MAX_SLICES, 1))
         grid = _csi_grid(fields, shape)
         if fields.word("phase_encoding_direction") not in ("", "trans"):
             grid = None
@@ -83,16 +77,22 @@ def read_spar(path: Path) -> Spar:
     width_hz = fields.number("sample_frequency")
     header = Header(
         fields.number("synthesizer_frequency"),
+        nucleus=nucleus or "1H",
         echo_time_ms=fields.number("echo_time") or None,
         repetition_time_ms=fields.number("repetition_time") or None,
         exam=_exam(fields),
         parameters=excited_volume_parameters(box),
         notes=tuple(notes),
     )
-    if nucleus:
-        header = replace(header, nucleus=nucleus)
     dwell_s = 1 / width_hz if width_hz >= 1 else 0.0
-    return Spar(header, grid, shape, header.frequency_hz, dwell_s, nucleus, samples, rows, is_csi)
+    return Spar(header, grid, shape, dwell_s, nucleus, samples, rows, is_csi)
+
+
+def spar_beside(path: Path) -> tuple[Spar, list[Path]]:
+    """The SPAR of a raw set and its file; without such a file, one that states nothing."""
+    if found := companion_spar(path):
+        return read_spar(found), [found]
+    return Spar(Header(0.0, exam=Exam(manufacturer="Philips"))), []
 
 
 def as_voxel(box: Grid) -> Grid:
@@ -148,12 +148,12 @@ def _exam(fields: _Fields) -> Exam:
     )
 
 
-def requiring(source: Source, spar: Spar | None, options: ReadOptions) -> Source:
+def requiring(source: Source, spar: Spar, options: ReadOptions) -> Source:
     """Without frequency, dwell and nucleus a scan can be described, but using its samples is refused."""
     known = {
-        "--frequency-mhz": options.frequency_mhz or (spar and spar.frequency_hz),
-        "--dwell-us": options.dwell_us or (spar and spar.dwell_s),
-        "--nucleus": options.nucleus or (spar and spar.nucleus),
+        "--frequency-mhz": options.frequency_mhz or spar.header.frequency_hz,
+        "--dwell-us": options.dwell_us or spar.dwell_s,
+        "--nucleus": options.nucleus or spar.nucleus,
     }
     flags = ", ".join(flag for flag, value in known.items() if not value)
     if not flags:

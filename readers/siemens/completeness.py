@@ -90,11 +90,8 @@ def _whole_block(header: Header, averages: int, signal: Sequence[Mdh]) -> bool:
 def _lopsided(header: Header, signal: Sequence[Mdh]) -> bool:
     """Whole elliptical and weighted scans have as many repeats at −k as at k, about N//2 or (N − 1)/2."""
     counts = Counter(tuple(head.counters[axis] for axis in _encoding_counters(header)) for head in signal)
-    final = (
-        np.maximum(header.matrix, header.final_matrix if len(header.final_matrix) == 3 else 0)
-        .astype(int)
-        .tolist()
-    )
+    stated = header.final_matrix if len(header.final_matrix) == 3 else 0
+    final = np.maximum(header.matrix, stated).astype(int).tolist()
     # On VB, an interpolated scan counts about the centre of its final matrix.
     centred = [(matrix, [n // 2 * 2 for n in matrix]) for matrix in (header.matrix, final)]
     for matrix, sums in (*centred, (header.matrix, [n - 1 for n in header.matrix])):

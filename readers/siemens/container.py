@@ -12,11 +12,13 @@ from recon_core.limits import MAX_CHANNELS, MAX_READOUT_BYTES
 
 MAX_PROTOCOL_BYTES = 64 << 20
 END, SYNC = 1 << 0, 1 << 5
-RAID_ENTRY = struct.Struct("<2I2Q64x64s")
+RAID_ENTRY = struct.Struct("<8xQ72x64s")  # a measurement's start and protocol name
 # length, time stamp, mask, samples, channels, counters, cut-offs; ICE and free parameters, position
 VB_HEAD = struct.Struct("<I8xI4xQ2H14H2H16x4H4H3f20x")
 VD_HEAD = struct.Struct("<I8xI24xQ2H14H2H16x3f16x24H4H8x")
 VD_CHANNEL_HEAD_BYTES = 32
+LENGTH_BITS = 0x1FFFFFF  # of a header's first word
+VB_CHANNEL_ID, VD_CHANNEL_ID = 62, 12  # its place in a channel's header, in 16-bit words
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Measurement:
         found: list[Mdh] = []
         while len(raw := self.file.read(offset, layout.size)) == layout.size and offset < self.end:
             v = layout.unpack(raw)
-            declared, mask, samples, channels = v[0] & 0x1FFFFFF, v[2], v[3], v[4]
+            declared, mask, samples, channels = v[0] & LENGTH_BITS, v[2], v[3], v[4]
             if mask & END:
                 return found, True
             if mask & SYNC:
@@ -56,11 +58,8 @@ class Measurement:
                 continue
             # The declared length is unreliable when readouts are packed, so it is computed.
             length = self._lead() + channels * (self._channel_head() + 8 * samples)
-            if (
-                not (samples and 0 < channels <= MAX_CHANNELS)
-                or length > MAX_READOUT_BYTES
-                or offset + length > self.end
-            ):
+            plausible = samples and 0 < channels <= MAX_CHANNELS and length <= MAX_READOUT_BYTES
+            if not plausible or offset + length > self.end:
                 break
             ice, free, position = (
                 (v[21:25], v[25:29], v[29:32]) if self.is_vb else (v[24:48], v[48:52], v[21:24])
@@ -79,16 +78,15 @@ class Measurement:
 
     def _block(self, mdh: Mdh) -> np.ndarray:
         width = self._channel_head() // 8 + mdh.samples
-        return self.file.array(mdh.offset + self._lead(), mdh.channels * width, "<c8").reshape(
-            mdh.channels, width
-        )
+        values = self.file.array(mdh.offset + self._lead(), mdh.channels * width, "<c8")
+        return values.reshape(mdh.channels, width)
 
     def samples(self, mdh: Mdh) -> np.ndarray:
         """(channels, samples), as a view that steps over the channel headers."""
         return self._block(mdh)[:, -mdh.samples :]
 
     def channel_ids(self, mdh: Mdh) -> list[int]:
-        return self._block(mdh).view("<u2")[:, 62 if self.is_vb else 12].tolist()
+        return self._block(mdh).view("<u2")[:, VB_CHANNEL_ID if self.is_vb else VD_CHANNEL_ID].tolist()
 
 
 def measurements(file: BinaryFile) -> list[Measurement]:
@@ -102,15 +100,9 @@ def measurements(file: BinaryFile) -> list[Measurement]:
             "The table of measurements is cut short, so there is no whole readout. Export the scan again."
         )
     entries = list(RAID_ENTRY.iter_unpack(table))
-    starts = [entry[2] for entry in entries]
-    # The table's lengths can be zero in whole files, so a measurement ends where the next begins.
-    return [
-        Measurement(
-            file,
-            False,
-            start,
-            min([s for s in starts if s > start] + [file.size]),
-            name.partition(b"\0")[0].decode("latin-1"),
-        )
-        for _, _, start, _, name in entries
-    ]
+    found = []
+    for start, name in entries:
+        # The table's lengths can be zero in whole files, so a measurement ends where the next begins.
+        end = min([later for later, _ in entries if later > start] + [file.size])
+        found.append(Measurement(file, False, start, end, name.partition(b"\0")[0].decode("latin-1")))
+    return found

@@ -14,7 +14,7 @@ import numpy as np
 from readers.siemens.guessed import Guesses, guess
 from readers.siemens.mdh import Mdh
 from readers.siemens.measurement import Description, describe
-from readers.siemens.protocol import DWELL_KEYS, Protocol
+from readers.siemens.protocol import Protocol
 from readers.siemens.sequences import sequence_name
 from readers.siemens.stylesheet import PREFIX, carried_protocol
 from recon_core.model.header import Exam, Header
@@ -96,7 +96,7 @@ def _by_protocol(header: Header, protocol: Protocol, heads: Sequence[Readout]) -
     own = replace(description.header, exam=Exam(**asdict(header.exam) | stated))
     first, wanted = next((mdh for mdh in mdhs if mdh.is_signal), mdhs[0]), description.wanted_samples
     lost = not is_vb and 0 < wanted < first.samples and not first.extra_samples(wanted)[0]
-    dwell_s = 1e-9 * (protocol.number(*DWELL_KEYS) or 0.0)
+    dwell_s = protocol.dwell_s
 
     def label(readout: Readout) -> Readout:
         readout.dwell_s = dwell_s or readout.dwell_s  # the converter makes up that of noise

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from readers.siemens.completeness import checked_without_protocol, surplus_repeats
-from readers.siemens.header import repeat_counters
+from readers.siemens.header import MIN_IMAGE_LINES, repeat_counters
 from readers.siemens.mdh import LIN, PAR, PHS, SEG, Mdh
 from readers.siemens.rings import are_rings
 from readers.source import mark_partial
@@ -28,7 +28,6 @@ NO_VOXEL = f"The header does not state the voxel, the sequence or the oversampli
 WATER_RATIO = 3.0  # of the first samples' sizes, above which a scan is plainly not suppressed
 FIRST_SAMPLES = 64
 MAX_EXTRA_SHARE = 1 / 8  # of the samples that a sequence adds around a power of two
-MIN_IMAGE_LINES = 32
 
 
 @dataclass(frozen=True)
@@ -82,9 +81,8 @@ def guess(header: Header, heads: Sequence[Readout], readouts: Callable[[], Itera
         header = header.having(repeat_counters=repeat_counters(averages, False, counters))
     timing = (first.shape[1], first.dwell_s) if siemens else (0, 0.0)
     if counters[:, [LIN, PAR, SEG]].any() or max(header.matrix[1:]) > 2 or header.matrix == (1, 1, 1):
-        header = (
-            checked_without_protocol(_grid_header(header, counters, first), signal) if siemens else header
-        )
+        if siemens:
+            header = checked_without_protocol(_grid_header(header, counters, first), signal)
         return Guesses(header, signal=timing)
     water = (
         set(counters[:, PHS].tolist()) == {0, 1}

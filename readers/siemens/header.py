@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from readers.siemens.mdh import AVE, IDA, LIN, PAR, PHS, SEG, SET, SLI, TICK_S, Mdh
-from readers.siemens.protocol import Protocol
+from readers.siemens.protocol import COIL_KEYS, Protocol
 from readers.siemens.sequences import echo_time_ms, sequence_name
 from readers.source import NO_NUCLEUS
 from recon_core.model.facts import Parameter, stating
@@ -15,11 +15,12 @@ from recon_core.model.header import Exam, Header, excited_volume_parameters, nor
 
 SAMPLING = {1: "full", 2: "elliptical", 4: "weighted"}
 THREE_D = 4  # of sKSpace.ucDimension
+MIN_IMAGE_LINES = 32
 
 
 def is_imaging(protocol: Protocol, samples: int) -> bool:
     points, columns = protocol.integer("sSpecPara.lVectorSize"), protocol.integer("sKSpace.lBaseResolution")
-    return not points or (samples < points and samples == 2 * columns and columns >= 32)
+    return not points or (samples < points and samples == 2 * columns and columns >= MIN_IMAGE_LINES)
 
 
 def exam(protocol: Protocol) -> Exam:
@@ -27,20 +28,13 @@ def exam(protocol: Protocol) -> Exam:
     frame = text("FrameOfReference", "tFrameOfReference", "FrameOfReferenceUID")
     # The frame of reference is stamped with the moment at which the study began.
     began = re.search(r"\.1\.((?:19|20)\d{6})(\d{6})\d{3}\.", frame)
-    study_uid = next(
-        (
-            v
-            for v in map(text, ("StudyInstanceUID", "StudyUID", "Study", "StudyLOID"))
-            if re.fullmatch(r"[12]\.[\d.]{22,62}", v)
-        ),
-        "",
-    )
+    studies = map(text, ("StudyInstanceUID", "StudyUID", "Study", "StudyLOID"))
     return Exam(
         patient_name=text("tPatientName", "PatientName", "PatientsName"),
         patient_id=text("PatientID", "tPatientID"),
         birth_date=text("PatientBirthDay", "PatientBirthDate"),
         sex={1: "F", 2: "M", 3: "O"}.get(protocol.integer("lPatientSex", "PatientSex"), ""),
-        study_uid=study_uid,
+        study_uid=next((uid for uid in studies if re.fullmatch(r"[12]\.[\d.]{22,62}", uid)), ""),
         study_date=began[1] if began else "",
         study_time=began[2] if began else "",
         study_description=text("tStudyDescription"),
@@ -58,22 +52,15 @@ def exam(protocol: Protocol) -> Exam:
             "sProtConsistencyInfo.tMeasuredBaselineString",
             "sProtConsistencyInfo.tBaselineString",
         ),
-        receive_coil=text(
-            *(
-                f"{p}.asList[0].sCoilElementID.tCoilID"
-                for p in ("sCoilSelectMeas.aRxCoilSelectData[0]", "asCoilSelectMeas[0]")
-            )
-        ),
+        receive_coil=text(*COIL_KEYS),
         transmit_coil=text("TransmittingCoil"),
     )
 
 
 def matrix(protocol: Protocol, counters: np.ndarray) -> Shape:
     """The acquired matrix. Single-voxel and 2D protocols can keep stale sizes on their unused axes."""
-    sizes = [
-        max(protocol.integer(f"sKSpace.{key}"), 1)
-        for key in ("lBaseResolution", "lPhaseEncodingLines", "lPartitions")
-    ]
+    keys = ("lBaseResolution", "lPhaseEncodingLines", "lPartitions")
+    sizes = [max(protocol.integer(f"sKSpace.{key}"), 1) for key in keys]
     if not counters[:, PAR].any() and protocol.integer("sKSpace.ucDimension") != THREE_D:
         sizes[2] = 1
     name = sequence_name(protocol).lower()
@@ -87,8 +74,7 @@ def matrix(protocol: Protocol, counters: np.ndarray) -> Shape:
 
 def slice_boxes(protocol: Protocol, shape: Shape, heads: Sequence[Mdh]) -> dict[int, Grid | None]:
     """The box of each slice counter. Counters follow the order of excitation, so positions match them."""
-    single_voxel = shape == (1, 1, 1)
-    if single_voxel and (voxel := protocol.box("sSpecPara.sVoI")):
+    if shape == (1, 1, 1) and (voxel := protocol.box("sSpecPara.sVoI")):
         return {head.counters[SLI]: voxel for head in heads}
     positions = {head.counters[SLI]: head.position for head in heads}
     count = min(max(protocol.integer("sSliceArray.lSize"), max(positions) + 1), 256)

@@ -5,22 +5,22 @@ Values stay text until a number is asked for, so a patient ID such as 007 surviv
 
 import math
 import re
-from collections.abc import Mapping
 
 import numpy as np
 
-from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, Shape
 
 DWELL_KEYS = ("sRXSPEC.alDwellTime[0]", "DwellTimeSig", "DwellTime")  # all in ns
+COIL_LISTS = ("sCoilSelectMeas.aRxCoilSelectData[0].asList", "asCoilSelectMeas[0].asList")  # VD on, and VB
+COIL_KEYS = tuple(f"{coils}[0].sCoilElementID.tCoilID" for coils in COIL_LISTS)
+AXES = ("Sag", "Cor", "Tra")
 
 
 def _decoded(value: str) -> str:
     """Text is Latin-1 or UTF-8, and UTF-7 in the protocol names of older releases (`+AF8-` for `_`)."""
+    encoding = "utf-7" if re.search(r"\+A[A-Za-z0-9+/]{2}-", value) else "utf-8"
     try:
-        return value.encode("latin-1").decode(
-            "utf-7" if re.search(r"\+A[A-Za-z0-9+/]{2}-", value) else "utf-8"
-        )
+        return value.encode("latin-1").decode(encoding)
     except UnicodeError:
         return value
 
@@ -40,12 +40,6 @@ class Protocol:
         self.places: dict[str, list[int]] = {}
         for match in re.finditer(r'<Param(?:String|Long|Double|Bool)\."(\w{1,80})">', text):
             self.places.setdefault(match[1], []).append(match.end())
-
-    @classmethod
-    def of_values(cls, values: Mapping[str, str]) -> "Protocol":
-        protocol = cls("")
-        protocol.ascconv = dict(values)
-        return protocol
 
     def text(self, *keys: str) -> str:
         """The first of the keys that has a value, from the ASCCONV block or the XProtocol sections."""
@@ -79,33 +73,27 @@ class Protocol:
         """Absent keys are zero, as the scanner leaves zeros out."""
         return int(self.number(*keys) or 0)
 
-    def vector(self, prefix: str) -> np.ndarray:
-        return np.array([self.number(prefix + axis) or 0.0 for axis in ("Sag", "Cor", "Tra")])
+    def vector(self, prefix: str, endings: tuple[str, ...] = AXES) -> np.ndarray:
+        return np.array([self.number(prefix + ending) or 0.0 for ending in endings])
 
     def box(self, prefix: str, shape: Shape = (1, 1, 1)) -> Grid | None:
         """The box described under `prefix`, with the table offset added; None if it has no size or normal."""
-        size = np.array(
-            [self.number(f"{prefix}.{name}") or 0.0 for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")]
-        )
+        size = self.vector(f"{prefix}.", ("dReadoutFOV", "dPhaseFOV", "dThickness"))
         normal, position = self.vector(f"{prefix}.sNormal.d"), self.vector(f"{prefix}.sPosition.d")
         rotation = self.number(f"{prefix}.dInPlaneRot") or 0.0
         if prefix == "sSpecPara.sVoI":  # some releases keep the voxel only in the XProtocol sections
-            stated = [self.number(f"VoI_{name}") or 0.0 for name in ("RoFOV", "PeFOV", "SliceThickness")]
-            size = np.where(size > 0, size, stated)
+            size = np.where(size > 0, size, self.vector("VoI_", ("RoFOV", "PeFOV", "SliceThickness")))
             position = np.where(position != 0, position, self.vector("VoI_Position_"))
             if not normal.any():
-                normal, rotation = (
-                    self.vector("VoI_Normal_"),
-                    rotation or self.number("VoI_InPlaneRotAngle") or 0.0,
-                )
+                normal = self.vector("VoI_Normal_")
+                rotation = rotation or self.number("VoI_InPlaneRotAngle") or 0.0
         if size.min() <= 0 or np.linalg.norm(normal) < 1e-6:
             return None
         return Grid(shape, size, position + self.vector("lScanRegionPos"), slice_axes(normal, rotation))
 
-    def require(self, what: str, flag: str, *keys: str) -> float:
-        if not (value := self.number(*keys)) or value < 0:
-            raise InputError(f"The protocol does not state the {what} ({keys[0]}). Give it with {flag}.")
-        return value
+    @property
+    def dwell_s(self) -> float:
+        return 1e-9 * (self.number(*DWELL_KEYS) or 0.0)
 
 
 def slice_axes(normal: np.ndarray, rotation_rad: float) -> np.ndarray:

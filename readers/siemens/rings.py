@@ -11,17 +11,18 @@ from recon_core.model.header import Header
 
 RINGS = "siemens-rings"
 MAX_RINGS, MAX_INTERLEAVES = 512, 16
+INTERLEAVES = 8  # the ICE parameter that holds their count
 
 
 def are_rings(signal: Sequence[Mdh]) -> bool:
     """Each Lin has one start point and count of interleaves in its ICE parameters, moving outwards."""
     rings = {head.counters[LIN]: head.ice for head in signal}
-    if len(signal[0].ice) < 9 or max(rings) >= MAX_RINGS:
+    if len(signal[0].ice) <= INTERLEAVES or max(rings) >= MAX_RINGS:
         return False
-    if not all(
-        head.counters[IDB] < head.ice[8] == rings[head.counters[LIN]][8] <= MAX_INTERLEAVES for head in signal
-    ):
-        return False
+    for head in signal:
+        stated = rings[head.counters[LIN]][INTERLEAVES]
+        if not head.counters[IDB] < head.ice[INTERLEAVES] == stated <= MAX_INTERLEAVES:
+            return False
     starts = np.array([rings[ring][:4] for ring in sorted(rings)]).astype(np.int16)
     return bool((np.diff(np.hypot(starts[:, 0], starts[:, 2]), prepend=0) > 0).all())
 
@@ -42,7 +43,7 @@ def ring_header(
         remove_oversampling=False,
         oversampling=1.0,
         ring_reference_points=int(program[1]),
-        ring_interleaves=[rings[n][8] if n in rings else 0 for n in range(max(rings) + 1)],
+        ring_interleaves=[rings[n][INTERLEAVES] if n in rings else 0 for n in range(max(rings) + 1)],
         ring_noise_dwell_us=1e6 * _noise_dwell_s(noise) if noise else None,
     )
     x, y, z = header.fov_mm
@@ -52,9 +53,7 @@ def ring_header(
 
 
 def _noise_dwell_s(noise: Sequence[Mdh]) -> float:
-    """The protocol does not state it, but the noise readouts follow each other without a gap. 0 if
-    unknown.
-    """
+    """The protocol does not state it, but noise readouts follow each other without a gap. 0 if unknown."""
     if len(noise) < 3:
         return 0.0
     return (noise[-1].time_stamp - noise[0].time_stamp) * TICK_S / sum(head.samples for head in noise[:-1])

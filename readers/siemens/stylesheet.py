@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
-from readers.siemens.protocol import Protocol
+from readers.siemens.protocol import AXES, COIL_KEYS, COIL_LISTS, Protocol
 from recon_core import VERSION
 from recon_core.errors import InputError
 from recon_core.model.facts import Parameter
@@ -17,7 +17,6 @@ FORMAT_VERSION = 1  # the stylesheet states it as the user parameter Siemens.For
 PREFIX = "Siemens."
 MAP, STYLESHEET = "mrsinode_map.xml", "mrsinode.xsl"
 MAX_SLICES, MAX_COIL_ELEMENTS = 16, 64  # a map cannot loop
-AXES = ("Sag", "Cor", "Tra")
 BOX = (
     "dReadoutFOV", "dPhaseFOV", "dThickness", "dInPlaneRot",
     *(f"{vector}.d{axis}" for vector in ("sPosition", "sNormal") for axis in AXES),
@@ -26,7 +25,6 @@ SPECTROSCOPY = (
     "lVectorSize", "lPhaseEncodingType", "ucRemoveOversampling", "lAutoRefScanMode", "lAutoRefScanNo",
     "lFinalMatrixSizeRead", "lFinalMatrixSizePhase", "lFinalMatrixSizeSlice", *(f"sVoI.{key}" for key in BOX),
 )  # fmt: skip
-COIL_LISTS = ("sCoilSelectMeas.aRxCoilSelectData[0].asList", "asCoilSelectMeas[0].asList")  # VD on, and VB
 # By the section of the protocol that holds them.
 PROTOCOL_KEYS = {
     "MEAS": (
@@ -37,7 +35,7 @@ PROTOCOL_KEYS = {
         "sKSpace.lBaseResolution", "sKSpace.lPhaseEncodingLines", "sKSpace.lPartitions",
         "sKSpace.ucDimension", "sKSpace.ucTrajectory", "sSliceArray.lSize",
         *(f"lScanRegionPos{axis}" for axis in AXES),
-        *(f"{coils}[0].sCoilElementID.tCoilID" for coils in COIL_LISTS),
+        *COIL_KEYS,
         *(f"sSpecPara.{key}" for key in SPECTROSCOPY),
         *(f"sSliceArray.asSlice[{n}].{key}" for n in range(MAX_SLICES) for key in BOX),
     ),
@@ -97,4 +95,6 @@ def carried_protocol(parameters: Mapping[str, Parameter]) -> Protocol | None:
         if name.startswith(PREFIX)
     }
     values["alICEProgramPara"] = " ".join(values.get(f"alICEProgramPara[{n}]") or "0" for n in range(8))
-    return Protocol.of_values(values)
+    protocol = Protocol("")
+    protocol.ascconv = values
+    return protocol

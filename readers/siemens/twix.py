@@ -11,18 +11,17 @@ from readers.siemens.container import Measurement, measurements
 from readers.siemens.mdh import Mdh
 from readers.siemens.measurement import describe
 from readers.siemens.protocol import DWELL_KEYS, Protocol
-from readers.source import BinaryFile, ReadOptions, Source
+from readers.source import NO_READOUT, BinaryFile, ReadOptions, Source, on_failure
 from recon_core.errors import InputError
 from recon_core.model.readout import Flag, Readout
+
+OTHER_CHANNELS = "An earlier measurement has a noise scan, but from other channels, so it was not used."
 
 
 def open_twix(path: Path, options: ReadOptions) -> Source:
     file = BinaryFile(path)
-    try:
+    with on_failure(file.close):
         return _open(path, file, options)
-    except BaseException:
-        file.close()
-        raise
 
 
 def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
@@ -36,21 +35,19 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
     protocol = Protocol(measurement.protocol_text())
     heads, ended = measurement.walk()
     if not heads:
-        raise InputError(
-            "The file holds no whole readout: the scan or the copy was cut short. Export it again."
-        )
+        raise InputError(NO_READOUT)
     description = describe(protocol, measurement.is_vb, heads, ended)
     header = description.header
-    dwell_s = (
-        options.dwell_us * 1e-6
-        if options.dwell_us
-        else protocol.require("dwell time", "--dwell-us", *DWELL_KEYS) * 1e-9
-    )
+    dwell_s = options.dwell_s or protocol.dwell_s
+    if dwell_s <= 0:
+        raise InputError(
+            f"The protocol does not state the dwell time ({DWELL_KEYS[0]}). Give it with --dwell-us."
+        )
     noise: list[Readout] = []
     if not any(head.flags & Flag.NOISE for head in heads):
         first = next((head for head in heads if head.is_signal), heads[0])
-        noise, note = _earlier_noise(every[: number - 1], measurement.channel_ids(first))
-        header = replace(header, notes=header.notes + note)
+        noise, notes = _earlier_noise(every[: number - 1], measurement.channel_ids(first))
+        header = header.noting(*notes)
 
     def readouts() -> Iterator[Readout]:
         yield from map(replace, noise)
@@ -76,9 +73,7 @@ def _readout(measurement: Measurement, head: Mdh, dwell_s: float) -> Readout:
     )
 
 
-def _earlier_noise(
-    earlier: Sequence[Measurement], channel_ids: list[int]
-) -> tuple[list[Readout], tuple[str, ...]]:
+def _earlier_noise(earlier: Sequence[Measurement], channel_ids: list[int]) -> tuple[list[Readout], list[str]]:
     """The latest earlier noise scan from the same channels, in this measurement's channel order."""
     mismatched = False
     for measurement in reversed(earlier):
@@ -93,11 +88,8 @@ def _earlier_noise(
                 continue
             noise.append(_readout(measurement, head, dwell_s))
             if ids != channel_ids:
-                noise[-1].apply(
-                    partial(np.take, indices=[ids.index(i) for i in channel_ids], axis=0), noise[-1].shape
-                )
+                order = [ids.index(channel) for channel in channel_ids]
+                noise[-1].apply(partial(np.take, indices=order, axis=0), noise[-1].shape)
         if noise:
-            return noise, ()
-    return [], (
-        "An earlier measurement has a noise scan, but from other channels, so it was not used.",
-    ) * mismatched
+            return noise, []
+    return [], [OTHER_CHANNELS] if mismatched else []

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from readers.philips.listdata.index import KEYS, Index, read_index
-from readers.philips.sets import companion_spar, required
-from readers.philips.spar import Spar, read_spar, requiring
-from readers.source import BinaryFile, ReadOptions, Source, mark_partial
+from readers.philips.sets import required
+from readers.philips.spar import Spar, requiring, spar_beside
+from readers.source import BinaryFile, ReadOptions, Source, mark_partial, require_at_most
 from recon_core.errors import InputError
 from recon_core.limits import MAX_CHANNELS, MAX_MATRIX, MAX_SLICES
 from recon_core.model.geometry import as_shape
-from recon_core.model.header import Exam, Header
-from recon_core.model.readout import Flag, Readout, counters, placement
+from recon_core.model.header import Header
+from recon_core.model.readout import NOWHERE, Flag, Readout, counters, placement
 
 UNCONFIRMED = (
     "The directions and half-voxel centring of Philips raw CSI have not been confirmed on a real scan. "
@@ -38,22 +38,18 @@ def open_list(path: Path, options: ReadOptions) -> Source:
     files = [required(path, ".list")]
     index = read_index(files[0])
     files.append(required(path, ".data"))
-    spar = None
-    if spar_path := companion_spar(path):
-        spar = read_spar(spar_path)
-        files.append(spar_path)
-    header = spar.header if spar else Header(0.0, exam=Exam(manufacturer="Philips"))
-    header, signal, noise = _usable(header, index, files[1].stat().st_size)
+    spar, spar_files = spar_beside(path)
+    files += spar_files
+    header, signal, noise = _usable(spar.header, index, files[1].stat().st_size)
     keys = np.array([key for key, _, _ in signal])
     _check(keys)
     main = keys[keys[:, 0] == keys[:, 0].min()]
     axes = [_axis(index, name, main[:, 8 + i]) for i, name in enumerate("xyz")]
     locations = max(int(keys[:, 4].max()) + 1, int(index.numbers("number_of_locations", 1)[0]))
-    if locations > MAX_SLICES:
-        raise InputError(f"There are {locations} slices; the limit is {MAX_SLICES}. Split the scan.")
+    require_at_most(MAX_SLICES, locations, "slices", "Split the scan")
     header, places = _placed(header, spar, axes, locations)
-    dwell_s = (options.dwell_us or 0.0) * 1e-6
-    if spar and not dwell_s:
+    dwell_s = options.dwell_s
+    if spar_files and not dwell_s:
         factor = max(index.numbers("t_oversample_factor", 1)[0], 1)
         dwell_s, samples = spar.dwell_s / factor, min(signal, key=lambda v: v[0][0])[1]
         if abs(samples / factor - spar.samples) > 1:
@@ -72,9 +68,8 @@ def open_list(path: Path, options: ReadOptions) -> Source:
 
     def readouts() -> Iterator[Readout]:
         for _, samples, offsets in noise:
-            yield Readout(
-                partial(load, offsets, samples, 0.0), dwell_s, (len(channels), samples), flags=Flag.NOISE
-            )
+            shape = (len(channels), samples)
+            yield Readout(partial(load, offsets, samples, 0.0), dwell_s, shape, flags=Flag.NOISE)
         for done, (key, samples, offsets) in enumerate(signal, start=1):
             yield Readout(
                 partial(load, offsets, samples, float(turns @ key[8:])),
@@ -87,9 +82,8 @@ def open_list(path: Path, options: ReadOptions) -> Source:
             )
 
     details = {"vectors": dict(Counter(kind.upper() for kind in index.kinds.tolist()))}
-    source = Source(
-        "Philips list/data", files, header, readouts, len(noise) + len(signal), file.close, details
-    )
+    count = len(noise) + len(signal)
+    source = Source("Philips list/data", files, header, readouts, count, file.close, details)
     return requiring(source, spar, options)
 
 
@@ -111,8 +105,7 @@ def _usable(header: Header, index: Index, file_bytes: int) -> tuple[Header, list
     ends = index.columns["offset"] + size
     present = (ends <= file_bytes) & (size > 0)
     channels = set(index.columns["chan"][is_signal].tolist())
-    if len(channels) > MAX_CHANNELS:
-        raise InputError(f"There are {len(channels)} channels; the limit is {MAX_CHANNELS}. Check the list.")
+    require_at_most(MAX_CHANNELS, len(channels), "channels", "Check the list")
     signal = [v for v in _grouped(index, is_signal & present, KEYS) if v[2].keys() == channels]
     if not signal:
         raise InputError("The .list and .data hold no readout with all its channels. Copy both again.")
@@ -162,22 +155,21 @@ def _axis(index: Index, name: str, steps: np.ndarray) -> _Axis:
     resolution = index.numbers(f"{name}-resolution", 0)[0]
     length = round(resolution * oversampling if resolution > 1 else (high - low + 1) * step)
     size = max(length, round((high - low) * step) + 1)
-    if size > MAX_MATRIX:
-        raise InputError(f"There are {size} voxels along {name}; the limit is {MAX_MATRIX}. Check the list.")
+    require_at_most(MAX_MATRIX, size, f"voxels along {name}", "Check the list")
     first, last = index.numbers(f"{name}_range", -(length // 2), (length - 1) // 2)
     return _Axis(size, oversampling, step if first <= last else -step, step * (first + last) / 2 / length)
 
 
 def _placed(
-    header: Header, spar: Spar | None, axes: list[_Axis], locations: int
+    header: Header, spar: Spar, axes: list[_Axis], locations: int
 ) -> tuple[Header, list[tuple[float, ...]]]:
     """The header with matrix and FOV, and each location's placement."""
     matrix = as_shape([axis.size for axis in axes])
     header = replace(header, matrix=matrix, slices=locations).having(format_version=1)
     if is_csi := matrix != (1, 1, 1):
         header = header.noting(UNCONFIRMED)
-    nowhere: list[tuple[float, ...]] = [(0.0,) * 12] * locations
-    if spar is None or (grid := spar.grid) is None:
+    nowhere: list[tuple[float, ...]] = [NOWHERE] * locations
+    if (grid := spar.grid) is None:
         return header, nowhere
     if spar.is_csi != is_csi or (locations != grid.shape[2] and (locations > 1 or matrix[2] == 1)):
         return header.noting("The SPAR describes another grid, so its geometry was not used."), nowhere

@@ -1,5 +1,7 @@
 """The header, k and geometry of a .raw set, from its .sin and a companion SPAR."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from readers.philips.raw.sin import Sin
@@ -7,7 +9,7 @@ from readers.philips.spar import Spar
 from readers.source import NO_NUCLEUS
 from recon_core.errors import InputError
 from recon_core.model.geometry import as_shape
-from recon_core.model.header import Exam, Header
+from recon_core.model.header import Header
 from recon_core.model.readout import placement
 
 ENCODES = ("e1", "e2", "e3")
@@ -45,13 +47,12 @@ def placements(sin: Sin) -> dict[int, tuple[float, ...]]:
     return result
 
 
-def header_of(sin: Sin, spar: Spar | None, signal: np.ndarray) -> tuple[Header, dict[int, tuple[float, ...]]]:
+def header_of(sin: Sin, spar: Spar, signal: np.ndarray) -> tuple[Header, dict[int, tuple[float, ...]]]:
     """The header and each location's placement.
 
     The SPAR places a single voxel, and a grid that the .sin does not.
     """
     spectroscopy = "spectro_echo_times" in sin or "spectro_rep_times" in sin
-    base = spar.header if spar else Header(0.0, exam=Exam(manufacturer="Philips"))
     resolutions = sin.numbers("recon_resolutions")
     if spectroscopy:
         if signal["mix"].max() > 1:
@@ -66,26 +67,23 @@ def header_of(sin: Sin, spar: Spar | None, signal: np.ndarray) -> tuple[Header, 
         matrix = resolutions = _three(resolutions, 1)
     x, y, z = (_three(sin.numbers("voxel_sizes"), 0) * resolutions).clip(0).tolist()
     places, slices = placements(sin), int(signal["location"].max()) + 1
-    notes = [] if spar and spar.nucleus else [NO_NUCLEUS]
-    if spectroscopy and spar and spar.grid and slices == 1 and spar.is_csi == (matrix.max() > 1):
+    notes = [] if spar.nucleus else [NO_NUCLEUS]
+    if spectroscopy and spar.grid and slices == 1 and spar.is_csi == (matrix.max() > 1):
         if not (spar.is_csi and places and x * y * z):
             x, y, z = spar.grid.fov_mm.tolist()
             places = {0: placement(spar.grid.centre_mm, spar.grid.axes)}
-            notes += [note for note in base.notes if note not in notes]
+            notes += [note for note in spar.header.notes if note not in notes]
     elif spectroscopy and matrix.max() == 1:
         notes.append(
             "The voxel's size and place are the .sin's, which is not confirmed. Add the scan's SPAR."
         )
-    header = Header(
-        spar.frequency_hz if spar else 0.0,
-        as_shape(matrix.clip(1, 0xFFFF)),
-        (x, y, z),
-        spar.nucleus if spar and spar.nucleus else "1H",
+    header = replace(
+        spar.header,
+        matrix=as_shape(matrix.clip(1, 0xFFFF)),
+        fov_mm=(x, y, z),
         slices=slices,
         echo_time_ms=sin.first("spectro_echo_times", "echo_times") or None,
         repetition_time_ms=sin.first("spectro_rep_times", "repetition_times") or None,
-        exam=base.exam,
-        parameters=base.parameters,
         notes=tuple(notes),
     )
     return header.having(format_version=1, scan_kind=None if spectroscopy else "imaging"), places

@@ -19,6 +19,7 @@ LABEL = np.dtype([
 ])  # fmt: skip
 STANDARD = 0x7F01
 SIGNAL, END, NOISE, FIXED_DC = 0, 8, 16, 18
+IGNORED = 255  # stands in for the control code of a label that is passed over
 LEFT_OUT = {3: "echo-phase", 15: "frequency-response", 17: "reference", 19: "navigator", 25: "rejected"}
 PLAIN, PACKED, IMAGINARY_FIRST = 0, (4, 6), 6
 FIRST_BLOCK = 512
@@ -45,7 +46,7 @@ def extents(labels: np.ndarray, old: bool) -> tuple[np.ndarray, np.ndarray]:
 def realigned(file: BinaryFile, labels: np.ndarray) -> np.ndarray:
     """New-layout offsets. A fixed-DC block can outgrow its label, so the next packed block is sought."""
     offsets, lengths = extents(labels, old=False)
-    control = np.where(labels["type"] == STANDARD, labels["control"], 255)
+    control = np.where(labels["type"] == STANDARD, labels["control"], IGNORED)
     anchors = np.flatnonzero(is_packed(labels, False) & np.isin(control, (SIGNAL, NOISE)) & (lengths > 0))
     fixed = np.flatnonzero(control == FIXED_DC)
     following = np.searchsorted(anchors, fixed, "right")

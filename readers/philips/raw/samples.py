@@ -10,6 +10,8 @@ from recon_core.limits import MAX_CHANNELS, MAX_READOUT_BYTES
 
 BATCH_BYTES = 2 << 20
 GAINS = 12
+UNIT_NORMALISATION = 10000  # the label's value that leaves the samples as they are
+HALF_TURN = 32767  # the label's random phase for π
 
 
 def _channels(sin: Sin, labels: np.ndarray, old: bool) -> np.ndarray:
@@ -100,8 +102,8 @@ class Samples:
             data -= self.offset
         if self.gains is not None:
             data *= self.gains[: len(data), label["gain"], None]
-        scale = 1.0 if self.old else float(label["normalisation"]) / 10000
+        scale = 1.0 if self.old else float(label["normalisation"]) / UNIT_NORMALISATION
         ramp = 1 + self.ramp * np.arange(data.shape[1]) if self.ramp else np.ones(1)
-        phase = np.pi * (int(label["random_phase"]) / 32767 * ramp + int(label["quadrant"]) / 2)
+        phase = np.pi * (int(label["random_phase"]) / HALF_TURN * ramp + int(label["quadrant"]) / 2)
         data *= (scale * np.exp(-1j * phase)).astype(np.complex64)
         return data[:, ::-1].copy() if label["sign"] else data
