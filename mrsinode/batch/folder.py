@@ -14,6 +14,8 @@ from readers.philips.sets import companion, companion_spar
 
 SETS = ((".data", ".list"), (".raw", ".lab", ".sin"), (".sdat", ".spar"))
 SINGLES = (".dat", ".h5", ".hdf5", ".mrd", ".rda")
+# The standard's class, Siemens' and Philips'.
+SPECTROSCOPY_CLASSES = ("1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1", "1.3.46.670589.11.0.0.12.1")
 
 
 def _is_scan(path: Path) -> bool:
@@ -34,7 +36,7 @@ def _is_scan(path: Path) -> bool:
         kind = pydicom.dcmread(path, specific_tags=["SOPClassUID"], stop_before_pixels=True).SOPClassUID
     except Exception:  # and so has pydicom
         return suffix in (".dcm", ".ima")
-    return kind in ("1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1", "1.3.46.670589.11.0.0.12.1")
+    return kind in SPECTROSCOPY_CLASSES
 
 
 def _follows(path: Path, files: list[Path]) -> bool:

@@ -127,19 +127,15 @@ def write_overview(
     _write(folder / "results.csv", combined(), ("id", "metabolite", "amplitude", "crlb_percent"))
     _write(folder / "status.csv", status, ())
     _write(folder / "repeatability.csv", repeats, ("technique", "metabolite", "pairs", "cor", "cov"))
-    template = (files("mrsinode.batch") / "index.html").read_text("utf-8")
-    shown = list(islice((row for row in repeats if row["scans"]), SHOWN_ROWS))
-    page = (
-        Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            status=status,
-            failed=len(entries) - len(good),
-            repeats=shown,
-            repeat_count=len(repeats),
-            warnings=warnings,
-            footer=f"mrsinode {VERSION}. {DISCLAIMER}",
-        )
+    source = (files("mrsinode.batch") / "index.html").read_text("utf-8")
+    template = Environment(autoescape=True).from_string(source)
+    page = template.render(
+        status=status,
+        failed=len(entries) - len(good),
+        repeats=list(islice((row for row in repeats if row["scans"]), SHOWN_ROWS)),
+        repeat_count=len(repeats),
+        warnings=warnings,
+        footer=f"mrsinode {VERSION}. {DISCLAIMER}",
     )
     with staged_file(folder / "index.html", True) as stage:
         stage.write_text(page, "utf-8", errors="replace")

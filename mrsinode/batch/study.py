@@ -66,11 +66,8 @@ def recon_study(
     write_state(folder, state)
     for done, outcome in enumerate(outcomes.values(), start=1):
         notify(outcome, done, len(entries))
-    running = (
-        run_on_cluster(work, scheduler)
-        if scheduler
-        else run_locally(work, jobs or min(cores(), DEFAULT_JOBS))
-    )
+    processes = jobs or min(cores(), DEFAULT_JOBS)
+    running = run_on_cluster(work, scheduler) if scheduler else run_locally(work, processes)
     with closing(running):
         for outcome in running:
             outcomes[outcome.id] = outcome

@@ -10,7 +10,7 @@ from mrsinode.report import fits, plots
 from mrsinode.report.panels import Plot
 from mrsinode.report.pictures import Scale, backdrop, section
 from mrsinode.report.sections import views
-from mrsinode.results.preview import strongest
+from mrsinode.results.preview import strongest, voxel_at
 from recon_core.model.fitted import FitOutcome
 from recon_core.model.geometry import AXIS_NAMES
 from recon_core.model.picture import Picture
@@ -103,7 +103,7 @@ def browser(
     rank /= rank.max() or 1
     if fit is not None:
         rank += view.stack((fit.flags[0] == "").mean(axis=-1)) * len(fit.names)
-    start = tuple(int(i) for i in np.unravel_index(strongest(rank), rank.shape))
+    start = voxel_at(strongest(rank), rank.shape)
     whole = min(voxels[0].size, WHOLE_PLANE)
     rank[start[0]] += (rank.max() + 1) * (whole == voxels[0].size)
     planes = _largest(rank.max(axis=(1, 2)), MAX_MAP_VOXELS // (voxels[0].size * len(maps)))
@@ -124,7 +124,8 @@ def browser(
     first = planes.tolist().index(start[0])
     cursor = f'<rect class="cursor" x="{start[2]}" y="{start[1]}" width="1" height="1"/>'
     line = np.abs(spectrum(spectra.fids[0, voxels[start]], band(spectra)))
-    title = f"Voxel {tuple(int(i) for i in np.unravel_index(voxels[start], grid.shape))}, magnitude"
+    through = voxel_at(voxels[start], grid.shape)
+    title = f"Voxel {through}, magnitude"
     notes = {
         f"To stay small, this page holds the spectra of {len(kept)} of {grid.size} voxels, chosen by "
         "their signal. The result files hold them all.": len(kept) < grid.size,
@@ -137,7 +138,7 @@ def browser(
     return {
         "maps": [(picture.title, scale.bar()) for picture, scale in zip(maps, scales, strict=True)],
         "map": section(view, images[0][first], under, extra=cursor),
-        "through": tuple(int(i) for i in np.unravel_index(voxels[start], grid.shape)),
+        "through": through,
         "plot": plots.plot_figure(Plot(title, {"": (ppm, line)}, "Chemical shift, ppm", "Signal, a.u.")),
         "headings": fits.headings(fit) if fit is not None else [],
         "axis": AXIS_NAMES[view.normal],

@@ -36,11 +36,8 @@ def phased(spectra: Spectra, fit: FitOutcome, index: Any) -> tuple[np.ndarray, n
 
 def headings(fit: FitOutcome) -> list[str]:
     """The titles of the columns of `numbers`."""
-    return [
-        "Amplitude",
-        "CRLB, %",
-        *(HEADINGS.get(name, name.replace("_", " ").capitalize()) for name in fit.columns),
-    ]
+    others = [HEADINGS.get(name, name.replace("_", " ").capitalize()) for name in fit.columns]
+    return ["Amplitude", "CRLB, %", *others]
 
 
 def numbers(fit: FitOutcome, index: Any) -> tuple[np.ndarray, np.ndarray]:

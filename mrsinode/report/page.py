@@ -16,7 +16,7 @@ from mrsinode.report.panels import Panel, Plot, Table
 from mrsinode.report.pictures import mask_figure, picture_figure
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import record, text
-from mrsinode.results.preview import signal_map, signal_title, strongest
+from mrsinode.results.preview import signal_map, signal_title, strongest, voxel_at
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Grid
 from recon_core.model.picture import Picture
@@ -28,6 +28,7 @@ MAX_COMPARTMENTS = 64
 MAX_TABLE_ROWS = 2000
 MAX_LARGE_MAPS = 2
 WATER_PPM = (3.65, 5.65)
+MODELLED = "The spectra lie in a fitted subspace or were regularised. Their noise is no guide to their error."
 
 
 @cache
@@ -94,8 +95,7 @@ def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = No
         places = list(enumerate(spectra.compartments.names))
     elif spectra.grid.size > 1:
         best = strongest(signal)
-        voxel = ", ".join(str(i) for i in np.unravel_index(best, spectra.grid.shape))
-        places = [(best, f"Strongest voxel ({voxel})")]
+        places = [(best, f"Strongest voxel {voxel_at(best, spectra.grid.shape)}")]
     if len(places) > MAX_COMPARTMENTS:
         notes.append(f"The first {MAX_COMPARTMENTS} of {len(places)} compartments are drawn.")
     frames, names = spread(len(spectra.data), MAX_OVERLAID_FRAMES), spectra.frame_names()
@@ -177,13 +177,7 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
     if run.header.partial:
         marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
     if spectra is not None and spectra.modelled:
-        marks.append(
-            (
-                "Modelled",
-                "The spectra lie in a fitted subspace or were regularised. "
-                "Their noise is no guide to their error.",
-            )
-        )
+        marks.append(("Modelled", MODELLED))
     records = {
         "Quality": run.quality,
         "Constants": run.constants,

@@ -19,6 +19,7 @@ SEQUENTIAL = ("#0a0c24", "#3b1a6e", "#8a2b7c", "#d6495f", "#f9964a", "#fdf3b0")
 DIVERGING = ("#17498f", "#6ba7d1", "#f6f6f4", "#e98a68", "#9c1428")
 LABEL_COLOURS = ("#38b6ff", "#ff8a3d", "#35d39b", "#ff6fb5", "#f5d63d", "#a98bff", "#ff5a5a", "#a6e35a")
 LEVELS = 127
+WHITE_PERCENTILE = 99.5  # of the anatomy in a plane
 SIDE, MARGIN = 300, 26  # the longer side of a section and the room for its letters, in SVG units
 
 
@@ -76,7 +77,7 @@ def backdrop(view: View, anatomy: Volume | None, plane: int, pixels: int = 200) 
     values = None if anatomy is None else view.sample(anatomy, plane, pixels)
     if values is None:
         return ""
-    white = np.percentile(values, 99.5) or values.max() or 1
+    white = np.percentile(values, WHITE_PERCENTILE) or values.max() or 1
     return png(np.clip(values / white, 0, 1) * 255)
 
 

@@ -33,9 +33,8 @@ class View:
         right, bottom = SCREENS[np.argmax(np.abs(grid.axes[normal]))] @ grid.axes.T
         a, b = (axis for axis in range(3) if axis != normal)
         across, down = (a, b) if abs(right[a] * bottom[b]) >= abs(right[b] * bottom[a]) else (b, a)
-        return cls(
-            grid, normal, down, across, (-1 if bottom[down] < 0 else 1, -1 if right[across] < 0 else 1)
-        )
+        signs = (-1 if bottom[down] < 0 else 1, -1 if right[across] < 0 else 1)
+        return cls(grid, normal, down, across, signs)
 
     @property
     def size_mm(self) -> tuple[float, float]:

@@ -51,15 +51,13 @@ class DicomExport:
         yield from self.made[kind] if self.run.live else make()
 
     def _spectra(self, spectra: Spectra, water: bool) -> Iterator[Named]:
-        for stem, dataset in spectroscopy_objects(
-            self.study, spectra, water=water, partial=self.run.header.partial
-        ):
+        objects = spectroscopy_objects(self.study, spectra, water=water, partial=self.run.header.partial)
+        for stem, dataset in objects:
             yield f"{stem}.dcm", to_bytes(dataset)
 
     def _images(self) -> Iterator[Named]:
         for stem, picture in self.maps.items():
-            for index, dataset in enumerate(
-                map_objects(self.study, picture.title, picture.values, picture.grid)
-            ):
+            slices = map_objects(self.study, picture.title, picture.values, picture.grid)
+            for index, dataset in enumerate(slices):
                 yield f"{stem}_{index:03d}.dcm", to_bytes(dataset)
         yield "preview.dcm", to_bytes(picture_object(self.study, "preview", self.preview))

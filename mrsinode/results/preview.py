@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from recon_core import DISCLAIMER
+from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.bands import WHOLE_BAND, band, spectrum
 
 MAPPED_PPM = {"1H": (1.8, 4.0), "31P": (-20.0, 10.0)}  # for 1H, between lipid and water
 MAX_PREVIEW_ROWS = 8
+BLOCK_SAMPLES = 2**17  # transformed at once
 
 
 def ticks(low: float, high: float, count: int = 6) -> np.ndarray:
@@ -36,7 +38,7 @@ def signals(spectra: Spectra) -> np.ndarray:
     """∫ |S| d(ppm) over the metabolite range, as a mean over frames: (locations,)."""
     part, fids = _mapped(spectra), spectra.fids
     total = np.zeros(fids.shape[1])
-    block = max(1, 2**17 // spectra.points)
+    block = max(1, BLOCK_SAMPLES // spectra.points)
     for frame in fids:
         for i in range(0, len(frame), block):
             total[i : i + block] += np.abs(spectrum(frame[i : i + block], part)).sum(axis=-1)
@@ -62,6 +64,11 @@ def strongest(values: np.ndarray) -> int:
     return int(np.argmax(np.nan_to_num(np.abs(values), posinf=0)))
 
 
+def voxel_at(index: int, shape: Shape) -> Shape:
+    """A flat index as plain integers, which print as (1, 2, 0)."""
+    return as_shape(np.array(np.unravel_index(index, shape)))
+
+
 def _preview_rows(spectra: Spectra) -> list[tuple[str, np.ndarray]]:
     fids = spectra.fids[0]
     if spectra.compartments is not None:
@@ -69,8 +76,8 @@ def _preview_rows(spectra: Spectra) -> list[tuple[str, np.ndarray]]:
     if len(fids) == 1:
         return [("Single voxel", fids[0])]
     best = strongest(signals(spectra))
-    voxel = ", ".join(str(i) for i in np.unravel_index(best, spectra.grid.shape))
-    return [(f"Strongest voxel ({voxel})", fids[best]), ("Mean of all voxels", fids.mean(axis=0))]
+    voxel = voxel_at(best, spectra.grid.shape)
+    return [(f"Strongest voxel {voxel}", fids[best]), ("Mean of all voxels", fids.mean(axis=0))]
 
 
 def preview_rgb(spectra: Spectra) -> np.ndarray:

@@ -18,6 +18,7 @@ from recon_core.model.spectra import Spectra
 # Clients want one shape in a series, so each map and each carrier has its own.
 SPECTRA_SERIES, RUNNING_SERIES, PREVIEW_SERIES, FIRST_MAP_SERIES, FIRST_CARRIER_SERIES = 0, 1, 2, 10, 1000
 FIRE_SPECTRUM_FLAGS = 32
+NUMBERS = 1 << 16  # that an image's index or series can take
 
 
 def _slice_placement(grid: Grid, index: int) -> tuple[float, ...]:
@@ -64,7 +65,7 @@ def spectrum_images(run: Run, spectra: Spectra, series: int, title: str) -> Iter
                 shared | own | ({"Frame": [frame_name]} if frame_name else {}),
                 COMPLEX,
                 series,
-                index % 65536,
+                index % NUMBERS,
                 FIRE_SPECTRUM_FLAGS,
                 (0, place, 0, 0, number, 0),
             )
@@ -81,15 +82,8 @@ def _map_images(run: Run, picture: Picture, series: int) -> Iterator[Message]:
     fov = (*grid.fov_mm[:2], grid.thickness_mm or grid.spacing_mm[2])
     for z in range(grid.shape[2]):
         data, meta = values[None, None, :, :, z].swapaxes(2, 3), _meta(run, "Image", picture.title)
-        image = Image(
-            data,
-            fov,
-            _slice_placement(grid, z),
-            meta,
-            series=series,
-            index=z + 1,
-            counters=(0, z, 0, 0, 0, 0),
-        )
+        where, counters = _slice_placement(grid, z), (0, z, 0, 0, 0, 0)
+        image = Image(data, fov, where, meta, series=series, index=z + 1, counters=counters)
         yield Message(Id.IMAGE, image)
 
 
@@ -111,9 +105,8 @@ class Replies:
         rgb = self.export.preview.transpose(2, 0, 1)[:, None].astype(np.uint16)
         fov = (float(rgb.shape[3]), float(rgb.shape[2]), 1.0)
         where = placement(self.result.grid.centre_mm, self.result.grid.axes)
-        yield Message(
-            Id.IMAGE, Image(rgb, fov, where, _meta(self.run, "Image", "preview"), RGB, PREVIEW_SERIES, 1)
-        )
+        image = Image(rgb, fov, where, _meta(self.run, "Image", "preview"), RGB, PREVIEW_SERIES, 1)
+        yield Message(Id.IMAGE, image)
         yield from self._objects(self.export.images())
 
     def _objects(self, objects: Iterable[Named]) -> Iterator[Message]:
@@ -121,6 +114,6 @@ class Replies:
             if self.dicom:
                 yield Message(Id.DICOM, (name, content))
             if self.carrier:
-                series = FIRST_CARRIER_SERIES + self.carriers % (65536 - FIRST_CARRIER_SERIES)
+                series = FIRST_CARRIER_SERIES + self.carriers % (NUMBERS - FIRST_CARRIER_SERIES)
                 self.carriers += 1
                 yield Message(Id.IMAGE, carrier_image(name, content, series))

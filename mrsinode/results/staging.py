@@ -69,18 +69,14 @@ def _merge(stage: Path, folder: Path, overwrite: bool, keep: set[Path]) -> None:
     """The summary leaves first and arrives last, so a folder that has one is whole."""
     new = sorted(files_under(stage), key=lambda name: name == SUMMARY)
     require_free(folder, overwrite, new)
-    if clash := next(
-        (name for name in new if (folder / name).resolve() in keep or (folder / name).is_dir()), None
-    ):
+    clashes = (name for name in new if (folder / name).resolve() in keep or (folder / name).is_dir())
+    if clash := next(clashes, None):
         raise InputError(
             f"{folder / clash} is an input or a folder, and would be replaced. Choose another folder with -o."
         )
     earlier = _earlier_files(folder) if SUMMARY in new else []
-    old = [
-        name
-        for name in {*new, *earlier}
-        if (folder / name).is_file() and (folder / name).resolve() not in keep
-    ]
+    present = [name for name in {*new, *earlier} if (folder / name).is_file()]
+    old = [name for name in present if (folder / name).resolve() not in keep]
     backup = _hidden(folder)
     moves = [(folder / name, backup / name) for name in sorted(old, key=lambda name: name != SUMMARY)]
     moves += [(stage / name, folder / name) for name in new]

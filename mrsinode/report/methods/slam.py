@@ -77,16 +77,10 @@ def _leakage_panel(names: Sequence[str], found: Leakage) -> Panel:
         ]
         return Panel("Leakage", text, tables)
     own, others = found.sums.diagonal(), found.magnitudes * (1 - np.eye(len(names)))
-    rows = [
-        [
-            names[c],
-            as_text(own[c]),
-            as_text(found.sums[c].sum() - own[c]),
-            as_text(others[c].sum()),
-            names[worst],
-        ]
-        for c, worst in enumerate(others.argmax(axis=1))
-    ]
+    rows = []
+    for into, worst in enumerate(others.argmax(axis=1)):
+        sums = own[into], found.sums[into].sum() - own[into], others[into].sum()
+        rows.append([names[into], *map(as_text, sums), names[worst]])
     columns = ["Into", "Σ dSRF from itself", "Σ dSRF from others", "Σ |dSRF| from others", "Most from"]
     return Panel("Leakage", text + " summary.json has every pair.", [Table(columns, rows)])
 
