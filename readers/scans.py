@@ -15,7 +15,7 @@ from recon_core.model.readout import Readout
 KNOWN = "Siemens TWIX, Philips raw sets, MRD, DICOM spectroscopy, IMA, RDA, SPAR/SDAT and NIfTI-MRS"
 MAX_MEASUREMENTS = 64  # in a TWIX file's table
 BY_SUFFIX = {
-    **dict.fromkeys((".list", ".data"), "philips.listdata.reader:open_list"),
+    **dict.fromkeys((".list", ".data"), "philips.listdata:open_list"),
     **dict.fromkeys((".raw", ".lab", ".sin"), "philips.raw.reader:open_raw"),
     **dict.fromkeys((".spar", ".sdat"), "philips.sdat:open_sdat"),
     **dict.fromkeys((".ima", ".dcm"), "dicom.spectra:open_dicom"),

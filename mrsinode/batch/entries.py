@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +20,13 @@ SCANS = ("scan", *SIDE_SCANS)
 FILES = (*SCANS, *INPUT, CONFIG.name)
 YES = ("yes", "y", "true", "1", "x", "on", "ja", "oui", "wahr", "vrai")
 NO = ("no", "n", "false", "0", "off", "nein", "non", "falsch", "faux")
+# An id names a folder of results, beside the study's own files.
+STATE = "batch.json"
+TABLES = ("results.csv", "status.csv", "repeatability.csv", "index.html")
+RESERVED = re.compile(
+    r"(?i)(results|status|repeatability)\.csv|index\.html|batch\.json|(con|prn|aux|nul|com\d|lpt\d)(\..*)?"
+)
+UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^\.|[. ]$')
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,11 @@ class Entry:
     technique: str = ""
     own: dict[str, str] = field(default_factory=dict)
     problem: str = ""
+
+
+def folded(name: str) -> str:
+    """Equal for names that some file system takes for the same."""
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def parse_cell(column: str, text: str, base: Path) -> dict[str, Any]:

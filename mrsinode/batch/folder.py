@@ -5,9 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from mrsinode.batch.entries import FILES, Entry, merged
-from mrsinode.batch.sheet import RESERVED, UNSAFE, folded
-from mrsinode.batch.state import STATE
+from mrsinode.batch.entries import FILES, RESERVED, STATE, UNSAFE, Entry, folded, merged
 from mrsinode.inputs import as_paths
 from mrsinode.results.staging import SUMMARY
 from readers.philips.sets import companion, companion_spar

@@ -14,10 +14,9 @@ from typing import Any
 
 from jinja2 import Environment
 
-from mrsinode.batch.entries import Entry
+from mrsinode.batch.entries import Entry, folded
 from mrsinode.batch.job import Outcome
 from mrsinode.batch.repeatability import repeatability
-from mrsinode.batch.sheet import folded
 from mrsinode.results.staging import SUMMARY, staged_file
 from mrsinode.results.tables import Row, write_csv
 from recon_core import DISCLAIMER, VERSION

@@ -2,12 +2,11 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mrsinode.batch.entries import COLUMNS, Entry, anchored, merged, parse_cell
+from mrsinode.batch.entries import COLUMNS, RESERVED, UNSAFE, Entry, anchored, folded, merged, parse_cell
 from mrsinode.inputs import as_paths
 from readers.tables import named_rows
 from readers.text import read_text
@@ -15,16 +14,7 @@ from recon_core.errors import InputError
 
 KNOWN = ("id", "subject", "technique", *COLUMNS)
 SPELLINGS = {"anonymise": "anonymize", "settings": "set"}
-RESERVED = re.compile(
-    r"(?i)(results|status|repeatability)\.csv|index\.html|batch\.json|(con|prn|aux|nul|com\d|lpt\d)(\..*)?"
-)
-UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]|^\.|[. ]$')
 MAX_ID_BYTES = 200
-
-
-def folded(name: str) -> str:
-    """Equal for names that some file system takes for the same."""
-    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _key(name: str) -> str:

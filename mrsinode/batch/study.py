@@ -1,27 +1,32 @@
-"""Reconstructing a whole study."""
+"""Reconstructing a whole study.
 
-from collections.abc import Callable
+`batch.json` records the folders that belong to it, and the fingerprint of what each holds.
+"""
+
+import json
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from mrsinode.batch.entries import Entry, anchored
+from mrsinode.batch.entries import STATE, TABLES, Entry, anchored
 from mrsinode.batch.folder import read_folder
 from mrsinode.batch.job import Job, Outcome
 from mrsinode.batch.overview import write_overview
 from mrsinode.batch.sheet import read_sheet
-from mrsinode.batch.state import TABLES, read_state, write_state
 from mrsinode.batch.workers import run_locally, run_on_cluster
 from mrsinode.offline.reconstruction import recon
 from mrsinode.options import File
-from mrsinode.results.staging import MARKS
+from mrsinode.results.staging import MARKS, require_free, staged_file
+from mrsinode.results.summary import write_json
 from readers.scans import blaming
 from recon_core.errors import InputError
 from recon_core.parallel import cores
 
 DEFAULT_JOBS = 4  # at most: each holds a scan in memory
+FORMAT, FORMAT_VERSION = "mrsinode-batch", 1
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,14 @@ def recon_study(
         raise InputError(f"{study} would be replaced by a result. Rename it, or choose another folder.")
     defaults = anchored(defaults, Path.cwd())
     entries, warnings = _entries(study, folder, defaults)
-    state = read_state(folder, overwrite)
+    state = _read_state(folder, overwrite)
     if left := sum((folder / name).is_dir() for name in state.keys() - {entry.id for entry in entries}):
         warnings.append(f"Folders of scans that are no longer in the study stay as they were: {left}.")
     for warning in warnings:
         warn(warning)
     outcomes = {e.id: Outcome(e.id, "failed", e.problem, refused=True) for e in entries if e.problem}
     work = [_job(entry, folder, state, overwrite) for entry in entries if not entry.problem]
-    write_state(folder, state)
+    _write_state(folder, state)
     for done, outcome in enumerate(outcomes.values(), start=1):
         notify(outcome, done, len(entries))
     processes = jobs or min(cores(), DEFAULT_JOBS)
@@ -73,7 +78,7 @@ def recon_study(
             outcomes[outcome.id] = outcome
             if outcome.status != "failed":
                 state[outcome.id] = outcome.fingerprint
-                write_state(folder, state)
+                _write_state(folder, state)
             notify(outcome, len(outcomes), len(entries))
     early = len(warnings)
     write_overview(folder, entries, outcomes, warnings)
@@ -96,3 +101,25 @@ def _job(entry: Entry, folder: Path, state: dict[str, str], overwrite: bool) -> 
     if options.pop("overwrite", False) or overwrite or not any((target / name).exists() for name in MARKS):
         state[entry.id] = ""
     return Job(entry.id, options, target, state.get(entry.id, ""), entry.id in state)
+
+
+def _read_state(folder: Path, overwrite: bool) -> dict[str, str]:
+    """Fingerprints by id; an empty one marks a scan that is not finished."""
+    path = folder / STATE
+    require_free(folder, overwrite or path.is_file(), TABLES)
+    if not path.is_file():
+        return {}
+    try:
+        content = json.loads(path.read_bytes())
+        if (content["format"], content["format_version"]) == (FORMAT, FORMAT_VERSION):
+            return dict(content["scans"])
+    except (ValueError, KeyError, TypeError):
+        pass
+    if overwrite:
+        return {}
+    raise InputError(f"{path} is damaged or from a later mrsinode. Add --overwrite to redo every scan.")
+
+
+def _write_state(folder: Path, scans: Mapping[str, str]) -> None:
+    with staged_file(folder / STATE, True) as stage:
+        write_json(stage, {"format": FORMAT, "format_version": FORMAT_VERSION, "scans": dict(scans)})

@@ -8,8 +8,7 @@ import numpy as np
 
 from mrsinode.report import fits, plots
 from mrsinode.report.panels import Plot
-from mrsinode.report.pictures import Scale, backdrop, section
-from mrsinode.report.sections import views
+from mrsinode.report.pictures import Scale, backdrop, section, views
 from mrsinode.results.preview import strongest, voxel_at
 from recon_core.model.fitted import FitOutcome
 from recon_core.model.geometry import AXIS_NAMES

@@ -1,4 +1,4 @@
-"""Maps and masks as PNG inside SVG, at true aspect and with direction letters."""
+"""Maps and masks as PNG inside SVG: at true aspect, with direction letters, as a radiologist views them."""
 
 import base64
 import io
@@ -8,19 +8,79 @@ import numpy as np
 from markupsafe import Markup, escape
 from PIL import Image
 
-from mrsinode.report.sections import View, views
 from mrsinode.results.preview import strongest
-from recon_core.model.geometry import AXIS_NAMES
+from recon_core.errors import InputError
+from recon_core.model.geometry import AXIS_NAMES, Grid, lattice, voxel_centres
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume
 
+# The LPS directions of the screen's right and bottom in sagittal, coronal and transverse views.
+SCREENS = np.array([[[0, 1, 0], [0, 0, -1]], [[1, 0, 0], [0, 0, -1]], [[1, 0, 0], [0, 1, 0]]])
 SEQUENTIAL = ("#0a0c24", "#3b1a6e", "#8a2b7c", "#d6495f", "#f9964a", "#fdf3b0")
 DIVERGING = ("#17498f", "#6ba7d1", "#f6f6f4", "#e98a68", "#9c1428")
 LABEL_COLOURS = ("#38b6ff", "#ff8a3d", "#35d39b", "#ff6fb5", "#f5d63d", "#a98bff", "#ff5a5a", "#a6e35a")
 LEVELS = 127
 WHITE_PERCENTILE = 99.5  # of the anatomy in a plane
 SIDE, MARGIN = 300, 26  # the longer side of a section and the room for its letters, in SVG units
+
+
+def letters(direction: np.ndarray) -> str:
+    """Anatomical letters for an LPS unit vector, the largest component first."""
+    order = np.argsort(-np.abs(direction), kind="stable")
+    return "".join(("LPS" if direction[i] > 0 else "RAI")[i] for i in order if abs(direction[i]) > 0.25)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The grid axes that run through, down and across the screen, and the sign of the last two."""
+
+    grid: Grid
+    normal: int
+    down: int
+    across: int
+    signs: tuple[int, int]
+
+    @classmethod
+    def along(cls, grid: Grid, normal: int) -> "View":
+        right, bottom = SCREENS[np.argmax(np.abs(grid.axes[normal]))] @ grid.axes.T
+        a, b = (axis for axis in range(3) if axis != normal)
+        across, down = (a, b) if abs(right[a] * bottom[b]) >= abs(right[b] * bottom[a]) else (b, a)
+        signs = (-1 if bottom[down] < 0 else 1, -1 if right[across] < 0 else 1)
+        return cls(grid, normal, down, across, signs)
+
+    @property
+    def size_mm(self) -> tuple[float, float]:
+        """Width and height."""
+        return float(self.grid.fov_mm[self.across]), float(self.grid.fov_mm[self.down])
+
+    @property
+    def edges(self) -> tuple[str, str, str, str]:
+        """The letters at the left, right, top and bottom."""
+        bottom, right = self.grid.axes[[self.down, self.across]] * np.array(self.signs)[:, None]
+        return letters(-right), letters(right), letters(-bottom), letters(bottom)
+
+    def stack(self, values: np.ndarray) -> np.ndarray:
+        """Values on the grid as (planes, rows, columns)."""
+        turned = values.reshape(self.grid.shape).transpose(self.normal, self.down, self.across)
+        return turned[:, :: self.signs[0], :: self.signs[1]]
+
+    def sample(self, volume: Volume, plane: int, pixels: int) -> np.ndarray | None:
+        """A volume's magnitude in one plane, `pixels` along the longer side; None where it lies elsewhere."""
+        columns, rows = (max(1, round(pixels * mm / max(self.size_mm))) for mm in self.size_mm)
+        u = np.full((rows * columns, 3), voxel_centres(self.grid.shape[self.normal])[plane])
+        u[:, [self.down, self.across]] = lattice([voxel_centres(rows), voxel_centres(columns)]) * self.signs
+        try:
+            values = volume.at(self.grid, u)
+        except InputError:
+            return None
+        return np.nan_to_num(np.abs(values.reshape(rows, columns, -1)[..., 0]), posinf=0)
+
+
+def views(grid: Grid) -> list[View]:
+    """Three views of a 3D grid, or the one that shows all of any other. The first has the fewest planes."""
+    normals = sorted((2, 1, 0), key=lambda axis: grid.shape[axis])
+    return [View.along(grid, normal) for normal in normals[: 3 if min(grid.shape) > 1 else 1]]
 
 
 def _rgb(colours: tuple[str, ...]) -> np.ndarray:

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from readers.philips.raw import lab
-from readers.philips.raw.header import header_of, steps, with_oversampling
 from readers.philips.raw.samples import Samples
-from readers.philips.raw.sin import Sin
+from readers.philips.raw.sin import Sin, header_of, steps, with_oversampling
 from readers.philips.sets import required
 from readers.philips.spar import spar_beside
 from readers.source import BinaryFile, ReadOptions, Source, mark_partial, on_failure

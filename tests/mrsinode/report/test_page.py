@@ -15,7 +15,7 @@ from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
 from mrsinode.report import panels_page, recon_page
 from mrsinode.report.panels import Panel, Plot, Table
-from mrsinode.report.sections import views
+from mrsinode.report.pictures import views
 from recon_core import DISCLAIMER
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import Exam, Header

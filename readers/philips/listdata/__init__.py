@@ -1,1 +1,0 @@
-"""Philips .list/.data sets."""
