@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from mrsinode.batch.entries import FILES, Entry, merged
-from mrsinode.batch.sheet import RESERVED, UNSAFE, folded
-from mrsinode.batch.state import STATE
+from mrsinode.batch.entries import FILES, RESERVED, STATE, UNSAFE, Entry, folded, merged
 from mrsinode.inputs import as_paths
 from mrsinode.results.staging import SUMMARY
 from readers.philips.sets import companion, companion_spar
 
 SETS = ((".data", ".list"), (".raw", ".lab", ".sin"), (".sdat", ".spar"))
 SINGLES = (".dat", ".h5", ".hdf5", ".mrd", ".rda")
+# The standard's class, Siemens' and Philips'.
+SPECTROSCOPY_CLASSES = ("1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1", "1.3.46.670589.11.0.0.12.1")
 
 
 def _is_scan(path: Path) -> bool:
@@ -34,7 +34,7 @@ def _is_scan(path: Path) -> bool:
         kind = pydicom.dcmread(path, specific_tags=["SOPClassUID"], stop_before_pixels=True).SOPClassUID
     except Exception:  # and so has pydicom
         return suffix in (".dcm", ".ima")
-    return kind in ("1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1", "1.3.46.670589.11.0.0.12.1")
+    return kind in SPECTROSCOPY_CLASSES
 
 
 def _follows(path: Path, files: list[Path]) -> bool:

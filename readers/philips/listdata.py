@@ -1,5 +1,9 @@
-"""Raw .list/.data sets. Samples are stored in our sense of frequency, one vector for each channel."""
+"""Raw .list/.data sets. The .list text has general information, and a row for each vector of the .data.
 
+Samples are stored in our sense of frequency, one vector for each channel.
+"""
+
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,22 +12,82 @@ from pathlib import Path
 
 import numpy as np
 
-from readers.philips.listdata.index import KEYS, Index, read_index
-from readers.philips.sets import companion_spar, required
-from readers.philips.spar import Spar, read_spar, requiring
-from readers.source import BinaryFile, ReadOptions, Source, mark_partial
+from readers.philips.sets import required
+from readers.philips.spar import Spar, requiring, spar_beside
+from readers.source import BinaryFile, ReadOptions, Source, mark_partial, require_at_most
+from readers.text import number, read_text
 from recon_core.errors import InputError
-from recon_core.limits import MAX_CHANNELS, MAX_MATRIX, MAX_SLICES
+from recon_core.limits import MAX_CHANNELS, MAX_MATRIX, MAX_READOUT_BYTES, MAX_SLICES
 from recon_core.model.geometry import as_shape
-from recon_core.model.header import Exam, Header
-from recon_core.model.readout import Flag, Readout, counters, placement
+from recon_core.model.header import Header
+from recon_core.model.readout import NOWHERE, Flag, Readout, counters, placement
 
+MAX_INDEX_BYTES = 256 << 20
+KEYS = ("mix", "dyn", "card", "echo", "loca", "extr1", "extr2", "aver", "kx", "ky", "kz")
+INFO = re.compile(r"\.\s+(\d{1,5})\s+\d+\s+\d+\s([^:]*):(.*)")
 UNCONFIRMED = (
     "The directions and half-voxel centring of Philips raw CSI have not been confirmed on a real scan. "
     "Run `mrsinode check SCAN --against EXPORT` once, and use the settings that it prints."
 )
 LOOPS = ("repetition", "phase", "contrast", "slice", "set", "user_0", "average")  # KEYS from dyn to aver
 Vectors = tuple[tuple[int, ...], int, dict[int, int]]  # KEYS, samples, and each channel's offset
+
+
+@dataclass(frozen=True)
+class Index:
+    info: dict[str, str]  # of the first mix, names in lower case
+    kinds: np.ndarray
+    columns: dict[str, np.ndarray]
+
+    def numbers(self, name: str, *default: float) -> list[float]:
+        values = [number(word, f"The list's {name}") for word in self.info.get(name, "").split()]
+        if values and (len(values) != len(default) or max(map(abs, values)) > 1e6):
+            raise InputError(f"The list's {name} is damaged. Export the scan again.")
+        return values or list(default)
+
+
+def read_index(path: Path) -> Index:
+    info: dict[str, str] = {}
+    names: list[str] = []
+    kinds, rows = [], []
+    text = read_text(path, MAX_INDEX_BYTES).lower()
+    for line in map(str.strip, text.split("\n")):
+        if line.startswith("#"):
+            if (words := line[1:].split())[:1] == ["typ"] and "offset" in words:
+                names = words[1:]
+        elif line.startswith("."):
+            if (match := INFO.match(line)) and int(match[1]) == 0:
+                info.setdefault(match[2].strip(), match[3])
+        elif line:
+            kinds.append(line[:3])
+            rows.append(line[3:])
+    if not rows or not names or "end of data vector index" not in text:
+        raise InputError(f"{path.name} has no whole index of data vectors. Copy it again.")
+    if not {*KEYS, "chan", "size"} <= set(names):
+        raise InputError(
+            f"{path.name} has the columns of an imaging export, not kx, ky and kz. "
+            "Export the raw data of a spectroscopy scan."
+        )
+    return Index(info, np.array(kinds), _columns(names, rows, path))
+
+
+def _columns(names: list[str], rows: list[str], path: Path) -> dict[str, np.ndarray]:
+    try:
+        if not all(rows):
+            raise ValueError
+        table = np.loadtxt(rows, np.int64, comments=None, ndmin=2)
+        columns = dict(zip(names, table.T, strict=True))
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{path.name} has a row that is not {len(names)} whole numbers. Copy it again."
+        ) from None
+    order = np.argsort(columns["offset"], kind="stable")
+    size, offset = columns["size"][order], columns["offset"][order]
+    if (
+        (size < 0) | (size % 8 > 0) | (size > MAX_READOUT_BYTES) | (offset < 0) | (offset > 1 << 60)
+    ).any() or (offset[:-1] + size[:-1] > offset[1:]).any():
+        raise InputError(f"{path.name} has impossible or overlapping sizes and offsets. Export it again.")
+    return columns
 
 
 @dataclass(frozen=True)
@@ -38,22 +102,18 @@ def open_list(path: Path, options: ReadOptions) -> Source:
     files = [required(path, ".list")]
     index = read_index(files[0])
     files.append(required(path, ".data"))
-    spar = None
-    if spar_path := companion_spar(path):
-        spar = read_spar(spar_path)
-        files.append(spar_path)
-    header = spar.header if spar else Header(0.0, exam=Exam(manufacturer="Philips"))
-    header, signal, noise = _usable(header, index, files[1].stat().st_size)
+    spar, spar_files = spar_beside(path)
+    files += spar_files
+    header, signal, noise = _usable(spar.header, index, files[1].stat().st_size)
     keys = np.array([key for key, _, _ in signal])
     _check(keys)
     main = keys[keys[:, 0] == keys[:, 0].min()]
     axes = [_axis(index, name, main[:, 8 + i]) for i, name in enumerate("xyz")]
     locations = max(int(keys[:, 4].max()) + 1, int(index.numbers("number_of_locations", 1)[0]))
-    if locations > MAX_SLICES:
-        raise InputError(f"There are {locations} slices; the limit is {MAX_SLICES}. Split the scan.")
+    require_at_most(MAX_SLICES, locations, "slices", "Split the scan")
     header, places = _placed(header, spar, axes, locations)
-    dwell_s = (options.dwell_us or 0.0) * 1e-6
-    if spar and not dwell_s:
+    dwell_s = options.dwell_s
+    if spar_files and not dwell_s:
         factor = max(index.numbers("t_oversample_factor", 1)[0], 1)
         dwell_s, samples = spar.dwell_s / factor, min(signal, key=lambda v: v[0][0])[1]
         if abs(samples / factor - spar.samples) > 1:
@@ -72,9 +132,8 @@ def open_list(path: Path, options: ReadOptions) -> Source:
 
     def readouts() -> Iterator[Readout]:
         for _, samples, offsets in noise:
-            yield Readout(
-                partial(load, offsets, samples, 0.0), dwell_s, (len(channels), samples), flags=Flag.NOISE
-            )
+            shape = (len(channels), samples)
+            yield Readout(partial(load, offsets, samples, 0.0), dwell_s, shape, flags=Flag.NOISE)
         for done, (key, samples, offsets) in enumerate(signal, start=1):
             yield Readout(
                 partial(load, offsets, samples, float(turns @ key[8:])),
@@ -87,9 +146,8 @@ def open_list(path: Path, options: ReadOptions) -> Source:
             )
 
     details = {"vectors": dict(Counter(kind.upper() for kind in index.kinds.tolist()))}
-    source = Source(
-        "Philips list/data", files, header, readouts, len(noise) + len(signal), file.close, details
-    )
+    count = len(noise) + len(signal)
+    source = Source("Philips list/data", files, header, readouts, count, file.close, details)
     return requiring(source, spar, options)
 
 
@@ -111,8 +169,7 @@ def _usable(header: Header, index: Index, file_bytes: int) -> tuple[Header, list
     ends = index.columns["offset"] + size
     present = (ends <= file_bytes) & (size > 0)
     channels = set(index.columns["chan"][is_signal].tolist())
-    if len(channels) > MAX_CHANNELS:
-        raise InputError(f"There are {len(channels)} channels; the limit is {MAX_CHANNELS}. Check the list.")
+    require_at_most(MAX_CHANNELS, len(channels), "channels", "Check the list")
     signal = [v for v in _grouped(index, is_signal & present, KEYS) if v[2].keys() == channels]
     if not signal:
         raise InputError("The .list and .data hold no readout with all its channels. Copy both again.")
@@ -162,22 +219,21 @@ def _axis(index: Index, name: str, steps: np.ndarray) -> _Axis:
     resolution = index.numbers(f"{name}-resolution", 0)[0]
     length = round(resolution * oversampling if resolution > 1 else (high - low + 1) * step)
     size = max(length, round((high - low) * step) + 1)
-    if size > MAX_MATRIX:
-        raise InputError(f"There are {size} voxels along {name}; the limit is {MAX_MATRIX}. Check the list.")
+    require_at_most(MAX_MATRIX, size, f"voxels along {name}", "Check the list")
     first, last = index.numbers(f"{name}_range", -(length // 2), (length - 1) // 2)
     return _Axis(size, oversampling, step if first <= last else -step, step * (first + last) / 2 / length)
 
 
 def _placed(
-    header: Header, spar: Spar | None, axes: list[_Axis], locations: int
+    header: Header, spar: Spar, axes: list[_Axis], locations: int
 ) -> tuple[Header, list[tuple[float, ...]]]:
     """The header with matrix and FOV, and each location's placement."""
     matrix = as_shape([axis.size for axis in axes])
     header = replace(header, matrix=matrix, slices=locations).having(format_version=1)
     if is_csi := matrix != (1, 1, 1):
         header = header.noting(UNCONFIRMED)
-    nowhere: list[tuple[float, ...]] = [(0.0,) * 12] * locations
-    if spar is None or (grid := spar.grid) is None:
+    nowhere: list[tuple[float, ...]] = [NOWHERE] * locations
+    if (grid := spar.grid) is None:
         return header, nowhere
     if spar.is_csi != is_csi or (locations != grid.shape[2] and (locations > 1 or matrix[2] == 1)):
         return header.noting("The SPAR describes another grid, so its geometry was not used."), nowhere
