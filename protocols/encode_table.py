@@ -24,6 +24,7 @@ class EncodeTable:
     grid: Grid | None = None
     nucleus: str | None = None
     format_version: int = FORMAT_VERSION  # of the file that it was read from
+    notes: tuple[str, ...] = ()  # the reader's warnings
 
     def document(self) -> dict[str, Any]:
         content: dict[str, Any] = {

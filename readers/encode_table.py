@@ -8,7 +8,8 @@ import numpy as np
 
 from protocols.encode_table import FORMAT_VERSION, EncodeTable
 from readers.scans import blaming
-from readers.tables import cells, number_rows
+from readers.source import require_at_most
+from readers.tables.numbers import cells, read_columns
 from readers.text import json_fields, number, read_text
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
@@ -16,15 +17,22 @@ from recon_core.model.geometry import Grid, as_shape
 from recon_core.model.header import normalise_nucleus
 
 MAX_ROWS, MAX_REPEATS = 65536, 1_000_000
+MAX_JSON_VALUES = 10 * MAX_ROWS  # with its brackets, a row of k and its repeats take five
 DIRECTION = re.compile(r"\W*direction\W+of\W+[xyz]\W[^:]*:(.*)")
+AXES = ("kx", "ky", "kz")
+COLUMNS = {name: rf"{name}(\((1|cycles?|cyc)?(/|per)fov\)|\(cycles\))?" for name in AXES} | {
+    "repeats": "repeats?"
+}
+DERIVED = r"|row|index|n|k[xyz]1/m|area[xyz]mtms/m"  # the columns of encodes.txt that follow from the others
+KEYS = ("format", "version", "k", "repeats", "steps", "axes_lps", "planning")
 STATED = ("format_version", "matrix", "nucleus", "fov_mm", "centre_lps_mm")
 
 
 def read_encode_table(path: Path) -> EncodeTable:
     with blaming(path):
-        text = read_text(path).strip()
+        text = read_text(path)
         try:
-            return _table(json_fields(text) if text.startswith("{") else _from_text(text))
+            return _table(_from_json(text) if text.lstrip().startswith("{") else _from_text(text))
         except InputError:
             raise
         except (ValueError, TypeError, IndexError, OverflowError, RecursionError) as error:
@@ -33,32 +41,46 @@ def read_encode_table(path: Path) -> EncodeTable:
             ) from None
 
 
+def _from_json(text: str) -> dict[str, Any]:
+    require_at_most(MAX_JSON_VALUES, text.count(",") + text.count("["), "values", "Give a shorter table")
+    content = json_fields(text)
+    unknown = [key for key in content if key not in (*KEYS, *STATED)]
+    return content | {"notes": [f"The encode table's key {key[:40]!r} was not used." for key in unknown[:8]]}
+
+
 def _from_text(text: str) -> dict[str, Any]:
+    table = read_columns(text, COLUMNS, MAX_ROWS)
     content: dict[str, Any] = {}
-    text = text.lower()
-    for comment in (line.partition("#")[2] for line in text.splitlines()):
+    for comment in table.comments:
         if (words := cells(comment))[0] in STATED and len(words) > 1:
             content[words[0]] = words[1] if words[0] in ("format_version", "nucleus") else words[1:]
         if direction := DIRECTION.match(comment):
-            content.setdefault("axes_lps", []).append(cells(direction[1]))
-    rows = [row for _, row in number_rows(text)]
-    if not rows:
-        raise ValueError("it has no rows")
-    if "kx" not in rows[0]:
-        return content | {"k": rows}
-    names = rows.pop(0)
-    if short := next((row for row in rows if len(row) != len(names)), None):
-        raise ValueError(f"a row has {len(short)} values for {len(names)} columns")
-    content["k"] = [
-        [row[names.index(name)] if name in names else 0 for name in ("kx", "ky", "kz")] for row in rows
-    ]
-    if "repeats" in names:
-        content["repeats"] = [row[names.index("repeats")] for row in rows]
-    return content
+            content.setdefault("axes_lps", []).append(cells(direction[1].strip()))
+    if not table.names:
+        _require_axes(table.width)
+        return content | {"k": np.column_stack([table.values(column) for column in range(table.width)])}
+    found, unknown = table.matching(COLUMNS, DERIVED)
+    if unknown and not set(AXES) <= set(found):
+        raise InputError(
+            f"The column {unknown[0]!r} is not understood. Name the columns kx, ky, kz and repeats."
+        )
+    if not set(AXES) & set(found):
+        raise InputError("No column is kx, ky or kz, in cycles per field of view. Name them so.")
+    content["k"] = np.column_stack([found.get(name, np.zeros(len(table.rows))) for name in AXES])
+    content["notes"] = [f"The encode table's column {name!r} was not used." for name in unknown]
+    return content | {"repeats": found.get("repeats")}
+
+
+def _require_axes(count: int) -> None:
+    if not 1 <= count <= 3:
+        raise InputError(f"The rows have {count} values. Give kx, ky and kz, or name the columns so.")
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:
+    if isinstance(value, np.ndarray):
+        return value
     cells = np.array(value, object)
+    require_at_most(3 * MAX_ROWS, cells.size, "values", "Give a shorter table")
     return np.array([number(str(cell), what) for cell in cells.ravel()]).reshape(cells.shape)
 
 
@@ -66,16 +88,15 @@ def _table(content: dict[str, Any]) -> EncodeTable:
     version = int(number(str(content.get("format_version", FORMAT_VERSION)), "format_version"))
     if version > FORMAT_VERSION:
         raise InputError("The table is from a newer mrsinode. Upgrade to read it.")
-    if not 0 < len(content.get("k") or ()) <= MAX_ROWS:
+    if content.get("k") is None or not 0 < len(content["k"]) <= MAX_ROWS:
         raise InputError(f"The table must have the key k, with 1 to {MAX_ROWS} rows of kx, ky and kz.")
     given = _numbers(content["k"], "Each k")
     given = given.reshape(len(given), -1)
-    if not 1 <= given.shape[1] <= 3:
-        raise InputError(
-            f"The rows have {given.shape[1]} values. Give kx, ky and kz, or name the columns so."
-        )
+    _require_axes(given.shape[1])
     k = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
-    repeats = _numbers(content.get("repeats") or [1] * len(k), "Each repeat count")
+    repeats = np.ones(len(k))
+    if (stated := content.get("repeats")) is not None and np.size(stated):
+        repeats = _numbers(stated, "Each repeat count")
     if repeats.shape != (len(k),) or repeats.min() < 1 or repeats.max() > MAX_REPEATS or (repeats % 1).any():
         raise InputError("repeats must be a whole number from 1 for each row of k.")
     matrix = as_shape(_numbers(content["matrix"], "matrix")) if content.get("matrix") else None
@@ -90,4 +111,6 @@ def _table(content: dict[str, Any]) -> EncodeTable:
             _numbers(content.get("axes_lps", np.eye(3)), "axes_lps").reshape(3, 3),
         )
     nucleus = normalise_nucleus(str(content["nucleus"])) if content.get("nucleus") else None
-    return EncodeTable(k, repeats.astype(int), matrix, None, grid, nucleus, version)
+    return EncodeTable(
+        k, repeats.astype(int), matrix, None, grid, nucleus, version, tuple(content.get("notes", ()))
+    )

@@ -13,6 +13,7 @@ from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Decoder, Id, decode_text
 from readers.siemens.converted import is_foreign, understand
 from readers.source import BinaryFile, ReadOptions, Source, mark_partial, on_failure, refusing
+from readers.unsupported import other_hdf5
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Readout
@@ -96,8 +97,10 @@ def open_hdf5(path: Path, options: ReadOptions) -> Source:
         groups = {name: member for name, member in file.items() if isinstance(member, h5py.Group)}
         names = [name for name, group in groups.items() if {"xml", "data"} <= set(group)]
         if not names:
+            members = [*file, *(member for group in groups.values() for member in group)]
             raise InputError(
-                "This HDF5 file has no MRD group with a header and readouts. Give a raw-data file."
+                other_hdf5(path, members)
+                or "This HDF5 file has no MRD group with a header and readouts. Give a raw-data file."
             )
         default = names.index("dataset") + 1 if "dataset" in names else len(names)
         number = default if options.measurement is None else options.measurement

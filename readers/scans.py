@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from readers.source import NO_NUCLEUS, NO_READOUT, ReadOptions, Source
+from readers.unsupported import other_format
 from recon_core.errors import InputError
 from recon_core.model.header import GAMMA_MHZ_PER_T, normalise_nucleus, nucleus_at, nucleus_note
 from recon_core.model.readout import Readout
@@ -43,10 +44,16 @@ def blaming(path: Path) -> Iterator[None]:
 
 def _reader(path: Path) -> str:
     """`module:function` for the file, so that only its own reader is imported."""
-    if path.is_dir():
-        return BY_SUFFIX[".dcm"]
-    with path.open("rb") as file:
-        start = file.read(1100)
+    start = b""
+    if not path.is_dir():
+        with path.open("rb") as file:
+            start = file.read(1100)
+    if refusal := other_format(path, start):
+        raise InputError(refusal)
+    return BY_SUFFIX[".dcm"] if path.is_dir() else _signed_reader(path, start)
+
+
+def _signed_reader(path: Path, start: bytes) -> str:
     if start.startswith(b"\x89HDF"):
         return "mrd:open_hdf5"
     if start[128:132] == b"DICM":
@@ -58,10 +65,10 @@ def _reader(path: Path) -> str:
     if len(start) < 16:
         raise InputError("The file is empty or too short to be a scan. Copy it again.")
     if start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0":
-        return "nifti_mrs:open_nifti_mrs"
+        return "nifti_mrs.reader:open_nifti_mrs"
     if start.startswith(b"\x1f\x8b\x08"):
         if path.name.lower().endswith(".nii.gz"):
-            return "nifti_mrs:open_nifti_mrs"
+            return "nifti_mrs.reader:open_nifti_mrs"
         raise InputError("The file is compressed. Unpack it, or name it .nii.gz if it is NIfTI-MRS.")
     return _unsigned_reader(start)
 

@@ -11,6 +11,13 @@ from typing import Any
 from recon_core.errors import InputError
 from recon_core.limits import MAX_TEXT_BYTES
 
+MAX_TOML_BYTES, MAX_KEY_PARTS = 1 << 20, 8
+STRING_OR_COMMENT = re.compile(
+    r'"{3}(?:\\.|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^\\"\n])*+"?|'
+    r"'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*+'?|#[^\n]*",
+    re.S,
+)
+DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_KEY_PARTS}}}")
 DECIMAL_COMMA = re.compile(
     r"^([ \t]*[\w.-]+[ \t]*=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*(?:#.*)?)$", re.M
 )
@@ -63,6 +70,10 @@ def json_fields(text: str) -> dict[str, Any]:
 
 def parse_toml(text: str) -> dict[str, Any]:
     """TOML, in which a number may have a decimal comma."""
+    if len(text) > MAX_TOML_BYTES:
+        raise InputError(f"The TOML text is larger than the limit of {MAX_TOML_BYTES >> 20} MB.")
+    if DEEP_KEY.search(STRING_OR_COMMENT.sub("_", text)):  # the parser's time and memory grow as its square
+        raise InputError(f"A key has more than {MAX_KEY_PARTS} dotted parts. Correct it.")
     try:
         return tomllib.loads(DECIMAL_COMMA.sub(r"\1.\2", text))
     except (ValueError, RecursionError) as error:

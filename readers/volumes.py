@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,14 @@ from readers.text import json_fields, read_text
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
 from recon_core.model.geometry import LPS_TO_RAS, transform
+from recon_core.model.plausible import misread
 from recon_core.model.volume import Volume, as_labels
 
 SPACE_BITS = 0b111  # of xyzt_units
 MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # by those bits: metres and microns
 MAX_COMPRESSION = 1100  # what deflate can reach
+NO_VALUE = 1e30
+MAX_FIELD_HZ = 2e4  # more than the bandwidth of any spectrum
 FIRST_VOLUME = "The anatomy has several images of each slice, as a cine has. The first were used."
 
 
@@ -78,8 +82,29 @@ def read_map(path: Path, *, channels: bool = False) -> Volume:
         if data.ndim != 3 + channels or (np.iscomplexobj(data) and not channels):
             wanted = "(x, y, z, channel)" if channels else "real, with three axes"
             raise InputError(f"The map is {data.dtype} with shape {data.shape}, but must be {wanted}.")
-        data = np.nan_to_num(data.astype(np.complex64 if channels else np.float32), posinf=0, neginf=0)
-        return Volume(data, volume.affine, path.name)
+        return _valued(volume, data, np.complex64 if channels else np.float32)
+
+
+def _valued(volume: Volume, data: np.ndarray, dtype: type, *notes: str) -> Volume:
+    """Zero where the file has no value. Some programs mark that by the largest number of its type."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values: np.ndarray = data.astype(dtype)
+        marked = np.isfinite(data) & ~(np.abs(values) < NO_VALUE)
+    if count := int(marked.sum()):
+        notes += (
+            f"{volume.name} has {count} values beyond ±{NO_VALUE:g}. They were taken as unknown, or zero.",
+        )
+    return replace(volume, data=np.where(marked | ~np.isfinite(values), 0, values), notes=notes)
+
+
+def read_field_map(path: Path) -> Volume:
+    field = read_map(path)
+    if (largest := float(np.abs(field.data).max())) <= MAX_FIELD_HZ:
+        return field
+    note = (
+        f"{field.name} reaches {largest:.3g}, which is not plausible for a field map in Hz. Check its unit."
+    )
+    return replace(field, notes=(*field.notes, note))
 
 
 def read_sensitivities(path: Path) -> Volume:
@@ -105,8 +130,7 @@ def read_anatomy(path: Path) -> Volume:
         volume = _read(path)
         data = volume.data.reshape(*volume.data.shape[:3], -1)
         first = np.abs(data[..., 0]) if np.iscomplexobj(data) else data[..., 0]
-        values = np.nan_to_num(first.astype(np.float32), posinf=0, neginf=0)
-        return Volume(values, volume.affine, path.name, notes=(FIRST_VOLUME,) * (data.shape[3] > 1))
+        return _valued(volume, first, np.float32, *[FIRST_VOLUME] * (data.shape[3] > 1))
 
 
 def read_mask(paths: Sequence[Path]) -> Volume:
@@ -120,7 +144,8 @@ def read_mask(paths: Sequence[Path]) -> Volume:
             stem = re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I)
             if len(paths) == 1 and volume.data.ndim == 3:
                 names = _sidecar_names(path.with_name(stem + ".json"))
-                return Volume(as_labels(volume.data), volume.affine, path.name, names)
+                notes = tuple(misread("The text of the label names", names.values()))
+                return Volume(as_labels(volume.data), volume.affine, path.name, names, notes)
             parts = [volume.data] if volume.data.ndim == 3 else list(np.moveaxis(volume.data, 3, 0))
             for number, part in enumerate(map(as_labels, parts), start=1):
                 if len(np.unique(part[part != 0])) != 1:

@@ -14,6 +14,7 @@ from gadgets.chain.side_files import assign_role, check_side_header
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.kspace import Scan
+from recon_core.model.plausible import doubts
 from recon_core.model.readout import Readout
 from recon_core.model.spectra import Spectra
 
@@ -28,7 +29,7 @@ class Chain:
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
-        for note in (*run.header.notes, *(run.inputs.anatomy.notes if run.inputs.anatomy else ())):
+        for note in (*run.header.notes, *doubts(run.header)):
             run.warn(note)
         self.retarget(config)
 
@@ -38,6 +39,8 @@ class Chain:
         stages, idle = config.stages(run.inputs.mask is not None)
         listed = [gadget for gadget, _ in stages]
         stages = [(gadget, GadgetSettings()) for gadget in self.automatic if gadget not in listed] + stages
+        for note in run.inputs.notes():
+            run.warn(note)
         for name in idle:
             run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
         kept = self.gadgets[: self._collected()]
@@ -109,6 +112,7 @@ class Chain:
             raise InputError(
                 "The chain gave no spectra. Its gadgets must include layout, collect and a method."
             )
+        self.run.spectra.require_finite()
         given = [name for name, own in INPUTS.items() if own.for_method and getattr(self.run.inputs, name)]
         for name in given + ["reference"] * ("reference" in self.replaced):
             if name not in self.run.used:

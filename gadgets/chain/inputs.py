@@ -43,7 +43,7 @@ class Inputs:
         "readers.volumes:read_sensitivities",
         served=True,
     )
-    b0: Volume | None = given("A field map in Hz as NIfTI.", served=True)
+    b0: Volume | None = given("A field map in Hz as NIfTI.", "readers.volumes:read_field_map", served=True)
     t2star: Volume | None = given("A T2* map in ms as NIfTI, for sparse.")
     anatomy: Volume | None = given(
         "An anatomical image: NIfTI or a DICOM series.",
@@ -62,6 +62,10 @@ class Inputs:
     trajectory: Trajectory | None = given(
         "k for a scan that records none.", "readers.trajectory:read_trajectory", for_method=False
     )
+
+    def notes(self) -> list[str]:
+        """Their readers' warnings."""
+        return [note for given in vars(self).values() for note in getattr(given, "notes", ())]
 
 
 INPUTS: dict[str, Input] = {entry.name: entry.metadata["input"] for entry in fields(Inputs)}

@@ -8,6 +8,7 @@ from gadgets.chain.run import Run
 from readers.image_space import WATER_ONLY
 from recon_core.errors import InputError
 from recon_core.model.header import Header
+from recon_core.model.plausible import doubts
 from recon_core.model.readout import Flag, Readout
 
 FREQUENCY_WARNING_PPM = 0.05
@@ -43,7 +44,7 @@ def check_side_header(run: Run, role: str, side: Header) -> None:
         )
     if role == "noise":
         return
-    for note in side.notes:
+    for note in (*side.notes, *doubts(side)):
         if note != WATER_ONLY:
             run.warn(f"--{role}: {note}")
     if role == "water":

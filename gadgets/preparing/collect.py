@@ -23,7 +23,8 @@ from gadgets.preparing.select import Select
 from recon_core.errors import InputError
 from recon_core.limits import MAX_FRAMES, MAX_SLICES, require_memory
 from recon_core.model.kspace import Dimension, KSpace, Scan, Slab
-from recon_core.model.readout import COUNTERS, Readout
+from recon_core.model.loops import Loop
+from recon_core.model.readout import COUNTER, COUNTERS, Readout
 
 Frame = tuple[tuple[str, int], ...]
 WATER_PPM = (3.9, 5.4)  # where what is left of water changes from shot to shot
@@ -39,6 +40,7 @@ class Collect(Collector):
     def __init__(self, settings: Settings, run: Run) -> None:
         super().__init__(settings, run)
         self.buffers: dict[tuple[str, int], dict[Frame, Accumulator]] = {}  # by role and slice
+        self.counts: dict[str, set[int]] = {name: set() for name in run.header.loops if name in COUNTER}
         self.bytes = self.checked_bytes = self.readouts = 0
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
@@ -63,7 +65,10 @@ class Collect(Collector):
         if readout.placement != buffer.placement and not same_place(readout.placement, buffer.placement):
             self.run.warn("The position or orientation changes during the scan; the first one was used.")
         self.bytes += buffer.add(readout, readout.k)
-        self.readouts += role == "signal"
+        if role == "signal":
+            self.readouts += 1
+            for name, seen in self.counts.items():
+                seen.add(readout.counters[COUNTER[name]])
         if self.bytes > self.checked_bytes + CHECK_BYTES:
             self.checked_bytes = self.bytes
             require_memory(
@@ -74,6 +79,7 @@ class Collect(Collector):
     def finish(self) -> Iterable[Scan]:
         scan = self.so_far(self.run)
         self._compare_repeats()
+        self._check_merged(scan)
         check_frames(self.run, scan.slabs[0])
         counted = any(buffer.counted for frames in self._signal().values() for buffer in frames.values())
         self.buffers = {}
@@ -93,6 +99,16 @@ class Collect(Collector):
         self.run.quality |= {"readouts_used": self.readouts, "encodes_used": shots[0]}
         self.run.quality["repeats"] = [int(repeats.min()), int(repeats.max())]
         return (with_true_water(self.run, scan),)
+
+    def _check_merged(self, scan: Scan) -> None:
+        """Warn of a loop whose steps differ, but are not kept apart. The header gets the first timing."""
+        kept = {key for dimension in scan.dimensions for key in dimension.loop.steps}
+        for name, loop in self.run.header.loops.items():
+            steps = loop.taking(sorted(self.counts.get(name) or [0])).steps
+            if min(self.counts.get(name) or [0]):
+                self.run.header = self.run.header.at({key: values[0] for key, values in steps.items()})
+            for key in (key for key, values in steps.items() if key not in kept and len(set(values)) > 1):
+                self.run.warn(f"The steps of the loop {name} differ in {key}, but were averaged.")
 
     def _compare_repeats(self) -> None:
         header = self.run.header
@@ -173,7 +189,12 @@ def _frames(run: Run, by_slice: list[set[Frame]]) -> tuple[tuple[Dimension, ...]
     if lost := len(set.union(*by_slice) - shared):
         run.warn(f"{lost} frames were left out because some slices lack them. See select.slice.")
     values = {name: tuple(sorted({dict(frame).get(name, 0) for frame in shared})) for name in COUNTERS}
-    loops = [Dimension(name, steps) for name, steps in values.items() if len(steps) > 1]
+    meant = run.header.loops
+    loops = [
+        Dimension(name, steps, meant.get(name, Loop()).taking(steps))
+        for name, steps in values.items()
+        if len(steps) > 1
+    ]
     keyed = {tuple(dict(frame).get(loop.name, 0) for loop in loops): frame for frame in shared}
     if len(keyed) == np.prod([float(len(loop.values)) for loop in loops]):
         return tuple(loops), [keyed[key] for key in product(*(loop.values for loop in loops))]
@@ -182,7 +203,15 @@ def _frames(run: Run, by_slice: list[set[Frame]]) -> tuple[tuple[Dimension, ...]
         f"The loops {', '.join(names)} are not complete, so they form one dimension; see frame_counters."
     )
     run.constants["frame_counters"] = [dict(zip(names, key, strict=True)) for key in sorted(keyed)]
-    return (Dimension("frame", tuple(range(len(keyed)))),), [keyed[key] for key in sorted(keyed)]
+    return (_flattened(loops, sorted(keyed)),), [keyed[key] for key in sorted(keyed)]
+
+
+def _flattened(loops: list[Dimension], counts: list[tuple[int, ...]]) -> Dimension:
+    """One dimension, with the values of every loop at each of its frames."""
+    taken = [d.loop.taking([d.values.index(own[n]) for own in counts]) for n, d in enumerate(loops)]
+    steps = {key: values for loop in taken for key, values in loop.steps.items()}
+    descriptions = {key: text for loop in taken for key, text in loop.descriptions.items()}
+    return Dimension("frame", tuple(range(len(counts))), Loop("", steps, descriptions))
 
 
 def _kspace(run: Run, buffer: Accumulator) -> KSpace:

@@ -18,6 +18,7 @@ from recon_core.fitting.prior import Prior
 from recon_core.fitting.quantify import detectability, ratio
 from recon_core.limits import require_memory
 from recon_core.model.fitted import FitOutcome
+from recon_core.model.plausible import misread
 from recon_core.model.spectra import Spectra
 
 SEARCH_WIDTHS_HZ = (5.0, 25.0)
@@ -61,6 +62,8 @@ class Fit(Gadget):
             prior = load_prior(suited[0], field)
             self.run.settings[self.name]["preset"] = suited[0]
         check_names(self.settings, prior.names)
+        for note in misread("The text of the prior knowledge", prior.names):
+            self.run.warn(PREFIX + note)
         return prior
 
     def on_spectra(self, spectra: Spectra) -> Spectra:
@@ -130,7 +133,8 @@ class Fit(Gadget):
             whole[occupied] = values
             return whole.reshape(*shape, *values.shape[1:])
 
-        quantities = Quantities(settings, run, fits.names)
+        stepped = [key for d in spectra.dimensions for key, own in d.loop.steps.items() if len(set(own)) > 1]
+        quantities = Quantities(settings, run, fits.names, stepped)
         ratios = [each for each in quantities.ratios() if each.name not in fits.names]
         names = (*fits.names, *(each.name for each in ratios))
 

@@ -1,6 +1,6 @@
 """Which ratios and concentrations a fit gives, and the constants behind them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from gadgets.chain.run import Run
 from gadgets.quantify.settings import FitSettings
 from recon_core.errors import InputError
 from recon_core.fitting.quantify import concentration, initial_amplitude, saturation
-from recon_core.model.header import GAMMA_MHZ_PER_T
+from recon_core.model.header import GAMMA_MHZ_PER_T, Header
 from recon_core.model.spectra import Spectra
 
 PLAIN_RATIOS = (("NAA", "Cr"), ("Cho", "Cr"), ("Cho", "NAA"))
@@ -61,7 +61,10 @@ def check_names(settings: FitSettings, names: Sequence[str]) -> None:
 class Quantities:
     """`used` gathers each constant that a result depends on, with its source."""
 
-    def __init__(self, settings: FitSettings, run: Run, names: Sequence[str]) -> None:
+    def __init__(
+        self, settings: FitSettings, run: Run, names: Sequence[str], stepped: Collection[str] = ()
+    ) -> None:
+        self.stepped = stepped  # the keys that differ between frames
         self.settings, self.run, self.names = settings, run, tuple(names)
         self.at_3t, self.at_7t = abs(field_t(run) - 3) < 0.4, abs(field_t(run) - 7) < 0.6
         self.used: Sourced = {}
@@ -114,8 +117,13 @@ class Quantities:
         header, before = self.run.header, dict(self.used)
         by_field = "3t-oxford" if self.at_3t else "7t-oxford" if self.at_7t else ""
         t1_s = self._times("t1_s", CARDIAC_T1_S.get(self.settings.t1_set or by_field * cardiac, {}), names)
-        tr_ms = self._stated("repetition_time_ms", header.repetition_time_ms)
-        flip_deg = self._stated("flip_deg", header.flip_angle_deg, 180)
+        # One correction serves all frames, so a value that differs between them counts as unknown.
+        tr_ms = self._stated(
+            "repetition_time_ms", None if "RepetitionTime" in self.stepped else header.repetition_time_ms
+        )
+        flip_deg = self._stated(
+            "flip_deg", None if "ExcitationFlipAngle" in self.stepped else header.flip_angle_deg, 180
+        )
         if tr_ms and flip_deg and len(t1_s) == len(names):
             factors = {name: saturation(tr_ms / 1e3, t1_s[name], flip_deg) for name in names}
             self.used |= {f"saturation {name}": (round(f, 5), "computed") for name, f in factors.items()}
@@ -149,6 +157,22 @@ class Quantities:
             own("water_flip_deg", "flip_angle_deg", flip_deg, 180),
         )
 
+    def _frame_timings(self, spectra: Spectra, *usual: float) -> Iterator[tuple[float, ...]]:
+        """The TR, TE and flip angle of each frame: those of its loops, unless a setting gives one for all."""
+        given = (self.settings.repetition_time_ms, self.settings.echo_time_ms, self.settings.flip_deg)
+        for step in spectra.frame_steps():
+            own = Header(0.0).at(step)
+            stated = (own.repetition_time_ms, own.echo_time_ms, own.flip_angle_deg)
+            for key, value, setting in zip(
+                ("repetition_time_ms", "echo_time_ms", "flip_deg"), stated, given, strict=True
+            ):
+                if value and setting is None:
+                    self.used[key] = self.used[key][0], "the first frame's; each frame uses its own"
+            yield tuple(
+                value if value and setting is None else scans
+                for value, setting, scans in zip(stated, given, usual, strict=True)
+            )
+
     def concentrations(
         self, spectra: Spectra, amplitude: np.ndarray, protons: np.ndarray
     ) -> np.ndarray | None:
@@ -181,12 +205,16 @@ class Quantities:
         self.used |= {
             f"protons {n}": (float(p), "prior knowledge") for n, p in zip(names, protons, strict=False)
         }
-        timings = [(tr_ms, te_ms, flip_deg)] * len(self.names) + [self._water_timing(tr_ms, te_ms, flip_deg)]
-        left = np.full(len(names), np.nan)
-        for index, (name, (tr, te, flip)) in enumerate(zip(names, timings, strict=True)):
-            if name not in absent:
-                decay = np.exp(-min(te / 1e3 / t2_s[name], 50))
-                left[index] = saturation(tr / 1e3, t1_s[name], flip) * decay
+        water_timing = self._water_timing(tr_ms, te_ms, flip_deg)
+        left = np.full((len(amplitude), 1, len(names)), np.nan)
+        for frame, own in enumerate(self._frame_timings(spectra, tr_ms, te_ms, flip_deg)):
+            for index, name in enumerate(names):
+                tr, te, flip = water_timing if index == len(self.names) else own
+                if name not in absent:
+                    decay = np.exp(-min(te / 1e3 / t2_s[name], 50))
+                    left[frame, 0, index] = saturation(tr / 1e3, t1_s[name], flip) * decay
         times_s = spectra.water.times + (self.settings.dead_time_ms or 0.0) / 1e3
         water = initial_amplitude(spectra.water.fids[0], times_s)
-        return concentration(amplitude, protons, water, self.settings.water_mm, left[:-1] / left[-1])
+        return concentration(
+            amplitude, protons, water, self.settings.water_mm, left[..., :-1] / left[..., -1:]
+        )

@@ -8,9 +8,10 @@ from typing import Any
 
 from mrsinode.batch.entries import COLUMNS, RESERVED, UNSAFE, Entry, anchored, folded, merged, parse_cell
 from mrsinode.inputs import as_paths
-from readers.tables import named_rows
+from readers.tables.sheets import named_rows
 from readers.text import read_text
 from recon_core.errors import InputError
+from recon_core.model.plausible import misread
 
 KNOWN = ("id", "subject", "technique", *COLUMNS)
 SPELLINGS = {"anonymise": "anonymize", "settings": "set"}
@@ -25,7 +26,8 @@ def _key(name: str) -> str:
 def read_sheet(path: Path, defaults: Mapping[str, Any]) -> tuple[list[Entry], list[str]]:
     """The entries, and warnings. A bad cell spoils its row only; a bad id spoils the table."""
     (_, names), *rows = named_rows(read_text(path), ("id", "scan"), _key)
-    keys, warnings = [_key(name) for name in names], []
+    keys = [_key(name) for name in names]
+    warnings = misread("The text of the table", [*names, *(cell for _, row in rows for cell in row)])
     for name, key in zip(names, keys, strict=True):
         if key and key not in ("set", "mask") and keys.count(key) > 1:
             raise InputError(f"The column {name[:40]!r} appears twice. Remove one.")

@@ -14,6 +14,7 @@ from protocols.server import MAX_IMAGE_BYTES
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, as_shape, stack_slices
 from recon_core.model.header import Exam
+from recon_core.model.plausible import misread
 from recon_core.model.volume import Volume, as_labels
 
 MAX_UNMARKED_LABELS = 32
@@ -109,7 +110,9 @@ class StreamedMask:
         grids = [_grid(image) for image in images]
         grid = grids[0] if len(grids) == 1 else stack_slices(grids)
         labels = as_labels(np.concatenate([image.data[0] for image in images]).T)
-        return Volume(labels, grid.affine, "The streamed mask", _label_names(images[0]))
+        names = _label_names(images[0])
+        notes = tuple(misread("The text of the label names", names.values()))
+        return Volume(labels, grid.affine, "The streamed mask", names, notes)
 
 
 def _label_names(image: Image) -> dict[int, str]:

@@ -114,7 +114,7 @@ class Session:
 
     def _messages(self, preamble: Iterable[Message]) -> Iterator[tuple[Message, Chunks]]:
         for message in preamble:
-            if message.id != Id.WAVEFORM:
+            if message.id not in (Id.WAVEFORM, Id.ARRAY):
                 yield message, encode(message.id, message.value)
         while True:
             if not self.link.readable(QUIET_S):

@@ -17,7 +17,7 @@ from mrsinode.options import FITTING, File, takes
 from mrsinode.results.result import LABELS, Result
 from mrsinode.results.staging import SUMMARY
 from mrsinode.results.summary import describe_input
-from readers.nifti_mrs import read_own_spectra
+from readers.nifti_mrs.reader import read_own_spectra
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions, mark_partial
 from readers.text import read_text
@@ -26,6 +26,7 @@ from readers.volumes import read_mask
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header
+from recon_core.model.plausible import doubts
 from recon_core.model.spectra import Spectra
 
 EARLIER = "From the reconstruction: "
@@ -73,15 +74,17 @@ def fit(
 
 
 def _fitted(run: Run, spectra: Spectra, config: Config, files: Files) -> Result:
-    run.warnings += [*run.header.notes, *(run.inputs.anatomy.notes if run.inputs.anatomy else ())]
+    run.warnings += [*run.header.notes, *doubts(run.header), *run.inputs.notes()]
     stages, idle = replace(config, gadgets=tuple(n for n in OPTIONAL if n in config.sections)).stages(False)
     for name in idle:
         run.warn(f"The settings for {name} have no effect: these spectra are already reconstructed.")
     run.configure({gadget.name: settings for gadget, settings in stages})
     with blaming(files[0][1]):
         run.header.require_spectroscopy()
+        spectra.require_finite()
         for gadget, settings in stages:
             spectra = gadget(settings, run).on_spectra(spectra)
+        spectra.require_finite()
     run.spectra = spectra
     return Result(run, spectra, [describe_input(*file) for file in files], [path for _, path in files])
 
@@ -130,7 +133,7 @@ def _with_folder(
         said = [
             EARLIER + text.removeprefix(EARLIER)
             for text in summary["warnings"]
-            if not text.startswith(PREFIX) and text not in header.notes
+            if not text.startswith(PREFIX) and text not in (*header.notes, *doubts(header))
         ]
         header, spectra = header.noting(*said), replace(spectra, method=str(summary["method"]))
         if summary["status"] == "partial":

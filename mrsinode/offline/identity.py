@@ -9,8 +9,8 @@ from typing import Any
 from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
 from mrsinode.inputs import Files
+from mrsinode.offline.technical import technical_parameters, tissue_words
 from recon_core.errors import InputError
-from recon_core.model.facts import FACTS, as_text
 from recon_core.model.header import Exam, Header
 from recon_core.model.volume import Volume
 
@@ -33,11 +33,6 @@ TECHNICAL = (
     "software",
     "receive_coil",
     "transmit_coil",
-)
-# Text that is ours, and so cannot name anyone.
-OUR_TEXT = {fact.key for fact in FACTS.values() if fact.read is as_text}
-PERSONAL_PARAMETER = re.compile(
-    r"(?i:patient|subject|study|name|date|birth|weight|height|sex|serial|accession|acquisitiontime|uid)|(ID|Id|_id|Age)$"
 )
 BLANKED = re.compile(r"(?i)[x0*_\W]*|anon\w*|unknown|none")
 
@@ -120,29 +115,29 @@ class Anonymizer(Unhidden):
         ]
         values += re.findall(r"\w+", f"{exam.patient_name} {exam.referring_physician}")
         self.hidden |= {value.lower(): "[removed]" for value in values if len(value) > 2}
-        parameters = {
-            name: value
-            for name, value in header.parameters.items()
-            if not PERSONAL_PARAMETER.search(name)
-            and (name in OUR_TEXT or re.fullmatch(r"(?i)[-+.,\de\s]*|true|false", str(value)))
-            and str(value).lower() not in self.hidden
-        }
         technical = {name: self.text(getattr(exam, name)) for name in TECHNICAL}
+        for value in values:  # a sequence's name is the site's own text, in which words may run together
+            if len(value) > 3:
+                technical["sequence_name"] = re.sub(
+                    re.escape(value), "[removed]", technical["sequence_name"], flags=re.I
+                )
+        technical["body_part"] = tissue_words(technical["body_part"])
         blank = Exam(patient_name="Anonymous^", patient_id="ANONYMOUS", **technical)
         notes = tuple(map(self.text, header.notes))
-        return replace(header, exam=blank, parameters=parameters, notes=notes).having(anonymized=True)
+        return replace(header, exam=blank, parameters=technical_parameters(header), notes=notes).having(
+            anonymized=True
+        )
 
     def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
-        """Volumes named by their role. Labels lose names that came from files."""
+        """Volumes named by their role. Labels keep only words for tissues, and none from file names."""
         volumes: dict[str, Any] = {
             role: replace(volume, name=f"The {role}", exam=None)
             for role, volume in vars(inputs).items()
             if isinstance(volume, Volume)
         }
         if mask := volumes.get("mask"):
-            names = (
-                {} if named_by_files else {label: self.text(name) for label, name in mask.label_names.items()}
-            )
+            known = {label: tissue_words(self.text(name)) for label, name in mask.label_names.items()}
+            names = {label: name for label, name in known.items() if name and not named_by_files}
             volumes["mask"] = replace(mask, label_names=names)
         return replace(inputs, **volumes)
 

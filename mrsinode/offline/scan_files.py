@@ -12,6 +12,7 @@ from mrsinode.results.staging import staged_file
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions, Source
 from recon_core.errors import InputError
+from recon_core.model.plausible import doubts
 from recon_core.model.readout import COUNTERS, Readout
 
 STREAM_SUFFIXES = (".mrd", ".stream", ".bin")
@@ -59,7 +60,7 @@ def info(scan: File, **options: Any) -> dict[str, Any]:
         "readouts": dict(roles),
         "counters": {name: len(seen) for name, seen in zip(COUNTERS, steps, strict=True) if len(seen) > 1},
         "partial": header.partial,
-        "warnings": list(header.notes),
+        "warnings": [*header.notes, *doubts(header)],
     }
 
 
@@ -92,7 +93,7 @@ def convert(
                 raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
             write = write_stream if output.suffix.lower() in STREAM_SUFFIXES else write_hdf5
             write(stage, source.header, _counted(source, progress, anonymize))
-        return list(source.header.notes)
+        return [*source.header.notes, *doubts(source.header)]
 
 
 def _counted(source: Source, progress: Progress, anonymize: bool) -> Iterator[Readout]:

@@ -46,7 +46,7 @@ class Inbox:
                     OTHER, [] if reply.id == Id.HEADER else encode(Id.HEADER, format_header(self.header))
                 )
             self._append(OTHER, raw)
-        if reply.id in (Id.DICOM, Id.IMAGE, Id.ACQUISITION, Id.WAVEFORM, Id.DEPENDENCY):
+        if reply.id in (Id.DICOM, Id.IMAGE, Id.ACQUISITION, Id.WAVEFORM, Id.ARRAY, Id.DEPENDENCY):
             self.last_result = arrived
 
     def _append(self, name: str, chunks: Chunks) -> None:

@@ -116,7 +116,7 @@ def browser(
     kept = voxels[planes].ravel()[_largest(rank[planes], most)]
     size = 2 if len(frames) * len(kept) * (2 * curve + fixed) <= USUAL_BYTES else 1
 
-    scales, names = [Scale.of(picture) for picture in maps], spectra.frame_names()
+    scales, names = [Scale.of(picture) for picture in maps], spectra.frame_titles()
     images = [[s.paint(view.stack(p.values)[i]) for i in planes] for s, p in zip(scales, maps, strict=True)]
     pixels = min(256, int((MAX_ANATOMY_PIXELS / len(planes)) ** 0.5))
     unders = [backdrop(view, anatomy, plane, pixels) for plane in planes]

@@ -73,7 +73,7 @@ def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) 
 def fits(spectra: Spectra, fit: FitOutcome) -> dict[str, Any]:
     """The fits of a single voxel or of compartments, frame by frame."""
     places = spectra.compartments.names if spectra.compartments is not None else ("Single voxel",)
-    frames, total = spectra.frame_names(), len(spectra.data) * len(places)
+    frames, total = spectra.frame_titles(), len(spectra.data) * len(places)
     shown: list[list[dict[str, Any]]] = [[] for _ in frames]
     for i in range(min(total, MAX_FITS)):
         frame, place = divmod(i, len(places))

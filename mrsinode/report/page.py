@@ -98,7 +98,7 @@ def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = No
         places = [(best, f"Strongest voxel {voxel_at(best, spectra.grid.shape)}")]
     if len(places) > MAX_COMPARTMENTS:
         notes.append(f"The first {MAX_COMPARTMENTS} of {len(places)} compartments are drawn.")
-    frames, names = spread(len(spectra.data), MAX_OVERLAID_FRAMES), spectra.frame_names()
+    frames, names = spread(len(spectra.data), MAX_OVERLAID_FRAMES), spectra.frame_titles()
     if len(frames) < len(spectra.data):
         notes.append(f"{len(frames)} of {len(spectra.data)} frames are drawn.")
     fids = spectra.fids

@@ -85,7 +85,7 @@ def preview_rgb(spectra: Spectra) -> np.ndarray:
     from PIL import Image, ImageDraw, ImageFont
 
     rows, part = _preview_rows(spectra), band(spectra)
-    notes = [spectra.nucleus, spectra.method, "magnitude", *filter(None, spectra.frame_names()[:1])]
+    notes = [spectra.nucleus, spectra.method, "magnitude", *filter(None, spectra.frame_titles()[:1])]
     if spectra.modelled:
         notes.append("modelled")
     if len(rows) > MAX_PREVIEW_ROWS:

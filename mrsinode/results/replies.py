@@ -45,8 +45,9 @@ def spectrum_images(run: Run, spectra: Spectra, series: int, title: str) -> Iter
     }
     if run.warnings:
         shared["Warnings"] = list(run.warnings)
-    index = 0
+    index, steps = 0, spectra.frame_steps()
     for number, (frame, frame_name) in enumerate(zip(spectra.data, spectra.frame_names(), strict=True)):
+        stated = {f"Frame{key}": [str(value)] for key, value in steps[number].items()}
         parts: list[tuple[np.ndarray, Grid, int, Meta]]
         if compartments := spectra.compartments:
             parts = [
@@ -62,7 +63,7 @@ def spectrum_images(run: Run, spectra: Spectra, series: int, title: str) -> Iter
                 np.conjugate(data[None], dtype=np.complex64),
                 (spectra.points / grid.shape[1] * across, across, thickness),
                 _slice_placement(grid, z),
-                shared | own | ({"Frame": [frame_name]} if frame_name else {}),
+                shared | own | stated | ({"Frame": [frame_name]} if frame_name else {}),
                 COMPLEX,
                 series,
                 index % NUMBERS,

@@ -13,6 +13,7 @@ from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_
 from mrsinode.results.summary import summarise, write_json
 from mrsinode.results.tables import fit_rows, write_csv
 from protocols.nifti import write_spectra, write_volume
+from protocols.nifti.bids import sidecar
 from recon_core.model.spectra import Spectra
 
 LABELS = "compartments.nii"
@@ -65,9 +66,13 @@ class Result:
         _write_objects(stage / "dicom", export.spectra())
         _write_objects(stage / "dicom", export.images())
         _write_objects(stage / "dicom-water", export.water())
-        write_spectra(stage / "spectra.nii", spectra, run.header)
-        if spectra.water:
-            write_spectra(stage / "water.nii", spectra.water, run.header.of_water())
+        for stem, own, header in (
+            ("spectra", spectra, run.header),
+            ("water", spectra.water, run.header.of_water()),
+        ):
+            if own:
+                write_spectra(stage / f"{stem}.nii", own, header)
+                write_json(stage / f"{stem}.json", sidecar(own, header))
         if (parts := spectra.compartments) and parts.image.min() >= 0:
             write_volume(stage / LABELS, parts.image.astype("i4"), parts.grid.affine)
         if run.fit:

@@ -76,6 +76,11 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
             "dwell_s": spectra.dwell_s,
             "start_s": spectra.start_s,
             "dimensions": {dimension.name: dimension.values for dimension in spectra.dimensions},
+            "loops": {
+                d.name: {"tag": d.loop.tag, **d.loop.steps}
+                for d in spectra.dimensions
+                if d.loop.tag or d.loop.steps
+            },
             "steps": spectra.steps,
             "water_reference": spectra.water is not None,
         },

@@ -23,6 +23,7 @@ def fit_rows(fit: FitOutcome, spectra: Spectra) -> Iterator[Row]:
         ]
     else:
         places = [(dict(zip("xyz", index, strict=True)), "") for index in np.ndindex(*spectra.grid.shape)]
+    steps = spectra.frame_steps()
     for frame, index, row in np.ndindex(*fit.amplitude.shape):
         at, (place, name) = (frame, index, row), places[index]
         yield {
@@ -34,6 +35,7 @@ def fit_rows(fit: FitOutcome, spectra: Spectra) -> Iterator[Row]:
             **{key: float(values[at]) for key, values in fit.columns.items()},
             "name": name,
             "frame": frame,
+            **{f"frame_{key}": value for key, value in steps[frame].items()},
         }
 
 

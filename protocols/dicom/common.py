@@ -95,9 +95,12 @@ class Study:
         self.acquired = self.known("AcquisitionDateTime", acquired, f"{self.now:%Y%m%d%H%M%S}")
 
     def of_water(self) -> "Study":
-        """The same study and its series, with the timing of the water reference."""
+        return self.timed(self.header.of_water())
+
+    def timed(self, header: Header) -> "Study":
+        """The same study and its series, with the timing of a water reference or of one frame."""
         study = copy(self)
-        study.header, study.placeholders = self.header.of_water(), set(self.placeholders)
+        study.header, study.placeholders = header, set(self.placeholders)
         return study
 
     def known(self, keyword: str, value: Any, stand_in: Any = UNKNOWN) -> Any:

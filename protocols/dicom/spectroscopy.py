@@ -51,7 +51,12 @@ def spectroscopy_objects(
     series = f"{spectra.method} {'water' if water else 'spectra'}"
     stem = "water" if water else "spectra"
     instance, study = 0, study.of_water() if water else study
-    for index, (frame, frame_name) in enumerate(zip(spectra.data, spectra.frame_names(), strict=True)):
+    header, frames = (
+        study.header,
+        zip(spectra.data, spectra.frame_titles(), spectra.frame_steps(), strict=True),
+    )
+    for index, (frame, frame_name, step) in enumerate(frames):
+        study = study.timed(header.at(step)) if step else study
         suffix = f"_frame{index:04d}" if len(spectra.data) > 1 else ""
         notes = [f"{frame_name}." if frame_name else "", "PARTIAL scan." if partial else ""]
         if spectra.start_s:

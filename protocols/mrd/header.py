@@ -15,6 +15,7 @@ from recon_core.errors import InputError
 from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.header import POSITIONS, Exam, Header, normalise_nucleus, nucleus_at, nucleus_note
+from recon_core.model.loops import Loop, echo_loop, loops_text
 
 USUAL_FIELDS_T = (0.55, 1, 1.5, 3, 4, 4.7, 7, 9.4, 10.5, 11.7)  # at which a bare frequency passes for ¹H
 VERSION_KEY = Header.format_version.key
@@ -95,6 +96,9 @@ def parse_header(text: str) -> Header:
         usual = not field_t and any(nucleus_at(frequency_hz, tesla) == "1H" for tesla in USUAL_FIELDS_T)
         if nucleus != "1H" and frequency_hz and not usual:
             notes.append(nucleus_note(nucleus))
+    times_ms = [_number(element, ".") or 0.0 for element in root.iterfind("sequenceParameters/TE")]
+    if len(times_ms) > 1 and min(times_ms) > 0:  # MRD lists one for each contrast
+        parameters = stating(loops=loops_text({"contrast": echo_loop(times_ms)})) | parameters
     return Header(
         frequency_hz=frequency_hz,
         matrix=matrix,
@@ -222,7 +226,10 @@ def format_header(header: Header) -> str:
     for matrix in filter(None, (header.matrix, header.reference_matrix)):
         _put_encoding(ElementTree.SubElement(root, "encoding"), header, matrix)
     _put(root, "sequenceParameters/TR", header.repetition_time_ms)
-    _put(root, "sequenceParameters/TE", header.echo_time_ms)
+    echoes = header.loops.get("contrast", Loop()).steps.get("EchoTime", [])
+    times_ms: list[float | None] = [round(1e3 * float(time), 9) for time in echoes]
+    for time_ms in times_ms or [header.echo_time_ms]:
+        _put(root, "sequenceParameters/TE", time_ms)
     _put(root, "sequenceParameters/flipAngle_deg", header.flip_angle_deg)
     _put_parameters(ElementTree.SubElement(root, "userParameters"), parameters)
     ElementTree.indent(root)

@@ -19,6 +19,11 @@ from recon_core.model.readout import Readout
 
 MAX_OBJECT_BYTES = 1 << 30  # an image or a DICOM object
 CONFIG_NAME_BYTES = 1024  # with its closing NUL
+ARRAY_ITEM_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}  # by MRD's data type
+MAX_ARRAY_DIMENSIONS = 32
+VERSION_2 = (
+    "This is MRD version 2, and mrsinode reads version 1. Convert it with the MRD project's mrd_to_ismrmrd."
+)
 Chunks = list[bytes | memoryview]
 
 
@@ -36,6 +41,7 @@ class Id(IntEnum):
     DEPENDENCY = 1019
     IMAGE = 1022
     WAVEFORM = 1026
+    ARRAY = 1030
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,8 @@ class Decoder:
         try:
             kind = Id(number)
         except ValueError:
+            if number == int.from_bytes(b"ya", "little"):  # the start of "yardl"
+                raise InputError(VERSION_2) from None
             raise InputError(
                 f"MRD message id {number} is unknown or not supported, so the stream cannot be read on."
             ) from None
@@ -119,10 +127,19 @@ class Decoder:
                 content = self.take(self.integer(4), self.max_object_bytes).tobytes()
                 name, _ = self.text(8), self.text(8)
                 return name, content
-            case Id.WAVEFORM:
-                samples, channels = struct.unpack_from("<2H", self.take(40).tobytes(), 28)
-                self.take(4 * samples * channels)
+            case Id.WAVEFORM | Id.ARRAY:
+                self.take(self._unused_bytes(kind), self.max_object_bytes)
         return None
+
+    def _unused_bytes(self, kind: Id) -> int:
+        """The size of the data of a message that nothing reads, from its head."""
+        if kind == Id.WAVEFORM:
+            samples, channels = struct.unpack_from("<2H", self.take(40).tobytes(), 28)
+            return 4 * samples * channels
+        data_type, _, dimensions = struct.unpack("<3H", self.take(6).tobytes())
+        if data_type not in ARRAY_ITEM_BYTES or dimensions > MAX_ARRAY_DIMENSIONS:
+            raise InputError("An MRD array has an unknown type or too many dimensions. The data are corrupt.")
+        return ARRAY_ITEM_BYTES[data_type] * math.prod(self.take(8 * dimensions).view("<u8").tolist())
 
 
 def decode_text(raw: bytes) -> str:

@@ -19,6 +19,7 @@ class Kind(NamedTuple):
     edit_step: int = 0
     echo_time_ms: float | None = None
     repetition_time_ms: float | None = None
+    edit_condition: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ SAMPLES, WIDTH_HZ = (0x2005, 0x1270, ""), (0x2005, 0x1357, "i4")
 MIX, ECHO_TIME_MS, POINTS = (0x2005, 0x1304, "i2"), (0x2005, 0x1310, "f4"), (0x2005, 0x1315, "i2")
 IS_EDITED, EDIT_TYPE = (0x2005, 0x1597, "S"), (0x2005, 0x1598, "S")
 ANGLES, SIZES, CENTRE = (0x56, 0x54, 0x55), (0x59, 0x57, 0x58), (0x5C, 0x5A, 0x5B)  # each as lr, ap, fh
+EDIT_CONDITIONS = {"0": "OFF", "1": "ON"}  # as spec2nii has them
 
 
 def _private(dataset: Dataset, tag: tuple[int, int, str]) -> Any:
@@ -74,7 +75,9 @@ def frame_kind(dataset: Dataset, frame: int, frames: int) -> Kind:
 
 def _kind(details: Dataset, edited: bool) -> Kind:
     step = str(_private(details, EDIT_TYPE))
-    return Kind(is_water(details), int(step) if edited and step.isdecimal() else 0)
+    if not (edited and step.isdecimal()):
+        return Kind(is_water(details))
+    return Kind(is_water(details), int(step), edit_condition=EDIT_CONDITIONS.get(step, step))
 
 
 def read_private(dataset: Dataset, options: ReadOptions) -> Export:

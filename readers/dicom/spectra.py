@@ -20,6 +20,7 @@ from readers.source import ReadOptions, Source
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header
+from recon_core.model.loops import INDIRECT, Loop, edit_loop
 from recon_core.model.readout import Flag
 
 FORMATS = {
@@ -28,6 +29,7 @@ FORMATS = {
     philips.STORAGE: ("Philips private DICOM", philips.read_private),
 }
 SAME_FREQUENCY_HZ = 0.5
+Looped = tuple[list[Frame], dict[str, Loop]]
 Member = tuple[Path, Dataset]
 
 
@@ -55,8 +57,8 @@ def open_dicom(path: Path, options: ReadOptions) -> Source:
         if all(kind.water for kind in kinds):
             kinds = [kind._replace(water=False) for kind in kinds]
             notes.append(WATER_ONLY)
-        frames = _scheduled(members[0][1], len(kinds), notes) or _frames(kinds)
-        header = _timed(first.header, kinds, notes)
+        frames, loops = _scheduled(members[0][1], len(kinds), notes) or _frames(kinds)
+        header = _timed(first.header, kinds, notes).looping(**loops)
         data = np.concatenate([export.data for export in exports])[order].transpose(3, 2, 0, 1, 4)
         return image_source(
             name,
@@ -79,21 +81,34 @@ def _stacked(exports: Sequence[Export]) -> tuple[Grid, np.ndarray]:
     return grid, np.array(order)
 
 
-def _frames(kinds: Sequence[Kind]) -> list[Frame]:
-    """Signal frames stay apart as repetitions of their edit step. Water frames are averaged."""
-    frames, seen = [], Counter[int]()
+def _frames(kinds: Sequence[Kind]) -> Looped:
+    """Signal frames stay apart, as repetitions of their timing and edit step. Water frames are averaged."""
+    signal = [kind for kind in kinds if not kind.water]
+    timings = list(dict.fromkeys((kind.echo_time_ms, kind.repetition_time_ms) for kind in signal))
+    edits = list(
+        dict.fromkeys((k.edit_step, k.edit_condition) for k in sorted(signal, key=lambda k: k.edit_step))
+    )
+    frames, seen = [], Counter[tuple[int, int]]()
     for kind in kinds:
-        step = kind.edit_step
-        counters = {"set": step, "repetition": seen[step]}
-        frames.append(Frame(Flag.WATER, {}) if kind.water else Frame(0, counters))
-        seen[step] += not kind.water
-    return frames
+        if kind.water:
+            frames.append(Frame(Flag.WATER, {}))
+            continue
+        timing = timings.index((kind.echo_time_ms, kind.repetition_time_ms))
+        edit = edits.index((kind.edit_step, kind.edit_condition))
+        frames.append(Frame(0, {"contrast": timing, "set": edit, "repetition": seen[timing, edit]}))
+        seen[timing, edit] += 1
+    loops = {"set": edit_loop(condition for _, condition in edits)} if len(edits) > 1 else {}
+    if len(timings) > 1:
+        stated = zip(("EchoTime", "RepetitionTime"), zip(*timings, strict=True), strict=True)
+        varied = {key: ms for key, ms in stated if len(set(ms)) > 1 and None not in ms}
+        loops["contrast"] = Loop(INDIRECT, {key: [time / 1e3 for time in ms] for key, ms in varied.items()})
+    return frames, loops
 
 
-def _scheduled(dataset: Dataset, count: int, notes: list[str]) -> list[Frame]:
+def _scheduled(dataset: Dataset, count: int, notes: list[str]) -> Looped | None:
     """The frames of a Siemens sequence whose transients hold water or edit steps; none for other objects."""
     if count == 1 or (protocol := siemens.embedded_protocol(dataset)) is None:
-        return []
+        return None
     schedule = Schedule.of(protocol)
     whole = count % schedule.edit_steps == 0 if schedule.edit_steps > 1 else count == schedule.total
     if schedule.is_plain or not whole:
@@ -102,12 +117,13 @@ def _scheduled(dataset: Dataset, count: int, notes: list[str]) -> list[Frame]:
                 f"These {count} transients may hold water references or edit steps, which could not be told "
                 "apart. Export the whole series."
             )
-        return []
+        return None
     notes += schedule.notes()
-    return [
+    frames = [
         Frame(flags, {} if flags else {"set": step, "repetition": number})
         for flags, number, step in map(schedule.transient, range(count))
     ]
+    return frames, {"set": edit_loop(schedule.conditions)} if schedule.edit_steps > 1 else {}
 
 
 def _timed(header: Header, kinds: Sequence[Kind], notes: list[str]) -> Header:
@@ -117,7 +133,7 @@ def _timed(header: Header, kinds: Sequence[Kind], notes: list[str]) -> Header:
         return replace(header, echo_time_ms=kind.echo_time_ms, repetition_time_ms=kind.repetition_time_ms)
 
     signal, water = ([kind for kind in kinds if kind.water == wanted] for wanted in (False, True))
-    if len({kind.echo_time_ms for kind in signal}) > 1:
+    if len(times := {kind.echo_time_ms for kind in signal}) > 1 and None in times:
         notes.append("The files differ in echo time; only the first one's is recorded.")
     own = timed(signal[0]).noting(*notes)
     return own.with_water(timed(water[0])) if water else own

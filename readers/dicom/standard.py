@@ -33,8 +33,11 @@ def read_standard(dataset: Dataset, options: ReadOptions) -> Export:
     def stated(frame: int, group: str, keyword: str) -> float | None:
         return None if keyword in unknown else optional(attribute(dataset, frame, group, keyword))
 
+    condition = found[1] if ours and (found := re.search(r"[( ]EditCondition ([^,)]+)", comments)) else ""
     kinds = [
-        (philips.frame_kind(dataset, frame, len(data)) if by_philips else Kind())._replace(
+        (
+            philips.frame_kind(dataset, frame, len(data)) if by_philips else Kind(edit_condition=condition)
+        )._replace(
             echo_time_ms=stated(frame, "MREcho", "EffectiveEchoTime"),
             repetition_time_ms=stated(frame, "MRTimingAndRelatedParameters", "RepetitionTime"),
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from readers.philips.sets import companion_spar
 from readers.source import ReadOptions, Source
-from readers.tables import Fields
+from readers.tables.fields import Fields
 from readers.text import read_text
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX, MAX_READOUT_BYTES, MAX_SLICES

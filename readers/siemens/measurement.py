@@ -1,18 +1,19 @@
 """What each readout of a measurement is, from the protocol and the readouts' own headers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from readers.siemens.completeness import checked_for_completeness, surplus_repeats
 from readers.siemens.header import build_header, matrix, repeat_counters, slice_boxes
-from readers.siemens.mdh import AVE, IDE, PHS, SET, SLI, Mdh
+from readers.siemens.mdh import AVE, ECO, IDE, MRD_ORDER, PHS, SET, SLI, Mdh
 from readers.siemens.protocol import Protocol
 from readers.siemens.rings import ring_header
-from readers.siemens.sequences import Schedule, water_in_phs
+from readers.siemens.sequences import SEVERAL_ECHOES, Schedule, stepped_loops, water_in_phs
 from recon_core.model.header import Header
-from recon_core.model.readout import NOWHERE, Flag, Readout, placement
+from recon_core.model.loops import INDIRECT, edit_loop
+from recon_core.model.readout import COUNTERS, NOWHERE, Flag, Readout, placement
 
 CLOSING = Flag.LAST_IN_MEASUREMENT | Flag.LAST_IN_SLICE
 
@@ -75,6 +76,7 @@ def describe(protocol: Protocol, is_vb: bool, heads: Sequence[Mdh], ended: bool)
         header, roles = rings, Roles(water_in_calibration=True)
     elif header.scan_kind == "spectroscopy":
         header = _with_repeats(header, schedule, roles, signal or marked, protocol.integer("lAverages"))
+        header = _with_loops(header, protocol, roles, stored)
         if not header.unknown_encoding:
             wanted = int(header.spectral_points * (header.oversampling or 1))
     header = checked_for_completeness(header, protocol, signal, ended)
@@ -113,3 +115,15 @@ def _with_repeats(
     else:
         repeats = "none"
     return header.having(repeat_counters=repeats).noting(*notes)
+
+
+def _with_loops(header: Header, protocol: Protocol, roles: Roles, stored: Sequence[Mdh]) -> Header:
+    if roles.schedule and roles.schedule.edit_steps > 1:
+        return header.looping(**{COUNTERS[MRD_ORDER.index(roles.step)]: edit_loop(roles.schedule.conditions)})
+    echoes, ide_steps = (max(head.counters[index] for head in stored) + 1 for index in (ECO, IDE))
+    loops = stepped_loops(protocol, echoes, ide_steps)
+    if any(loop.tag == INDIRECT for loop in loops.values()):  # each echo time is then recorded
+        header = replace(
+            header, notes=tuple(note for note in header.notes if not note.startswith(SEVERAL_ECHOES))
+        )
+    return header.looping(**loops)

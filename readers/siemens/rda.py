@@ -10,7 +10,7 @@ from readers.dicom.planes import Unplaced, plane, shifted
 from readers.image_space import CLASSIC_3D, dwell_time, image_source
 from readers.siemens.sequences import notes_without_protocol
 from readers.source import NO_NUCLEUS, ReadOptions, Source
-from readers.tables import Fields
+from readers.tables.fields import Fields
 from readers.text import decode
 from recon_core.errors import InputError
 from recon_core.limits import require_memory

@@ -5,9 +5,11 @@ The layouts of the research sequences follow spec2nii, Osprey and suspect. No fi
 
 import re
 from dataclasses import dataclass
+from string import ascii_uppercase
 from typing import NamedTuple
 
 from readers.siemens.protocol import Protocol
+from recon_core.model.loops import Loop, echo_loop, edit_loop
 from recon_core.model.readout import Flag
 
 CMRR_SLASER = re.compile(r"slaser.*_dkd|dkd_.*slaser")
@@ -15,6 +17,8 @@ EMBEDDED_WATER = re.compile(r"svs_slaser.*_dkd")
 WATER_BLOCKS = {8: 2, 2: 1}  # at each end of the scan, by sSpecPara.lAutoRefScanMode
 EDITED_IN_AVERAGES = re.compile(r"svs_edit_mgs_univ|mgs_svs_ed|smm_svs_herc")
 EDIT_STEPS = {0: 2, 1: 4, 2: 4, 3: 4, 4: 4}  # by alFree[7]: MEGA, then kinds of HERMES and HERCULES
+EDITED_IN_A_LOOP = re.compile(r"eja_svs_m(press|slaser)|svs_edit")  # in Eco or in Ide
+SEVERAL_ECHOES = "The protocol lists several echo times"
 SEVERAL_SCANS_IN_ONE = re.compile(r"herc_hyper|svs_isthmus")
 
 
@@ -35,10 +39,21 @@ def echo_time_ms(protocol: Protocol, notes: list[str]) -> float | None:
         return sum(parts) / 1e3 or None
     if parts[1] and not sequence_name(protocol).lower().startswith("eja"):
         notes.append(
-            f"The protocol lists several echo times; the first, {parts[0] / 1e3:g} ms, is recorded. "
+            f"{SEVERAL_ECHOES}; the first, {parts[0] / 1e3:g} ms, is recorded. "
             "Check that it is the whole echo time."
         )
     return parts[0] / 1e3 or None
+
+
+def stepped_loops(protocol: Protocol, echoes: int, ide_steps: int) -> dict[str, Loop]:
+    """What Eco and Ide mean, given their lengths. Which edit step is on is not known, so they get letters."""
+    if EDITED_IN_A_LOOP.search(sequence_name(protocol).lower()):
+        name, steps = ("user_4", ide_steps) if ide_steps > 1 else ("contrast", echoes)
+        return {name: edit_loop(ascii_uppercase[:steps])} if steps > 1 else {}
+    if not 1 < echoes <= protocol.integer("lContrasts") or has_split_echo_time(protocol):
+        return {}
+    times_us = [protocol.number(f"alTE[{echo}]") or 0.0 for echo in range(echoes)]
+    return {"contrast": echo_loop(time / 1e3 for time in times_us)} if min(times_us) > 0 else {}
 
 
 def notes_without_protocol(name: str) -> list[str]:
@@ -95,6 +110,11 @@ class Schedule:
     @property
     def is_plain(self) -> bool:
         return self.total == self.averages and self.edit_steps == 1
+
+    @property
+    def conditions(self) -> list[str]:
+        """The names of the edit steps, as spec2nii has them."""
+        return ["ON", "OFF"] if self.edit_steps == 2 else list(ascii_uppercase[: self.edit_steps])
 
     def transient(self, index: int) -> Transient:
         """Repeats past the schedule's end count as averages."""

@@ -51,7 +51,7 @@ def concentration(
 ) -> np.ndarray:
     """C = C_water · (2/n) · (A/A_water) / visible (Bhaduri et al., PLoS ONE 13:e0207015, 2018, Eq. 13).
 
-    `visible` (M,) is the share of each metabolite's signal that relaxation leaves, over that of water.
+    `visible` (..., M) is the share of each metabolite's signal that relaxation leaves, over that of water.
     """
     return water_mm * WATER_PROTONS / protons * amplitude / water[..., None] / visible
 

@@ -8,6 +8,7 @@ from typing import Any, Generic, Self, TypeVar, overload
 import numpy as np
 
 from recon_core.errors import InputError
+from recon_core.model.loops import Loop, as_loops
 
 T = TypeVar("T")
 Parameter = int | float | str
@@ -85,6 +86,7 @@ class Facts:
     # Encoding
     layout = Fact("Layout", as_text, "siemens-ve")
     repeat_counters = Fact("RepeatCounters", as_text, "average")
+    loops = Fact[dict[str, Loop]]("Loops", as_loops, {})  # by counter
     sampling = Fact("Sampling", as_text, "")
     final_matrix = Fact("FinalMatrix", as_numbers, NO_NUMBERS)
     central_matrix = Fact("EncodedMatrix", as_numbers, NO_NUMBERS)

@@ -1,7 +1,7 @@
 """What is known about a scan before its first readout."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.facts import FACTS, Facts, Parameter, as_number, as_numbers, stating
 from recon_core.model.geometry import Grid, Shape, as_shape
+from recon_core.model.loops import TIMING_KEYS, Loop, Value, loops_text
 
 GAMMA_MHZ_PER_T = {
     "1H": 42.577478, "2H": 6.535903, "3HE": 32.4341, "7LI": 16.5483, "13C": 10.7084, "17O": 5.7742,
@@ -113,6 +114,16 @@ class Header(Facts):
         dropped = {FACTS[name].key for name, value in facts.items() if value is None}
         kept = {key: value for key, value in self.parameters.items() if key not in dropped}
         return replace(self, parameters=kept | stating(**facts))
+
+    def looping(self, **loops: Loop) -> "Header":
+        """A copy that states what these counters mean."""
+        return self.having(loops=loops_text(self.loops | loops)) if loops else self
+
+    def at(self, step: Mapping[str, Value]) -> "Header":
+        """The header with the timing of one step of its loops."""
+        stated = ((TIMING_KEYS[key], value) for key, value in step.items() if key in TIMING_KEYS)
+        timing: dict[str, Any] = {name: round(float(value) * unit, 9) for (name, unit), value in stated}
+        return replace(self, **timing)
 
     def noting(self, *notes: str) -> "Header":
         return replace(self, notes=(*self.notes, *(note for note in notes if note not in self.notes)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, stack_slices
+from recon_core.model.loops import Loop
 from recon_core.model.volume import Volume
 
 
@@ -77,6 +78,7 @@ class Dimension:
 
     name: str
     values: tuple[int, ...]
+    loop: Loop = field(default_factory=Loop, compare=False)  # its meaning, with a value for each step
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import Dimension
+from recon_core.model.loops import Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,14 @@ class Spectra:
         """The data as (frames, locations, time)."""
         return self.data.reshape(len(self.data), -1, self.points)
 
+    def require_finite(self) -> None:
+        for what, own in (("spectra", self), ("water reference's spectra", self.water)):
+            if own and not all(np.isfinite(frame).all() for frame in own.data):
+                raise InputError(
+                    f"The {what} have samples that are infinite or not numbers. "
+                    "Check the scan, its maps and the settings for values that are far too large."
+                )
+
     def to_hz(self, ppm: float) -> float:
         return (ppm - self.centre_ppm) * self.frequency_hz * 1e-6
 
@@ -71,6 +81,24 @@ class Spectra:
         """The ascending shift axis that goes with `fftshift(fft(data, points))`."""
         hz = np.fft.fftshift(np.fft.fftfreq(points or self.points, self.dwell_s))
         return self.centre_ppm + hz / (self.frequency_hz * 1e-6)
+
+    def frame_steps(self) -> list[dict[str, Value]]:
+        """What the loops state of each frame, such as its EchoTime in seconds or its EditCondition."""
+        return [
+            {
+                key: values[i]
+                for d, i in zip(self.dimensions, index, strict=True)
+                for key, values in d.loop.steps.items()
+            }
+            for index in np.ndindex(*(len(d.values) for d in self.dimensions))
+        ]
+
+    def frame_titles(self) -> list[str]:
+        """The names with those values, such as `set 1 (EditCondition OFF)`."""
+        stated = [", ".join(f"{key} {value}" for key, value in step.items()) for step in self.frame_steps()]
+        return [
+            f"{name} ({own})" if own else name for name, own in zip(self.frame_names(), stated, strict=True)
+        ]
 
     def frame_names(self) -> list[str]:
         """A name such as `repetition 2, set 1` for each frame."""

@@ -15,6 +15,7 @@ from readers.text import number, read_text
 from recon_core.errors import InputError
 from recon_core.model.geometry import as_shape
 from recon_core.model.header import Header
+from recon_core.model.loops import echo_loop
 from recon_core.model.readout import placement
 
 LINE = re.compile(r"\s*(\d{1,9})\s+(\d{1,9})\s+(\d{1,9})\s*:\s*(\w+)\s*:(.*)")
@@ -125,6 +126,9 @@ def header_of(sin: Sin, spar: Spar, signal: np.ndarray) -> tuple[Header, dict[in
         repetition_time_ms=sin.first("spectro_rep_times", "repetition_times") or None,
         notes=tuple(notes),
     )
+    times_ms = sin.numbers("spectro_echo_times").tolist()
+    if 1 < int(signal["echo"].max()) + 1 <= len(times_ms):
+        header = header.looping(contrast=echo_loop(times_ms))
     return header.having(format_version=1, scan_kind=None if spectroscopy else "imaging"), places
 
 

@@ -123,3 +123,9 @@ def test_the_converted_scan_gives_the_same_spectra(tmp_path):
     mrsinode.convert(scan, tmp_path / "rings.h5", anonymize=True)
     direct, converted = (saved(path, tmp_path / path.suffix[1:])[0] for path in (scan, tmp_path / "rings.h5"))
     assert np.abs(converted - direct).max() < 1e-4 * np.abs(direct).max()
+
+
+def test_the_real_scans_short_reference_puts_water_on_resonance():
+    fids = mrsinode.recon(real("siemens/rings-7t.dat")).spectra.fids[0]
+    bright = fids[np.abs(fids[:, 0]) > 0.5 * np.abs(fids[:, 0]).max()]
+    assert abs(np.fft.fftfreq(4608, 360e-6)[np.abs(np.fft.fft(bright, 4608)).argmax(axis=1)].mean()) < 5

@@ -91,7 +91,25 @@ def test_edit_steps_in_the_averages_stay_apart(tmp_path, name, mode, steps):
     )
     result = mrsinode.recon(path)
     assert error(fids_of(result.spectra), wanted) < 0.1 and result.spectra.averages == 3
+    conditions = ["ON", "OFF"] if steps == 2 else list("ABCD")
+    assert result.summary["spectra"]["loops"] == {"set": {"tag": "DIM_EDIT", "EditCondition": conditions}}
     assert not any("not all of one kind" in warning or "states" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "counter", "wanted"),
+    [
+        ("eja_svs_mpress", "Eco", {"contrast": {"tag": "DIM_EDIT", "EditCondition": ["A", "B"]}}),
+        ("eja_svs_mpress", "Ide", {"user_4": {"tag": "DIM_EDIT", "EditCondition": ["A", "B"]}}),
+        ("svs_multi_te", "Eco", {"contrast": {"tag": "DIM_INDIRECT_0", "EchoTime": [0.03, 0.144]}}),
+    ],
+)
+def test_edit_steps_and_echoes_in_a_loop_of_their_own(tmp_path, name, counter, wanted):
+    keys = {"lContrasts": 2, "alTE[0]": 30000, "alTE[1]": 144000}
+    result = mrsinode.recon(scan(tmp_path, name, [NAA, CREATINE], keys, counter))
+    assert result.summary["spectra"]["loops"] == wanted and not any(
+        "several echo" in w for w in result.warnings
+    )
 
 
 def test_a_sequence_of_several_scans_in_one_is_not_averaged(tmp_path):

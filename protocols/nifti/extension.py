@@ -1,19 +1,16 @@
-"""Writing NIfTI-MRS and plain NIfTI volumes."""
+"""The JSON header extension of NIfTI-MRS (Clarke et al., Magn Reson Med 88:2358, 2022)."""
 
-import json
+from collections.abc import Iterator
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from recon_core import DISCLAIMER, VERSION
-from recon_core.errors import InputError
 from recon_core.model.geometry import LPS_TO_RAS
 from recon_core.model.header import Header
+from recon_core.model.loops import DYNAMIC, STANDARD_KEYS
 from recon_core.model.spectra import Spectra
 
-MRS_EXTENSION_CODE = 44
+REPEATS = ("repetition", "average")  # the counters that are dynamics, unless the scan says otherwise
 EXAM_KEYS = {
     "Manufacturer": "manufacturer", "ManufacturersModelName": "model", "DeviceSerialNumber": "serial_number",
     "SoftwareVersions": "software", "InstitutionName": "institution", "TxCoil": "transmit_coil",
@@ -23,53 +20,15 @@ EXAM_KEYS = {
 }  # fmt: skip
 
 
-def _placed(image: Any) -> Any:
-    """The image with its affine as both qform and sform, in scanner millimetres."""
-    image.set_qform(image.affine, code="scanner")
-    image.set_sform(image.affine, code="scanner")
-    image.header.set_xyzt_units("mm", "sec")
-    return image
-
-
-def write_volume(path: Path, data: np.ndarray, affine_lps: np.ndarray) -> None:
-    import nibabel
-
-    nibabel.save(_placed(nibabel.Nifti1Image(data, LPS_TO_RAS @ affine_lps)), path)
-
-
-def write_spectra(path: Path, spectra: Spectra, header: Header) -> None:
-    """Time-domain NIfTI-MRS: (read, phase, slice, t), or (1, 1, 1, t, compartments), then any other loops.
-
-    The standard stores the complex conjugate of our signals.
-    """
-    import nibabel
-
-    loops = [len(d.values) for d in spectra.dimensions]
-    data = np.moveaxis(spectra.data, 0, -1)
-    grid = spectra.grid
-    if spectra.compartments:
-        data, grid = data.swapaxes(0, 1)[None, None, None], grid.with_shape((1, 1, 1))
-    data = np.conjugate(data.reshape(*data.shape[:-1], *loops), dtype=np.complex64, order="F")
-    if data.ndim > 7:
-        raise InputError("NIfTI-MRS holds at most three loops. Merge some with --set collect.average=NAME.")
-    image = _placed(nibabel.Nifti2Image(data, LPS_TO_RAS @ grid.affine))
-    image.header["pixdim"][4] = spectra.dwell_s
-    image.header["intent_name"] = b"mrs_v0_11"
-    content = json.dumps(_metadata(spectra, header), default=np.generic.item).encode()
-    content += b" " * (-(len(content) + 8) % 16)
-    image.header.extensions.append(nibabel.nifti1.Nifti1Extension(MRS_EXTENSION_CODE, content))
-    nibabel.save(image, path)
-
-
 def _user(value: Any, description: str) -> dict[str, Any]:
     return {"Value": value, "Description": description}
 
 
 def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
-    """What NIfTI-MRS has no standard key for, where it applies."""
+    """What NIfTI-MRS has no standard key for, where it applies. Anonymisers remove the `private_` ones."""
     fields = {
-        "FrameOfReferenceUID": (header.exam.frame_of_reference_uid, "DICOM frame of reference"),
-        "StudyInstanceUID": (header.exam.study_uid, "DICOM study"),
+        "private_FrameOfReferenceUID": (header.exam.frame_of_reference_uid, "DICOM frame of reference"),
+        "private_StudyInstanceUID": (header.exam.study_uid, "DICOM study"),
         "MultiSliceThickness": (
             not spectra.compartments and spectra.grid.thickness_mm,
             "Of each separately excited slice, in mm",
@@ -88,7 +47,7 @@ def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
     return {key: _user(value, description) for key, (value, description) in fields.items() if value}
 
 
-def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
+def extension(spectra: Spectra, header: Header) -> dict[str, Any]:
     now = datetime.now().isoformat(timespec="milliseconds")
     meta: dict[str, Any] = {
         "SpectrometerFrequency": [spectra.frequency_hz / 1e6],
@@ -114,18 +73,28 @@ def _metadata(spectra: Spectra, header: Header) -> dict[str, Any]:
     meta |= _user_fields(spectra, header)
     if voi := header.excited_volume():
         meta["VOI"] = (LPS_TO_RAS @ voi.affine).tolist()
-    user_tags = iter(("DIM_USER_0", "DIM_USER_1", "DIM_USER_2"))
-    loops: list[tuple[str, str, dict[str, Any]]] = []
-    if compartments := spectra.compartments:
-        described = {
-            "Label": _user(list(compartments.labels), "The compartment's value in the mask"),
-            "Name": _user(list(compartments.names), "The compartment's name"),
-        }
-        loops.append((next(user_tags), "compartment", described))
-    for dimension in spectra.dimensions:
-        tag = "DIM_DYN" if dimension.name == "repetition" else next(user_tags)
-        described = {"Counter": _user(list(dimension.values), f"The {dimension.name} counter")}
-        loops.append((tag, dimension.name, described))
-    for number, (tag, info, described) in enumerate(loops, start=5):
+    for number, (tag, info, described) in enumerate(_dimensions(spectra), start=5):
         meta |= {f"dim_{number}": tag, f"dim_{number}_info": info, f"dim_{number}_header": described}
-    return meta
+    pulses = {name: pulse for own in spectra.dimensions for name, pulse in own.loop.pulses.items()}
+    return meta | ({"EditPulse": pulses} if pulses else {})
+
+
+def _dimensions(spectra: Spectra) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """The tag, name and values of each axis after time. No tag may be used twice."""
+    spare, used = iter(("DIM_USER_0", "DIM_USER_1", "DIM_USER_2")), {""}
+    if compartments := spectra.compartments:
+        labels = _user(list(compartments.labels), "The compartment's value in the mask")
+        names = _user(list(compartments.names), "The compartment's name")
+        yield next(spare), "compartment", {"Label": labels, "Name": names}
+    present = [dimension.name for dimension in spectra.dimensions]
+    dynamic = next((name for name in REPEATS if name in present), None)
+    for dimension in spectra.dimensions:
+        loop = dimension.loop
+        tag = loop.tag or (DYNAMIC if dimension.name == dynamic else "")
+        described = {
+            key: values if key in STANDARD_KEYS else _user(values, loop.descriptions.get(key, key))
+            for key, values in loop.steps.items()
+        }
+        described["Counter"] = _user(list(dimension.values), f"The {dimension.name} counter")
+        yield next(spare) if tag in used else tag, dimension.name, described
+        used.add(tag)

@@ -1,4 +1,4 @@
-"""Image-space NIfTI-MRS (Clarke et al., Magn Reson Med 88:2358, 2022)."""
+"""The samples, geometry and header of a file."""
 
 import json
 import math
@@ -9,40 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from protocols.nifti import EXAM_KEYS, MRS_EXTENSION_CODE
+from protocols.nifti.extension import EXAM_KEYS
+from protocols.nifti.files import MRS_EXTENSION_CODE, UNLOCALISED_MM
 from readers.image_space import image_source, looped
+from readers.nifti_mrs.dimensions import Meta, arranged, first_step, own_dimensions
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.volumes import load_nifti, lps_affine
 from recon_core.errors import InputError
 from recon_core.model.facts import Parameter, stating
 from recon_core.model.geometry import LPS_TO_RAS, Grid
 from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
-from recon_core.model.kspace import Dimension
-from recon_core.model.readout import COUNTERS
-from recon_core.model.spectra import Compartments, Spectra
+from recon_core.model.spectra import Spectra
 
 TIME_BITS = 0b111000  # of xyzt_units
 SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by those bits; the higher codes are frequencies
-DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")  # the standard's, for dimensions 5 to 7
-USUAL_COUNTER = {"DIM_DYN": "repetition", "DIM_EDIT": "set", "DIM_INDIRECT_0": "contrast"}
-SPARE_COUNTERS = ("user_0", "user_1", "user_2", "user_3", "user_4")
-LOOP_COUNTERS = ("contrast", "phase", "repetition", "set", *SPARE_COUNTERS)
-UNLOCALISED_MM = 10_000  # the standard's voxel size for an axis without localisation
 MAX_SHEAR = 0.02  # the cosine between two axes
-Meta = dict[str, Any]
 
 
 def open_nifti_mrs(path: Path, options: ReadOptions) -> Source:
     image, values = load_nifti(path)
     meta = _metadata(image, values)
     notes: list[str] = []
-    data, loops = _arranged(values, meta, notes)
+    data, lengths, loops = arranged(values, meta, notes)
     grid = _grid(image, meta, notes)
     dwell_s = options.dwell_s or _dwell_s(image, meta, notes)
-    header = _header(meta, options, notes)
+    header = _header(meta, options, notes).at(first_step(meta, values.shape)).looping(**loops)
     start_s = _number(meta, "AcquisitionStartTime") or 0.0
     return image_source(
-        "NIfTI-MRS", [path], header, grid, data, dwell_s, frames=looped(loops), start_s=start_s
+        "NIfTI-MRS", [path], header, grid, data, dwell_s, frames=looped(lengths), start_s=start_s
     )
 
 
@@ -61,7 +55,7 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
     notes: list[str] = []
     grid = _grid(image, meta, notes)
     dwell_s = options.dwell_s or _dwell_s(image, meta, notes)
-    header = _header(meta, options, notes)
+    header = _header(meta, options, notes).at(first_step(meta, values.shape))
     header = replace(
         header if grid else header.having(geometry_known=False),
         frequency_hz=options.frequency_mhz * 1e6 if options.frequency_mhz else header.frequency_hz,
@@ -70,7 +64,7 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
     )
     grid = grid or Grid(values.shape[:3], np.array(values.shape[:3]))
     try:
-        parts, dimensions = _own_loops(meta, values.shape, grid)
+        parts, dimensions = own_dimensions(meta, values.shape, grid)
         steps = tuple(str(step["Method"]) for step in meta.get("ProcessingApplied", ()))
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError(
@@ -84,22 +78,6 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
         start_s=_number(meta, "AcquisitionStartTime") or 0.0, modelled=bool(_value(meta, "Modelled")),
         coarse=bool(_value(meta, "CoarserThanScan")),
     )  # fmt: skip
-
-
-def _own_loops(
-    meta: Meta, shape: tuple[int, ...], grid: Grid
-) -> tuple[Compartments | None, tuple[Dimension, ...]]:
-    parts, dimensions = None, []
-    for number, size in enumerate(shape[4:], start=5):
-        name, described = str(meta[f"dim_{number}_info"]), meta[f"dim_{number}_header"]
-        if any(len(entry["Value"]) != size for entry in described.values()):
-            raise ValueError(name)
-        if (number, name, grid.size) == (5, "compartment", 1):
-            labels, names = map(int, described["Label"]["Value"]), map(str, described["Name"]["Value"])
-            parts = Compartments(tuple(labels), tuple(names), np.full(grid.shape, -1), grid)
-        else:
-            dimensions.append(Dimension(name, tuple(map(int, described["Counter"]["Value"]))))
-    return parts, tuple(dimensions)
 
 
 def _metadata(image: Any, values: np.ndarray) -> Meta:
@@ -158,36 +136,6 @@ def _dwell_s(image: Any, meta: Meta, notes: list[str]) -> float:
     return dwell_s
 
 
-def _arranged(values: np.ndarray, meta: Meta, notes: list[str]) -> tuple[np.ndarray, dict[str, int]]:
-    """Our signals (read, phase, slice, frames, channels, time), and the loops that the frames run through."""
-    values = np.expand_dims(values, tuple(range(values.ndim, 7)))
-    coil: int | None = None
-    axes: dict[str, int] = {}
-    for axis, default in enumerate(DEFAULT_TAGS, start=4):
-        if values.shape[axis] == 1:
-            continue
-        key = f"dim_{axis + 1}"
-        tag, info = str(meta.get(key) or default)[:40], str(meta.get(f"{key}_info"))
-        if not meta.get(key):
-            notes.append(f"Dimension {axis + 1} has no tag, so it is the standard's default, {tag}.")
-        if tag == "DIM_COIL" and coil is None:
-            coil = axis
-            continue
-        wanted = (info if info in LOOP_COUNTERS else USUAL_COUNTER.get(tag), *SPARE_COUNTERS)
-        name = next(name for name in wanted if name and name not in axes)
-        axes[name] = axis
-        if info == "compartment":
-            notes.append(f"These are compartment means. They become the loop {name}, and lose their labels.")
-        elif info != name and (tag, name) != ("DIM_DYN", "repetition"):
-            notes.append(f"Dimension {axis + 1} ({tag}) is kept as the loop {name}.")
-    axes = dict(sorted(axes.items(), key=lambda item: COUNTERS.index(item[0])))
-    rest = [axis for axis in (4, 5, 6) if axis not in axes.values()]
-    data = np.conjugate(values.transpose(0, 1, 2, *axes.values(), *rest, 3), dtype=np.complex64, order="C")
-    channels = 1 if coil is None else values.shape[coil]
-    loops = {name: values.shape[axis] for name, axis in axes.items()}
-    return data.reshape(*values.shape[:3], -1, channels, values.shape[3]), loops
-
-
 def _squared(shape: tuple[int, ...], affine: np.ndarray) -> tuple[Grid, float]:
     """The nearest grid with perpendicular axes and the same centre and handedness, and the shear it lost."""
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
@@ -224,7 +172,8 @@ def _excited_volume(meta: Meta, notes: list[str]) -> dict[str, Parameter]:
 
 
 def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
-    keys = EXAM_KEYS | {"FrameOfReferenceUID": "frame_of_reference_uid", "StudyInstanceUID": "study_uid"}
+    uids = {"FrameOfReferenceUID": "frame_of_reference_uid", "StudyInstanceUID": "study_uid"}
+    keys = EXAM_KEYS | {key if key in meta else f"private_{key}": name for key, name in uids.items()}
     exam = Exam(**{name: str(_value(meta, key) or "") for key, name in keys.items()})
     if not (nucleus := options.nucleus or _value(meta, "ResonantNucleus")):
         notes.append(NO_NUCLEUS)

@@ -1,0 +1,142 @@
+"""Columns of numbers. A column or cell that is not understood is refused or named, never passed over."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from readers.source import require_at_most
+from readers.text import number
+from recon_core.errors import InputError
+
+MAX_COLUMNS, MAX_LINE_LENGTH, MAX_TITLE_LINES = 32, 2000, 30
+LINES_PER_ROW = 4  # which leaves room for comments and empty lines
+# In any language. It would pass for a comment, and lose its row.
+SPREADSHEET_ERROR = re.compile(
+    r"#(?:[¡¿]?[^\W\d]{1,12}(?:/0)?[!?]|[^\W\d]/[^\W\d]|div/0|nv|nb|##+(?=[\t;,]))(?=[\s;,\"]|$)", re.I
+)
+SPACED = re.compile(r"\s*;\s*|\s*,\s+|\s+,\s*|\s+")
+NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,]*(?:e[-+−]?\d+)?")
+UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
+Line = tuple[int, str]
+Splitter = Callable[[str], list[str]]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`names` has one entry for each column, and is empty if the table names none."""
+
+    names: list[str]
+    rows: list[tuple[int, list[str]]]  # each with the number of its line
+    comments: list[str]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0][1])
+
+    def values(self, column: int) -> np.ndarray:
+        return np.array([number(row[column], f"Each value on line {line}") for line, row in self.rows])
+
+    def matching(self, wanted: Mapping[str, str], ignored: str) -> tuple[dict[str, np.ndarray], list[str]]:
+        """The columns whose names match the `wanted` patterns, and the other names but for the `ignored`."""
+        found: dict[str, np.ndarray] = {}
+        unknown = []
+        for column, name in enumerate(self.names):
+            if (key := _match(name, wanted)) in found:
+                raise InputError(f"The column {key} appears twice. Remove one.")
+            if key:
+                found[key] = self.values(column)
+            elif not re.fullmatch(ignored, _bare(name)):
+                unknown.append(name[:40])
+        return found, unknown
+
+
+def cells(line: str) -> list[str]:
+    """A comma separates values only beside a space or where nothing else does; else it is a decimal one."""
+    return SPACED.split(line) if SPACED.search(line) else line.split(",")
+
+
+def read_columns(text: str, wanted: Mapping[str, str], max_rows: int) -> Columns:
+    """`wanted` gives a pattern for each name, by which the header is told from titles and comments."""
+    require_at_most(LINES_PER_ROW * max_rows, text.count("\n"), "lines", "Give a shorter table")
+    lines, comments = _content(text.lower())
+    require_at_most(max_rows + MAX_TITLE_LINES, len(lines), "rows", "Give a shorter table")
+    header, lines = _header(lines, comments, wanted)
+    if not lines:
+        raise InputError("The table has no rows of numbers. Check the file.")
+    require_at_most(max_rows, len(lines), "rows", "Give a shorter table")
+    names, split = _shape(header, lines[0], wanted)
+    width = len(split(lines[0][1]))
+    require_at_most(MAX_COLUMNS, width, "columns", "Leave out those that are not needed")
+    rows = []
+    for index, line in lines:
+        if len(row := split(line)) != width:
+            raise InputError(f"Line {index} has {len(row)} values for {width} columns. Correct it.")
+        rows.append((index, row))
+    return Columns(names, rows, [comment for _, comment in comments])
+
+
+def _content(text: str) -> tuple[list[Line], list[Line]]:
+    """The lines that hold cells, without quotes and empty margins, and the # comments."""
+    lines, comments = [], []
+    for index, line in enumerate(text.split("\n"), 1):
+        data, mark, comment = line.partition("#")
+        if mark:
+            if cell := SPREADSHEET_ERROR.match(mark + comment):
+                raise InputError(f"A cell holds the spreadsheet error {cell[0].upper()}. Correct it.")
+            comments.append((index, comment[:MAX_LINE_LENGTH].strip(' \t;,"')))
+        require_at_most(MAX_LINE_LENGTH, len(data), f"characters in line {index}", "Give each row a line")
+        if '"' in data:  # a comma within quotes is a decimal one
+            data = re.sub(r'"([^"]*)"?', lambda quoted: quoted[1].strip().replace(",", "."), data)
+        if data := data.rstrip(" \t;,").lstrip():
+            lines.append((index, data))
+    margin = min((len(line) - len(line.lstrip(";,")) for _, line in lines), default=0)
+    return [(index, line[margin:].lstrip()) for index, line in lines], comments
+
+
+def _header(lines: list[Line], comments: list[Line], wanted: Mapping[str, str]) -> tuple[str, list[Line]]:
+    """The line of names, which may be the comment just above the numbers, and the lines after it."""
+
+    def known(line: str) -> list[bool]:
+        return [bool(_match(word, wanted)) for word in _words(line, r"[;,\s]")]
+
+    for at, (index, line) in enumerate(lines[:MAX_TITLE_LINES]):
+        if all(map(NUMERAL.fullmatch, filter(None, cells(line)))):
+            above = next((comment for number, comment in comments if number == index - 1), "")
+            if not at:
+                return above if above and sum(known(above)) > max(len(known(above)) / 2, 1) else "", lines
+            break
+        if any(known(line)):
+            return line, lines[at + 1 :]
+    if lines and not any(map(NUMERAL.fullmatch, cells(lines[0][1]))):
+        return lines[0][1], lines[1:]
+    return "", lines
+
+
+def _shape(header: str, first: Line, wanted: Mapping[str, str]) -> tuple[list[str], Splitter]:
+    """The reading of the header with the most known names, and a way to split rows into a value for each."""
+    if not header:
+        return [], cells
+    readings = (_words(header, separator) for separator in (r"[;,\t]", r"[;,\s]", r"[;\s]"))
+    splitters: list[Splitter] = [cells, re.compile(rf"{SPACED.pattern}|,").split, SPACED.split]
+    for names in sorted(readings, key=lambda own: -sum(bool(_match(name, wanted)) for name in own)):
+        for split in splitters:
+            if len(names) == len(split(first[1])):
+                return names, split
+    raise InputError(f"Line {first[0]} does not have one value for each of {header[:60]!r}. Correct it.")
+
+
+def _words(header: str, separator: str) -> list[str]:
+    """A unit in brackets stays with its name. Only the first name may be empty, as that of row numbers."""
+    header = UNIT.sub(lambda unit: "(" + re.sub(r"[;,\s]", "", unit[1]) + ")", header)
+    first, *rest = (word.strip() for word in re.split(separator, header))
+    return [first, *filter(None, rest)]
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\s_.,-]", "", name)
+
+
+def _match(name: str, wanted: Mapping[str, str]) -> str | None:
+    return next((key for key, pattern in wanted.items() if re.fullmatch(pattern, _bare(name))), None)
