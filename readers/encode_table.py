@@ -23,7 +23,7 @@ AXES = ("kx", "ky", "kz")
 COLUMNS = {name: rf"{name}(\((1|cycles?|cyc)?(/|per)fov\)|\(cycles\))?" for name in AXES} | {
     "repeats": "repeats?"
 }
-DERIVED = r"|row|index|n|k[xyz]1/m|area[xyz]mtms/m"  # the columns of encodes.txt that follow from the others
+DERIVED = r"row|index|n|k[xyz]1/m|area[xyz]mtms/m"  # the columns of encodes.txt that follow from the others
 KEYS = ("format", "version", "k", "repeats", "steps", "axes_lps", "planning")
 STATED = ("format_version", "matrix", "nucleus", "fov_mm", "centre_lps_mm")
 

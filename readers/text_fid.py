@@ -19,7 +19,7 @@ PARTS = {
     "real": r"(fid|signal|data)?(re|r[eé]el(le)?|real(part|teil)?|r)(\(.*\))?",
     "imaginary": r"(fid|signal|data)?(im|imag\w*|i)(\(.*\))?",
 }
-NUMBERING = r"|n|index|row|sample|point"
+NUMBERING = r"n|index|row|sample|point"
 HANDEDNESS = (
     "A text FID does not state its sense of frequency. If the spectrum is mirrored, add or drop --conjugate."
 )

@@ -16,7 +16,7 @@ LINES_PER_ROW = 4  # which leaves room for comments and empty lines
 SPREADSHEET_ERROR = re.compile(
     r"#(?:[¡¿]?[^\W\d]{1,12}(?:/0)?[!?]|[^\W\d]/[^\W\d]|div/0|nv|nb|##+(?=[\t;,]))(?=[\s;,\"]|$)", re.I
 )
-SPACED = re.compile(r"\s*;\s*|\s*,\s+|\s+,\s*|\s+")
+SPACED = re.compile(r";\s*+|,\s++|\s++(?:[;,]\s*+)?")
 NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,]*(?:e[-+−]?\d+)?")
 UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 Line = tuple[int, str]
@@ -47,6 +47,10 @@ class Columns:
                 raise InputError(f"The column {key} appears twice. Remove one.")
             if key:
                 found[key] = self.values(column)
+            elif not name:  # the first, as pandas writes it, numbers the rows
+                unknown += [f"number {column + 1}"] * (
+                    column > 0 and any(row[column] for _, row in self.rows)
+                )
             elif not re.fullmatch(ignored, _bare(name)):
                 unknown.append(name[:40])
         return found, unknown
@@ -54,6 +58,8 @@ class Columns:
 
 def cells(line: str) -> list[str]:
     """A comma separates values only beside a space or where nothing else does; else it is a decimal one."""
+    if "," not in line and ";" not in line:
+        return line.split() or [""]
     return SPACED.split(line) if SPACED.search(line) else line.split(",")
 
 
@@ -88,6 +94,7 @@ def _content(text: str) -> tuple[list[Line], list[Line]]:
             comments.append((index, comment[:MAX_LINE_LENGTH].strip(' \t;,"')))
         require_at_most(MAX_LINE_LENGTH, len(data), f"characters in line {index}", "Give each row a line")
         if '"' in data:  # a comma within quotes is a decimal one
+            require_at_most(2 * MAX_COLUMNS, data.count('"'), f"quotes in line {index}", "Correct it")
             data = re.sub(r'"([^"]*)"?', lambda quoted: quoted[1].strip().replace(",", "."), data)
         if data := data.rstrip(" \t;,").lstrip():
             lines.append((index, data))
@@ -99,7 +106,7 @@ def _header(lines: list[Line], comments: list[Line], wanted: Mapping[str, str]) 
     """The line of names, which may be the comment just above the numbers, and the lines after it."""
 
     def known(line: str) -> list[bool]:
-        return [bool(_match(word, wanted)) for word in _words(line, r"[;,\s]")]
+        return [bool(_match(word, wanted)) for word in _words(line, r"[;,\s]+")]
 
     for at, (index, line) in enumerate(lines[:MAX_TITLE_LINES]):
         if all(map(NUMERAL.fullmatch, filter(None, cells(line)))):
@@ -118,7 +125,7 @@ def _shape(header: str, first: Line, wanted: Mapping[str, str]) -> tuple[list[st
     """The reading of the header with the most known names, and a way to split rows into a value for each."""
     if not header:
         return [], cells
-    readings = (_words(header, separator) for separator in (r"[;,\t]", r"[;,\s]", r"[;\s]"))
+    readings = [_words(header, separator) for separator in (r"[;,\t]+", r"[;,\s]+", r"[;\s]+", "[;,]")]
     splitters: list[Splitter] = [cells, re.compile(rf"{SPACED.pattern}|,").split, SPACED.split]
     for names in sorted(readings, key=lambda own: -sum(bool(_match(name, wanted)) for name in own)):
         for split in splitters:
@@ -128,10 +135,9 @@ def _shape(header: str, first: Line, wanted: Mapping[str, str]) -> tuple[list[st
 
 
 def _words(header: str, separator: str) -> list[str]:
-    """A unit in brackets stays with its name. Only the first name may be empty, as that of row numbers."""
+    """A unit in brackets stays with its name."""
     header = UNIT.sub(lambda unit: "(" + re.sub(r"[;,\s]", "", unit[1]) + ")", header)
-    first, *rest = (word.strip() for word in re.split(separator, header))
-    return [first, *filter(None, rest)]
+    return [word.strip() for word in re.split(separator, header)]
 
 
 def _bare(name: str) -> str:

@@ -30,6 +30,7 @@ def table(folder, text):
         "K z;K-Y;k.x\n2;-1,25;0,5\n-3;2,5;1",
         "kx,ky, kz\n0.5,-1.25, 2\n1,2.5, -3",
         "kx (cycles/FOV)\tky (cycles/FOV)\tkz [1/FOV]\n0,5\t-1,25\t2\n1\t2,5\t-3",
+        "kx,,ky,kz\n0.5,,-1.25,2\n1,,2.5,-3",
         ",kx,ky,kz\n0,0.5,-1.25,2\n1,1,2.5,-3",
         '"kx","ky","kz"\n"0,5","-1,25","2"\n"1","2,5","-3"',
         "Plan 3 of the study\n\n;kx;ky;kz;\n;0,5;-1,25;2;\n;;;;\n;1;2,5;-3;",
@@ -47,6 +48,7 @@ def test_encode_tables_are_read_by_their_names(tmp_path, text):
     [
         ("kx,ly,kz\n1,2,3", "'ly' is not understood"),
         ("kx,ky (1/m),kz\n1,2,3", "is not understood"),
+        ("kx,,kz\n1,2,3", "'number 2' is not understood"),
         ("x,y,z\n1,2,3", "'x' is not understood"),
         ("kx,ky,k_x\n1,2,3", "kx appears twice"),
         ("1,,3\n4,,6", "line 1 must be a number"),
