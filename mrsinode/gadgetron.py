@@ -3,7 +3,6 @@
 Each scan gets a process of its own. Paths and destinations come from the environment, never from the client.
 """
 
-import fcntl
 import hashlib
 import logging
 import os
@@ -13,11 +12,14 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from gadgets.chain.inputs import SERVED
 from gadgets.gadgetron.adapter import take_over
 from mrsinode.inline.masks import ServerFile, Warn
 from mrsinode.inline.node import Node
 from mrsinode.inline.site import NodeSettings
+from protocols.disk import is_writable
 from protocols.mrd.wire import Id
 from protocols.server import Link
 from recon_core.errors import InputError
@@ -81,7 +83,7 @@ def _default_output() -> Path:
     with suppress(OSError, RuntimeError):  # a service account may have no home
         folder = Path.home() / "mrsinode-results"
         folder.mkdir(mode=0o700, exist_ok=True)
-        if os.access(folder, os.W_OK):
+        if is_writable(folder):
             return folder
     return Path(tempfile.mkdtemp(prefix="mrsinode-results-"))
 
@@ -109,8 +111,8 @@ class _ClaimedFile(ServerFile):
         """Whether this version of the file is this examination's, which it becomes if it was nobody's."""
         self.claims.mkdir(parents=True, exist_ok=True)
         owner = _digest(self._owner)
-        with open(self.claims / _digest((self.paths[0].resolve(), self._stamps)), "a+") as record:
-            fcntl.flock(record, fcntl.LOCK_EX)
+        path = self.claims / _digest((self.paths[0].resolve(), self._stamps))
+        with FileLock(self.claims / "lock"), path.open("a+", encoding="ascii") as record:
             record.seek(0)
             if known := record.read():
                 return known == owner

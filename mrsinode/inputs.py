@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PurePath
 from pkgutil import resolve_name
 from typing import Any
 
@@ -23,6 +23,12 @@ def as_paths(files: File | Sequence[File] | None) -> list[Path]:
     if files is None:
         return []
     return [Path(files)] if isinstance(files, str | PathLike) else [Path(file) for file in files]
+
+
+def spellings(path: PurePath) -> set[str]:
+    """How a message may write a file and its folder: with either separator, or escaped as OSError does."""
+    texts = (str(path), str(path.parent / "_")[:-1])
+    return {form for text in texts for form in (text, text.replace("\\", "/"), repr(text)[1:-1])}
 
 
 def means_water(sens: File | None, base: Path = Path()) -> bool:

@@ -4,9 +4,7 @@ An object stays in `pending/` until the peer has confirmed it, so a crash can re
 one. One that the peer will never take moves to `rejected/`. Names and logs hold nothing from an object.
 """
 
-import fcntl
 import logging
-import os
 import re
 import shutil
 import threading
@@ -18,6 +16,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
+from protocols.disk import move, sync_file, sync_folder
 from recon_core.errors import InputError
 
 log = logging.getLogger("mrsinode.cstore")
@@ -71,6 +72,7 @@ class Outbox:
         self._wake, self._last_round, self._halt = threading.Event(), threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
         self._association: Any = None
+        self._stamp = 0
         try:
             self._prepare()
         except OSError as error:
@@ -80,7 +82,7 @@ class Outbox:
 
     def _prepare(self) -> None:
         marker = self.folder / "FORMAT"
-        found = marker.read_text(errors="replace").strip() if marker.exists() else ""
+        found = marker.read_text("ascii", errors="replace").strip() if marker.exists() else ""
         if found not in ("", FORMAT):
             raise InputError(
                 f"{self.folder}: this DICOM queue is not in the format '{FORMAT}'. "
@@ -89,9 +91,9 @@ class Outbox:
         for name in ("pending", "rejected"):
             (self.folder / name).mkdir(parents=True, exist_ok=True)
         if not found:
-            marker.write_text(FORMAT + "\n")
+            marker.write_text(FORMAT + "\n", "ascii", newline="\n")
         for path in (self.folder / "pending").glob("*.part"):
-            with suppress(FileNotFoundError):
+            with suppress(FileNotFoundError, PermissionError):
                 if time.time() - path.stat().st_mtime > ABANDONED_AFTER_S:
                     path.unlink()
 
@@ -107,14 +109,15 @@ class Outbox:
         pending = self.folder / "pending"
         try:
             for file in files:
-                part = pending / f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.part"
+                self._stamp = max(time.time_ns(), self._stamp + 1)  # Windows' clock ticks every 16 ms
+                part = pending / f"{self._stamp:020d}-{uuid.uuid4().hex[:8]}.part"
                 try:
                     shutil.copyfile(file, part)
-                    _sync(part)
-                    part.rename(part.with_suffix(".dcm"))
+                    sync_file(part)
+                    move(part, part.with_suffix(".dcm"))
                 finally:
                     part.unlink(missing_ok=True)
-            _sync(pending)
+            sync_folder(pending)
         finally:
             self._wake.set()
 
@@ -164,10 +167,14 @@ class Outbox:
         """Offer every pending object once. Returns why some must wait, if any must."""
         if not self.pending():
             return None
-        with open(self.folder / "lock", "w") as lock:
-            while not _locked(lock.fileno()):
-                if self._halt.wait(0.1):
-                    return None
+        lock = FileLock(self.folder / "lock")
+        while True:
+            with suppress(Timeout):
+                held = lock.acquire(timeout=0)
+                break
+            if self._halt.wait(0.1):
+                return None
+        with held:
             queue = {path: kind for path in self.pending() if (kind := self._sop_class(path))}
             trouble = None
             while queue and not self._halt.is_set():
@@ -244,21 +251,5 @@ class Outbox:
 
     def _reject(self, path: Path, reason: str) -> None:
         with suppress(FileNotFoundError):
-            path.rename(self.folder / "rejected" / path.name)
+            move(path, self.folder / "rejected" / path.name)
             log.error("Not sent to %s, and kept as rejected/%s: %s.", self.destination, path.name, reason)
-
-
-def _locked(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

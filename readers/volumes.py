@@ -34,7 +34,7 @@ def load_nifti(path: Path) -> tuple[Any, np.ndarray]:
     with refusing("This is not a readable NIfTI file", "Save it again"):
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
-        image = nibabel.load(path)
+        image = nibabel.load(path, mmap=False)  # a mapped file cannot be replaced on Windows
         needed = math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize
         if min(image.shape) < 1 or (
             path.suffix.lower() != ".hdr" and needed > size * (MAX_COMPRESSION if zipped else 1)

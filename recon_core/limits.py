@@ -1,6 +1,7 @@
 """Sizes past which input is refused before anything is allocated for it."""
 
 import os
+from contextlib import suppress
 
 from recon_core.errors import InputError
 
@@ -19,10 +20,13 @@ def memory_bytes() -> int:
             return int(float(stated.replace(",", ".")) * 1e9)
         except (ValueError, OverflowError):
             raise InputError(f"MRSINODE_MEMORY_GB must be a number, not {stated!r}.") from None
-    try:
+    with suppress(AttributeError, ValueError, OSError):
         return int(0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return 16 * 10**9
+    with suppress(ImportError, AttributeError, OSError):
+        import psutil  # for Windows, which has no sysconf; slow to load
+
+        return int(0.8 * psutil.virtual_memory().total)
+    return 16 * 10**9
 
 
 def require_memory(needed_bytes: float, what: str, remedy: str) -> None:

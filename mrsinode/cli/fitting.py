@@ -54,5 +54,5 @@ def prior(
         sys.stdout.buffer.write(prior_text(preset).encode())
     else:
         with staged_file(output, overwrite) as stage:
-            stage.write_text(prior_text(preset), "utf-8")
+            stage.write_text(prior_text(preset), "utf-8", newline="\n")
         say(f"Wrote {output}")

@@ -68,8 +68,9 @@ def serve(
         node.warm()
         server = node.listen()
         gc.freeze()  # so that collecting after each session is quick
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: node.stopping.set())
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):  # the last is Windows' Ctrl-Break
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), lambda *_: node.stopping.set())
         say(f"Listening on {host}:{server.port}")
         server.serve(node.stopping)
 
@@ -92,6 +93,6 @@ def _write(texts: dict[str, str], output: Path, overwrite: bool) -> None:
     require_free(output, overwrite, texts)
     with staged_folder(output, overwrite) as stage:
         for name, text in texts.items():
-            (stage / name).write_text(text, "utf-8")
+            (stage / name).write_text(text, "utf-8", newline="\n")
     for name in texts:
         say(f"Wrote {output / name}")

@@ -8,7 +8,7 @@ from typing import Any
 
 from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
-from mrsinode.inputs import Files
+from mrsinode.inputs import Files, spellings
 from recon_core.errors import InputError
 from recon_core.model.facts import FACTS, as_text
 from recon_core.model.header import Exam, Header
@@ -106,7 +106,7 @@ class Anonymizer(Unhidden):
                 str(path),
                 str(path.absolute()),
                 path.name,
-                str(path.parent) + "/",
+                *spellings(path),
                 path.name.partition(".")[0] + ".",
             }
             self.hidden |= {name.lower(): f"[{role}]" for name in names - {role + "."} if len(name) > 3}

@@ -58,7 +58,7 @@ class Plan(Outcome):
         document = json.dumps(plain({**self.table.document(), "planning": planning}), indent=2) + "\n"
         with staged_folder(Path(folder), overwrite, [path for _, path in self.inputs]) as stage:
             for name, text in zip(FILES, (document, self.table.text(), plan_page(self)), strict=True):
-                (stage / name).write_text(text, "utf-8")
+                (stage / name).write_text(text, "utf-8", newline="\n")
         return Path(folder)
 
 

@@ -89,7 +89,9 @@ def replay(
             "warnings": said,
             "outputs": outputs,
         }
-        (stage / SUMMARY).write_text(json.dumps(summary, indent=2, default=_plain) + "\n", "utf-8")
+        (stage / SUMMARY).write_text(
+            json.dumps(summary, indent=2, default=_plain) + "\n", "utf-8", newline="\n"
+        )
     return Replayed([output / name for name in outputs], said, latency_s)
 
 

@@ -77,7 +77,7 @@ class Result:
             write_volume(stage / "maps" / f"{stem}.nii", picture.values, picture.grid.affine)
         run.timings_s["writing"] = perf_counter() - started
         summary = self.summary | {"placeholders": sorted(export.study.placeholders)}
-        (stage / "report.html").write_text(recon_page(run, summary), "utf-8", errors="replace")
+        (stage / "report.html").write_text(recon_page(run, summary), "utf-8", errors="replace", newline="\n")
         write_json(stage / SUMMARY, summary | {"outputs": [*files_under(stage), SUMMARY]})
 
 

@@ -21,7 +21,8 @@ HASH_BYTES = 16 << 20  # large, as a thread that hashes must wait for the interp
 def describe_input(role: str, path: Path) -> dict[str, Any]:
     """A folder's checksum is that of its own files, joined in the order of their names."""
     digest, size, piece = hashlib.sha256(), 0, np.empty(HASH_BYTES, np.uint8).data
-    for part in sorted(entry for entry in path.iterdir() if entry.is_file()) if path.is_dir() else [path]:
+    parts = [entry for entry in path.iterdir() if entry.is_file()] if path.is_dir() else [path]
+    for part in sorted(parts, key=lambda part: part.name):  # Windows would order paths without case
         with part.open("rb") as file:
             while count := file.readinto(piece):
                 digest.update(piece[:count])
@@ -43,7 +44,7 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, content: Any) -> None:
-    path.write_text(json.dumps(plain(content), indent=2) + "\n", "ascii")
+    path.write_text(json.dumps(plain(content), indent=2) + "\n", "ascii", newline="\n")
 
 
 def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[str, Any]:
