@@ -14,6 +14,7 @@ from gadgets.chain.config import Config, methods
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.session import Session
 from mrsinode.inline.site import NodeSettings, Site
+from mrsinode.results.hidden import clear_collection
 from mrsinode.results.staging import SUMMARY, require_free
 from protocols.mrd.wire import Id, Message
 from protocols.server import Link, Server
@@ -23,7 +24,16 @@ from recon_core.errors import InputError
 if TYPE_CHECKING:
     from protocols.cstore import Outbox
 
-HEAVY = ("scipy.fft", "scipy.linalg", "scipy.ndimage", "pydicom", "nibabel", "PIL.ImageDraw", "jinja2")
+HEAVY = (
+    "filelock",
+    "scipy.fft",
+    "scipy.linalg",
+    "scipy.ndimage",
+    "pydicom",
+    "nibabel",
+    "PIL.ImageDraw",
+    "jinja2",
+)
 log = logging.getLogger("mrsinode")
 
 
@@ -32,6 +42,8 @@ class Node:
 
     def __init__(self, settings: NodeSettings) -> None:
         require_free(settings.output, overwrite=True)
+        for warning in clear_collection(settings.output, any_machine=True):
+            log.warning("%s", warning)
         self.settings, self.site = settings, Site(settings)
         self.stopping = threading.Event()
         self.active: set[str] = set()

@@ -19,6 +19,7 @@ from mrsinode.inline.request import Request, is_gadgetron_link
 from mrsinode.inline.site import Site
 from mrsinode.results.replies import Replies, running_images
 from mrsinode.results.result import Result
+from mrsinode.results.staging import staged_folder
 from mrsinode.results.summary import describe_input
 from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Chunks, Id, Message, encode
@@ -237,10 +238,10 @@ class Session:
         except OSError:
             raise
         except Exception:  # the report, most likely: the spectra are still worth filing and forwarding
-            (self.folder / "dicom").mkdir(parents=True, exist_ok=True)
-            for name, content in replies.export.spectra():
-                (stage := self.folder / "dicom" / ".writing").write_bytes(content)
-                stage.replace(stage.with_name(name))
+            with staged_folder(self.folder, overwrite=True) as stage:
+                (stage / "dicom").mkdir()
+                for name, content in replies.export.spectra():
+                    (stage / "dicom" / name).write_bytes(content)
             raise
 
     def _send(self, messages: Iterable[Message]) -> None:

@@ -2,12 +2,12 @@
 
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mrsinode.results.hidden import clear_abandoned, exchange, hidden
+from protocols.disk import is_writable, move
 from recon_core.errors import InputError
 
 SUMMARY = "summary.json"
@@ -15,11 +15,18 @@ MARKS = (SUMMARY, "spectra.nii", "report.html")  # of a folder that holds result
 
 
 def require_free(folder: Path, overwrite: bool, names: Iterable[str] = MARKS) -> None:
-    """Refuse a folder that cannot take results. Called before the work, too, so that none is wasted."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    """Refuse a folder that cannot take results. Called before the work, too, so that none is wasted.
+
+    What a killed run left in or beside it is cleared up first, as that may bring earlier results back.
+    """
+    for place in (folder.absolute().parent, folder):
+        clear_abandoned(place)
+    existing = next((path for path in (folder, *folder.absolute().parents) if os.path.lexists(path)), None)
+    if existing is None:
+        raise InputError(f"{folder} is on a drive that is not there. Choose another folder with -o.")
     if not existing.is_dir():
         raise InputError(f"{existing} is a file, not a folder. Choose another with -o.")
-    if not os.access(existing, os.W_OK):
+    if not is_writable(existing):
         raise InputError(f"{existing} is not writable. Choose another folder with -o.")
     if not overwrite and (taken := next((name for name in names if os.path.lexists(folder / name)), None)):
         raise InputError(
@@ -31,10 +38,6 @@ def files_under(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
-def _hidden(folder: Path) -> Path:
-    return folder / f".mrsinode-{uuid.uuid4().hex[:12]}"
-
-
 @contextmanager
 def staged_folder(folder: Path, overwrite: bool, keep: Iterable[Path] = ()) -> Iterator[Path]:
     """A hidden folder to write into, whose files move to `folder` if the block ends well.
@@ -44,16 +47,13 @@ def staged_folder(folder: Path, overwrite: bool, keep: Iterable[Path] = ()) -> I
     require_free(folder, overwrite, ())
     fresh = not folder.exists()
     folder.absolute().parent.mkdir(parents=True, exist_ok=True)
-    stage = _hidden(folder.absolute().parent if fresh else folder)
-    stage.mkdir()
-    try:
+    with hidden(folder.absolute().parent if fresh else folder) as stage:
+        stage.mkdir()
         yield stage
         if fresh and not folder.exists():
-            stage.rename(folder)
+            move(stage, folder)
         else:
             _merge(stage, folder, overwrite, {path.resolve() for path in keep})
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
 
 
 def _earlier_files(folder: Path) -> list[str]:
@@ -77,21 +77,7 @@ def _merge(stage: Path, folder: Path, overwrite: bool, keep: set[Path]) -> None:
     earlier = _earlier_files(folder) if SUMMARY in new else []
     present = [name for name in {*new, *earlier} if (folder / name).is_file()]
     old = [name for name in present if (folder / name).resolve() not in keep]
-    backup = _hidden(folder)
-    moves = [(folder / name, backup / name) for name in sorted(old, key=lambda name: name != SUMMARY)]
-    moves += [(stage / name, folder / name) for name in new]
-    done = []
-    try:
-        for source, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.replace(target)
-            done.append((source, target))
-    except BaseException:
-        for source, target in reversed(done):
-            target.replace(source)
-        shutil.rmtree(backup, ignore_errors=True)
-        raise
-    shutil.rmtree(backup, ignore_errors=True)
+    exchange(folder, sorted(old, key=lambda name: name != SUMMARY), stage, new)
     for parent in {(folder / name).parent for name in old} - {folder}:
         with suppress(OSError):
             parent.rmdir()
@@ -106,9 +92,6 @@ def staged_file(path: Path, overwrite: bool) -> Iterator[Path]:
             f"{path} already exists. Choose another name{'' if path.is_dir() else ', or add --overwrite'}."
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    stage = _hidden(path.parent)
-    try:
+    with hidden(path.parent) as stage:
         yield stage
-        stage.replace(path)
-    finally:
-        stage.unlink(missing_ok=True)
+        move(stage, path)
