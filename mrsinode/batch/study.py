@@ -5,7 +5,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from inspect import signature
 from pathlib import Path
@@ -19,6 +19,7 @@ from mrsinode.batch.sheet import read_sheet
 from mrsinode.batch.workers import run_locally, run_on_cluster
 from mrsinode.offline.reconstruction import recon
 from mrsinode.options import File
+from mrsinode.results.hidden import clear_abandoned, clear_collection
 from mrsinode.results.staging import MARKS, require_free, staged_file
 from mrsinode.results.summary import write_json
 from readers.scans import blaming
@@ -61,6 +62,7 @@ def recon_study(
         raise InputError(f"{study} would be replaced by a result. Rename it, or choose another folder.")
     defaults = anchored(defaults, Path.cwd())
     entries, warnings = _entries(study, folder, defaults)
+    clear_collection(folder)
     state = _read_state(folder, overwrite)
     if left := sum((folder / name).is_dir() for name in state.keys() - {entry.id for entry in entries}):
         warnings.append(f"Folders of scans that are no longer in the study stay as they were: {left}.")
@@ -73,14 +75,20 @@ def recon_study(
         notify(outcome, done, len(entries))
     processes = jobs or min(cores(), DEFAULT_JOBS)
     running = run_on_cluster(work, scheduler) if scheduler else run_locally(work, processes)
-    with closing(running):
+    with ExitStack() as stack:
+        stack.callback(clear_collection, folder)  # an interruption ends the local workers
+        stack.enter_context(closing(running))
         for outcome in running:
             outcomes[outcome.id] = outcome
             if outcome.status != "failed":
                 state[outcome.id] = outcome.fingerprint
                 _write_state(folder, state)
+            else:  # its worker may have died
+                clear_abandoned(folder)
+                clear_abandoned(folder / outcome.id)
             notify(outcome, len(outcomes), len(entries))
     early = len(warnings)
+    warnings += clear_collection(folder, any_machine=True)
     write_overview(folder, entries, outcomes, warnings)
     for warning in warnings[early:]:
         warn(warning)

@@ -1,5 +1,6 @@
 """Where jobs run: in local processes, or on a Dask cluster. Either way, a worker may die."""
 
+import errno
 import os
 import pickle
 import sys
@@ -12,13 +13,19 @@ from threading import Thread
 from time import monotonic
 from typing import Any
 
-from mrsinode.batch.job import Job, Outcome, run_job
+from mrsinode.batch.job import Job, Outcome
+from mrsinode.batch.surroundings import Surroundings, run_within
 from recon_core.errors import InputError
 from recon_core.parallel import cores
 
 DIED = "Its worker died, perhaps for lack of memory. Run again with fewer scans at once."
 CONNECT_S = 10
 NO_WORKERS_S = 120
+
+
+def _is_hangup(error: Exception) -> bool:
+    """Windows answers a write to a dead process with EINVAL."""
+    return isinstance(error, EOFError) or getattr(error, "errno", None) in (errno.EPIPE, errno.EINVAL)
 
 
 def run_locally(jobs: Sequence[Job], count: int) -> Generator[Outcome, None, None]:
@@ -42,9 +49,11 @@ def run_locally(jobs: Sequence[Job], count: int) -> Generator[Outcome, None, Non
                     worker.stdin.flush()
                     outcomes.put(pickle.load(worker.stdout))
                 except Exception as error:
+                    if worker is not None:  # its locks must be free before anyone clears up after it
+                        worker.kill()
+                        worker.wait()
                     worker = None
-                    cause = DIED if isinstance(error, EOFError | BrokenPipeError) else repr(error)
-                    outcomes.put(Outcome(job.id, "failed", cause))
+                    outcomes.put(Outcome(job.id, "failed", DIED if _is_hangup(error) else repr(error)))
 
     for _ in range(count):
         Thread(target=feed, daemon=True).start()
@@ -72,8 +81,8 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[Outcome, None
     except (OSError, ValueError):
         raise InputError(f"No Dask scheduler answers at {address}. Check it: tcp://HOST:PORT.") from None
     with client:
-        finished = SimpleQueue[Any]()
-        pending = {client.submit(run_job, job, pure=False): job.id for job in jobs}
+        finished, here = SimpleQueue[Any](), Surroundings.here()
+        pending = {client.submit(run_within, job, here, pure=False): job.id for job in jobs}
         for future in pending:
             future.add_done_callback(finished.put)
         staffed = monotonic()
