@@ -52,5 +52,5 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         for number, row in enumerate(rows):
             if not number:
-                writer.writerow(row)
+                writer.writerow(map(cell, row))
             writer.writerow(map(cell, row.values()))
