@@ -78,6 +78,7 @@ def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
             bool(spectra.modelled),
             "The signals lie in a fitted subspace; their visible noise is no guide to their error",
         ),
+        "FirstOrderPhase": (spectra.first_order_deg, "Added across the spectral width, in degrees"),
         "EddyCorrectedBySource": (header.eddy_corrected, "Eddy currents were corrected before export"),
         "CoarserThanScan": (spectra.coarse, "This water reference has a lower resolution than its scan"),
         "PlaceholderGeometry": (

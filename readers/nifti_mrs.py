@@ -78,12 +78,20 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
         ) from None
     data = values.reshape(*values.shape[:4], len(parts.labels) if parts else 1, -1)
     data = data[0, 0, 0].T if parts else np.moveaxis(data[..., 0, :], -1, 0)
-    return header, Spectra(
+    spectra = Spectra(
         np.conjugate(data, dtype=np.complex64, order="C"), dwell_s, header.frequency_hz, header.nucleus,
         header.centre_ppm, grid, "fit", dimensions, parts, steps=steps,
         start_s=_number(meta, "AcquisitionStartTime") or 0.0, modelled=bool(_value(meta, "Modelled")),
         coarse=bool(_value(meta, "CoarserThanScan")),
     )  # fmt: skip
+    return header, replace(spectra, first_order_deg=_first_order_deg(meta, spectra))
+
+
+def _first_order_deg(meta: Meta, spectra: Spectra) -> float:
+    """Files from 0.1.0 have the angle only in the words of their steps."""
+    slopes = re.findall(r"First-order phasing by (-?[0-9]+\.?[0-9]*(?:e[-+][0-9]+)?) ", " ".join(spectra.steps))
+    worded = sum(map(float, slopes)) * spectra.width_ppm if spectra.frequency_hz else 0.0
+    return _number(meta, "FirstOrderPhase") or worded
 
 
 def _own_loops(

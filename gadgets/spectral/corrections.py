@@ -143,6 +143,7 @@ class Phasing(PeakCorrection):
             pivot = spectra.centre_ppm if settings.pivot_ppm is None else settings.pivot_ppm
             rad_per_hz = np.radians(first) / (spectra.frequency_hz * 1e-6)
             fids = phase_ramp(fids, spectra.dwell_s, rad_per_hz, spectra.to_hz(pivot))
+            spectra = replace(spectra, first_order_deg=spectra.first_order_deg + first * spectra.width_ppm)
             steps.append(f"First-order phasing by {first:g} degrees per ppm about {pivot:g} ppm")
             constants |= {"first_deg_per_ppm": first, "pivot_ppm": pivot}
             self.warn_before_fit(

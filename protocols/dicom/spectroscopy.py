@@ -130,7 +130,7 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
         BaselineCorrection="NONE",
         Decoupling="NO",
         FrequencyCorrection="YES" if "frequency" in steps else "NO",
-        FirstOrderPhaseCorrection="YES" if "first-order" in steps else "NO",
+        FirstOrderPhaseCorrection="YES" if spectra.first_order_deg else "NO",
         WaterReferencedPhaseCorrection="YES" if "eddy" in steps or header.eddy_corrected else "NO",
         PulseSequenceName=study.known("PulseSequenceName", text(header.exam.sequence_name, 16)),
         MRSpectroscopyAcquisitionType="SINGLE_VOXEL" if grid.size == 1 else kind,
@@ -147,6 +147,8 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
     )
     if kind == "VOLUME":
         dataset.CoverageOfKSpace = "FULL"
+    if spectra.first_order_deg:  # one for each voxel (PS3.3 C.8.14.4)
+        dataset.FirstOrderPhaseCorrectionAngle = np.full(grid.size, spectra.first_order_deg, "<f4").tobytes()
 
 
 def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:

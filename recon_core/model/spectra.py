@@ -50,6 +50,7 @@ class Spectra:
     modelled: bool = False
     coarse: bool = False  # marks a water reference of lower resolution than its scan
     steps: tuple[str, ...] = ()  # what has altered the signals, for NIfTI-MRS and DICOM
+    first_order_deg: float = 0.0  # the phase that was added, from the lowest shift to the highest
 
     @property
     def points(self) -> int:
@@ -63,6 +64,10 @@ class Spectra:
     def fids(self) -> np.ndarray:
         """The data as (frames, locations, time)."""
         return self.data.reshape(len(self.data), -1, self.points)
+
+    @property
+    def width_ppm(self) -> float:
+        return 1e6 / (self.dwell_s * self.frequency_hz)
 
     def to_hz(self, ppm: float) -> float:
         return (ppm - self.centre_ppm) * self.frequency_hz * 1e-6
