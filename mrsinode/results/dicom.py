@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.chain.run import Run
 from mrsinode.results.preview import preview_rgb, signal_map
-from protocols.dicom.common import Study, to_bytes
+from protocols.dicom.common import Study, identity_warnings, to_bytes
 from protocols.dicom.images import map_objects, picture_object
 from protocols.dicom.spectroscopy import spectroscopy_objects
 from recon_core.model.picture import Picture
@@ -16,12 +16,18 @@ from recon_core.model.spectra import Spectra
 Named = tuple[str, bytes]
 
 
+def warn_of_altered_identity(run: Run) -> None:
+    for warning in identity_warnings(run.header.exam):
+        run.warn(warning)
+
+
 class DicomExport:
     """File names and Part 10 bytes. A live run makes each object once, so what is sent is what is saved."""
 
     def __init__(self, run: Run, spectra: Spectra) -> None:
         self.run, self.result, self.study = run, spectra, Study(run.header)
         self.made: dict[str, list[Named]] = {}
+        warn_of_altered_identity(run)
 
     @cached_property
     def maps(self) -> dict[str, Picture]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from gadgets.chain.run import Run
 from mrsinode.report import recon_page
-from mrsinode.results.dicom import DicomExport, Named
+from mrsinode.results.dicom import DicomExport, Named, warn_of_altered_identity
 from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_folder
 from mrsinode.results.summary import summarise, write_json
 from mrsinode.results.tables import fit_rows, write_csv
@@ -31,6 +31,7 @@ class Result:
     ) -> None:
         self.spectra, self._export = spectra, export
         self._run, self._inputs, self._paths = run, inputs, tuple(paths)
+        warn_of_altered_identity(run)
 
     @property
     def warnings(self) -> list[str]:

@@ -15,7 +15,7 @@ from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Grid
-from recon_core.model.header import POSITIONS, Header
+from recon_core.model.header import POSITIONS, Exam, Header
 
 UNKNOWN = "PLACEHOLDER"
 FIRST_SERIES_NUMBER = 9001
@@ -49,16 +49,41 @@ def directions(grid: Grid) -> np.ndarray:
 
 
 def text(value: str, length: int = 64) -> str:
-    """One value of a string attribute: no separators or control characters, and at most `length` bytes."""
+    """One value of a string attribute: no separators or control characters, and at most `length` characters."""
     cleaned = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", value).replace("\\", "/").strip()
-    return cleaned.encode(errors="replace")[:length].decode(errors="ignore")
+    return cleaned.encode(errors="replace").decode()[:length].rstrip()
 
 
 def person(name: str) -> str:
-    """A person name, with the trailing separator that marks one component as a whole family name."""
-    groups = ["^".join(group.split("^")[:5]) for group in text(name, 63).split("=")[:3]]
-    cleaned = "=".join(groups)
-    return cleaned if "^" in cleaned or not cleaned else cleaned + "^"
+    """A person name: up to three groups, each of five components and 64 characters (PS3.5 6.2)."""
+    return "=".join(text("^".join(group.split("^")[:5])) for group in name.split("=")[:3])
+
+
+def _identity(exam: Exam) -> dict[str, tuple[str, str]]:
+    """What a PACS files a result by, as the scan has it and as DICOM can hold it."""
+    return {
+        "PatientName": (exam.patient_name, person(exam.patient_name)),
+        "PatientID": (exam.patient_id, text(exam.patient_id)),
+        "StudyID": (exam.study_id, text(exam.study_id, 16)),
+        "AccessionNumber": (exam.accession_number, text(exam.accession_number, 16)),
+        "ReferringPhysicianName": (exam.referring_physician, person(exam.referring_physician)),
+    }
+
+
+def identity_warnings(exam: Exam) -> list[str]:
+    """A warning for each name or ID that changes by more than its padding. None repeats the value."""
+
+    def essence(keyword: str, value: str) -> list[str]:
+        if not keyword.endswith("Name"):
+            return [value.strip(" \0")]
+        return [group.strip(" \0").rstrip("^ ") for group in value.rstrip("=^ \0").split("=")]
+
+    return [
+        f"The scan's {keyword} is too long for DICOM or has characters that it forbids, so the DICOM objects "
+        "carry an altered one. Check that they are filed with the right patient and study."
+        for keyword, (stated, written) in _identity(exam).items()
+        if essence(keyword, stated) != essence(keyword, written)
+    ]
 
 
 def _valid_uid(value: str) -> str:
@@ -113,6 +138,9 @@ class Study:
         series_uid, number = self.series.setdefault(
             series, (new_uid(), FIRST_SERIES_NUMBER + len(self.series))
         )
+        identity = {keyword: written for keyword, (_, written) in _identity(exam).items()}
+        if re.fullmatch(r"[^^=]{1,63}", identity["ReferringPhysicianName"]):
+            identity["ReferringPhysicianName"] += "^"  # marks one component as a whole family name
         cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
         return item(
             **(cleared if self.header.anonymized else {}),
@@ -122,19 +150,13 @@ class Study:
             InstanceNumber=instance,
             ContentDate=f"{self.now:%Y%m%d}",
             ContentTime=f"{self.now:%H%M%S}",
-            PatientName=person(exam.patient_name)
-            if "^" in exam.patient_name
-            else text(exam.patient_name).replace("=", " "),
-            PatientID=text(exam.patient_id),
+            **identity,
             PatientBirthDate=_valid(exam.birth_date, "%Y%m%d"),
             PatientSex=exam.sex if exam.sex in ("M", "F", "O") else "",
             StudyInstanceUID=self.study_uid,
             StudyDate=_valid(exam.study_date, "%Y%m%d"),
             StudyTime=_valid(exam.study_time, "%H%M%S"),
-            StudyID=text(exam.study_id, 16),
             StudyDescription=text(exam.study_description),
-            AccessionNumber=text(exam.accession_number, 16),
-            ReferringPhysicianName=person(exam.referring_physician),
             Modality="MR",
             SeriesInstanceUID=series_uid,
             SeriesNumber=number,
