@@ -172,7 +172,7 @@ class Fit(Gadget):
         outcome = FitOutcome(
             names, values, crlb, flags.astype(str), columns, spread(fits.model), spread(fits.phase)
         )
-        add_maps(run.maps, outcome, spectra)
+        add_maps(run.maps, outcome, spectra, len(fits.names))
         self._record(outcome, prior, quantities)
         run.fit = outcome
 

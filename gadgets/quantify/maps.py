@@ -12,8 +12,11 @@ MAX_FRAMES = 8
 RESERVED = re.compile(r"map|mask|preview|spectra.*|con|prn|aux|nul|com\d|lpt\d", re.I)
 
 
-def add_maps(maps: dict[str, Picture], outcome: FitOutcome, spectra: Spectra) -> None:
-    """One map for each row and each concentration of the first frames. Flagged values are NaN."""
+def add_maps(maps: dict[str, Picture], outcome: FitOutcome, spectra: Spectra, metabolites: int) -> None:
+    """One map for each row and each concentration of the first frames. Flagged values are NaN.
+
+    The rows after the first `metabolites` are ratios.
+    """
     parts = spectra.compartments
     grid = parts.grid if parts else spectra.grid
     if grid.size == 1:
@@ -30,9 +33,9 @@ def add_maps(maps: dict[str, Picture], outcome: FitOutcome, spectra: Spectra) ->
                 if parts:
                     good = np.select([parts.image == label for label in parts.labels], list(good), np.nan)
                 title = " ".join(filter(None, (name, unit, frame_name)))
-                maps[_key(title, maps)] = Picture(
-                    title, good.reshape(grid.shape).astype(np.float32), grid, unit
-                )
+                image = good.reshape(grid.shape).astype(np.float32)
+                own_unit = unit or ("a.u." if row < metabolites else "ratio")
+                maps[_key(title, maps)] = Picture(title, image, grid, own_unit)
 
 
 def _key(title: str, maps: dict[str, Picture]) -> str:

@@ -71,7 +71,7 @@ class Integrals(Gadget):
         if not spectra.compartments and spectra.grid.size > 1:
             for name, area in zip(bands, areas.mean(axis=0).T, strict=True):
                 self.run.maps[f"integral_{name}"] = Picture(
-                    f"{name} integral ({mode})", area.reshape(spectra.grid.shape), spectra.grid
+                    f"{name} integral ({mode})", area.reshape(spectra.grid.shape), spectra.grid, "a.u."
                 )
             return
         places = spectra.compartments.names if spectra.compartments else ("voxel",)

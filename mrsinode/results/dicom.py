@@ -63,7 +63,9 @@ class DicomExport:
 
     def _images(self) -> Iterator[Named]:
         for stem, picture in self.maps.items():
-            slices = map_objects(self.study, picture.title, picture.values, picture.grid)
+            slices = map_objects(
+                self.study, picture.title, picture.values, picture.grid, picture.unit, picture.signed
+            )
             for index, dataset in enumerate(slices):
                 yield f"{stem}_{index:03d}.dcm", to_bytes(dataset)
         yield "preview.dcm", to_bytes(picture_object(self.study, "preview", self.preview))

@@ -14,7 +14,7 @@ class Picture:
     title: str
     values: np.ndarray
     grid: Grid
-    unit: str = ""
+    unit: str = ""  # such as mM, Hz, ratio or a.u.; labels have none
     signed: bool = False  # colours are symmetric about zero
     outline: np.ndarray | None = None
     through: tuple[int, int, int] | None = None  # the voxel that sections pass through; else the largest
