@@ -89,7 +89,9 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
 
 def _first_order_deg(meta: Meta, spectra: Spectra) -> float:
     """Files from 0.1.0 have the angle only in the words of their steps."""
-    slopes = re.findall(r"First-order phasing by (-?[0-9]+\.?[0-9]*(?:e[-+][0-9]+)?) ", " ".join(spectra.steps))
+    slopes = re.findall(
+        r"First-order phasing by (-?[0-9]+\.?[0-9]*(?:e[-+][0-9]+)?) ", " ".join(spectra.steps)
+    )
     worded = sum(map(float, slopes)) * spectra.width_ppm if spectra.frequency_hz else 0.0
     return _number(meta, "FirstOrderPhase") or worded
 

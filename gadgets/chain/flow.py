@@ -28,6 +28,7 @@ class Chain:
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
+        self.signals = 0
         for note in (*run.header.notes, *(run.inputs.anatomy.notes if run.inputs.anatomy else ())):
             run.warn(note)
         self.retarget(config)
@@ -54,6 +55,10 @@ class Chain:
                 f"The scan's own {readout.role} readouts were set aside for those of --{readout.role}."
             )
             return
+        if readout.role == "signal":
+            self.signals += 1
+            if self.signals.bit_count() == 1:  # the 1st, 2nd, 4th, …: most may stay unread
+                self.run.add_to_checksum(readout.data)
         self._flow(readout, self.gadgets)
         if not self.foreseen:
             self._work_ahead()

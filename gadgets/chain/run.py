@@ -1,8 +1,11 @@
 """What the gadgets of one reconstruction share, and what it leaves behind."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
+
+import numpy as np
 
 from gadgets.chain.inputs import Inputs
 from recon_core.coils.whitening import Whitener
@@ -65,6 +68,7 @@ class Run:
     maps: dict[str, Picture] = field(default_factory=dict)
     deferred: list[Callable[[], None]] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # the inputs that a gadget has asked for
+    checksum: int = 0  # of some of the scan's raw samples, to tell it from others whatever the method
     spectra: Spectra | None = None
     fit: FitOutcome | None = None
 
@@ -80,6 +84,9 @@ class Run:
         """Put a warning in the summary and the report, once."""
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def add_to_checksum(self, samples: np.ndarray) -> None:
+        self.checksum = zlib.crc32(np.ascontiguousarray(samples, "<c8").data, self.checksum)
 
     def volume(self, name: str) -> Volume | None:
         """One of the inputs. One that no gadget asks for is reported as unused."""

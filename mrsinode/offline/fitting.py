@@ -77,6 +77,7 @@ def _fitted(run: Run, spectra: Spectra, config: Config, files: Files) -> Result:
     stages, idle = replace(config, gadgets=tuple(n for n in OPTIONAL if n in config.sections)).stages(False)
     for name in idle:
         run.warn(f"The settings for {name} have no effect: these spectra are already reconstructed.")
+    run.add_to_checksum(spectra.data)
     run.configure({gadget.name: settings for gadget, settings in stages})
     with blaming(files[0][1]):
         run.header.require_spectroscopy()

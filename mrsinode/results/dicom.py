@@ -25,7 +25,7 @@ class DicomExport:
     """File names and Part 10 bytes. A live run makes each object once, so what is sent is what is saved."""
 
     def __init__(self, run: Run, spectra: Spectra) -> None:
-        self.run, self.result, self.study = run, spectra, Study(run.header)
+        self.run, self.result, self.study = run, spectra, Study(run.header, run.checksum)
         self.made: dict[str, list[Named]] = {}
         warn_of_altered_identity(run)
 

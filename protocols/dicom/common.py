@@ -3,9 +3,10 @@
 import io
 import re
 import uuid
+import zlib
 from collections.abc import Iterable
 from copy import copy
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,12 @@ from recon_core.model.geometry import Grid
 from recon_core.model.header import POSITIONS, Exam, Header
 
 UNKNOWN = "PLACEHOLDER"
-FIRST_SERIES_NUMBER = 9001
+# A series number is the scan's block, then three digits that count the result's series. The blocks lie
+# above any scanner's numbers, apart from each other, and within the 2³¹ of an integer string.
+SERIES_IN_BLOCK = 1000
+BLOCKS_BY_NUMBER = range(900_000, 1_000_000)
+BLOCKS_BY_TIME = range(1_000_000, 1_240_000)
+BLOCKS_BY_CONTENT = range(1_240_000, 2_140_000)
 IMPLEMENTATION_UID = UID("2.25.202766406139204829931178427751203318571")
 
 
@@ -49,7 +55,7 @@ def directions(grid: Grid) -> np.ndarray:
 
 
 def text(value: str, length: int = 64) -> str:
-    """One value of a string attribute: no separators or control characters, and at most `length` characters."""
+    """One value of a string attribute: at most `length` characters, with no separators or controls."""
     cleaned = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", value).replace("\\", "/").strip()
     return cleaned.encode(errors="replace").decode()[:length].rstrip()
 
@@ -104,10 +110,33 @@ def new_uid(*seeds: str) -> UID:
     return UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, ascii(seeds)).int}")
 
 
-class Study:
-    """Makes the objects of one result. `placeholders` names each required value that the source lacked."""
+def _began(header: Header) -> tuple[str, str]:
+    """The date and time of the scan, each empty if unknown. Most raw data give only the study's date."""
+    if header.anonymized:
+        return "", ""
+    exam, time = header.exam, _valid(header.acquisition_time, "%H%M%S")
+    if date := _valid(header.acquisition_date, "%Y%m%d"):
+        return date, time
+    date, study_time = _valid(exam.study_date, "%Y%m%d"), _valid(exam.study_time, "%H%M%S")
+    if time and study_time and "" < date < "99991231" and int(study_time) - int(time) > 120000:
+        date = f"{datetime.strptime(date, '%Y%m%d') + timedelta(days=1):%Y%m%d}"  # midnight has passed
+    return date, time
 
-    def __init__(self, header: Header) -> None:
+
+def _stated_block(header: Header, time: str) -> int | None:
+    if 0 < header.series_number < len(BLOCKS_BY_NUMBER):
+        return BLOCKS_BY_NUMBER[header.series_number]
+    # Anonymisers leave midnight in every scan.
+    return BLOCKS_BY_TIME[int(time)] if time.strip("0") else None
+
+
+class Study:
+    """Makes the objects of one result. `placeholders` names each required value that the source lacked.
+
+    `checksum`, of the scan's samples, numbers the series if the source states neither a number nor a time.
+    """
+
+    def __init__(self, header: Header, checksum: int = 0) -> None:
         self.header, exam = header, header.exam
         self.placeholders: set[str] = set()
         self.now = datetime.now()
@@ -116,8 +145,15 @@ class Study:
         # Results from one frame of reference share the stand-in, so that they at least stay together.
         stand_in = new_uid("study", self.frame_uid, exam.patient_id, exam.patient_name)
         self.study_uid = self.known("StudyInstanceUID", _valid_uid(exam.study_uid), stand_in)
-        acquired = _valid(exam.study_date + header.acquisition_time, "%Y%m%d%H%M%S")
-        self.acquired = self.known("AcquisitionDateTime", acquired, f"{self.now:%Y%m%d%H%M%S}")
+        date, time = _began(header)
+        self.acquired = self.known(
+            "AcquisitionDateTime", date and time and date + time, f"{self.now:%Y%m%d%H%M%S}"
+        )
+        self.date = self.known("SeriesDate", date, f"{self.now:%Y%m%d}")
+        self.time = self.known("SeriesTime", time, f"{self.now:%H%M%S.%f}")
+        content = zlib.crc32(ascii(exam.protocol_name.strip()).encode(), checksum)
+        by_content = BLOCKS_BY_CONTENT[content % len(BLOCKS_BY_CONTENT)]
+        self.block = self.known("SeriesNumber", _stated_block(header, time), by_content)
 
     def of_water(self) -> "Study":
         """The same study and its series, with the timing of the water reference."""
@@ -136,7 +172,7 @@ class Study:
         """A new object with the patient, study, series and equipment modules."""
         exam = self.header.exam
         series_uid, number = self.series.setdefault(
-            series, (new_uid(), FIRST_SERIES_NUMBER + len(self.series))
+            series, (new_uid(), self.block * SERIES_IN_BLOCK + len(self.series) + 1)
         )
         identity = {keyword: written for keyword, (_, written) in _identity(exam).items()}
         if re.fullmatch(r"[^^=]{1,63}", identity["ReferringPhysicianName"]):
@@ -160,6 +196,8 @@ class Study:
             Modality="MR",
             SeriesInstanceUID=series_uid,
             SeriesNumber=number,
+            SeriesDate=self.date,
+            SeriesTime=self.time,
             SeriesDescription=text(f"mrsinode {series}"),
             ProtocolName=text(exam.protocol_name),
             Manufacturer=self.known("Manufacturer", text(exam.manufacturer)),

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from recon_core.errors import InputError
-from recon_core.model.facts import Parameter, stating
+from recon_core.model.facts import Parameter, stating, stating_series
 from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.header import POSITIONS, Exam, Header, normalise_nucleus, nucleus_at, nucleus_note
 
@@ -147,7 +147,12 @@ def _foreign_facts(root: Element, encoding: Element) -> dict[str, Parameter]:
     """What another program's header says that `Header` has no field for, for `readers.siemens.converted`."""
     encoded, last = _matrix(encoding, "encodedSpace"), _number(encoding, "encodingLimits/average/maximum")
     table = [_number(root, f"measurementInformation/relativeTablePosition/{a}") or 0.0 for a in "xyz"]
-    return stating(
+    date, time, number = (
+        root.findtext(f"measurementInformation/{name}", "")
+        for name in ("seriesDate", "seriesTime", "initialSeriesNumber")
+    )
+    # A sender may give every scan one initial number, so a time is the better mark.
+    return stating_series(date, time, "" if time.strip() else number) | stating(
         encoded_space=encoded if encoded[0] > _matrix(encoding, "reconSpace")[0] else None,
         relative_table_mm=table if any(table) else None,
         averages=None if last is None else int(last) + 1,

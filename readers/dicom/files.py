@@ -14,6 +14,7 @@ from pydicom import Dataset
 
 from readers.source import refusing
 from recon_core.errors import InputError
+from recon_core.model.facts import Parameter, stating_series
 from recon_core.model.header import Exam
 
 MAX_FILES = 50_000
@@ -94,6 +95,24 @@ def read_exam(dataset: Dataset) -> Exam:
     listed = placeholders(dataset)
     text = {k: "" if v in listed else str(dataset.get(v) or "") for k, v in EXAM_KEYWORDS.items()}
     return Exam(**text | {"study_time": text["study_time"][:6]})
+
+
+def read_series(dataset: Dataset) -> dict[str, Parameter]:
+    """When the scan began, or else its series, and the series' number. Without our own stand-ins."""
+    listed = placeholders(dataset)
+
+    def stated(keyword: str) -> str:
+        try:
+            return "" if keyword in listed else str(dataset.get(keyword) or "")
+        except (ValueError, OverflowError):  # the spectra do not depend on it
+            return ""
+
+    moment = stated("AcquisitionDateTime")
+    return stating_series(
+        moment[:8] or stated("AcquisitionDate") or stated("SeriesDate"),
+        moment[8:] or stated("AcquisitionTime") or stated("SeriesTime"),
+        stated("SeriesNumber"),
+    )
 
 
 def placeholders(dataset: Dataset) -> list[str]:

@@ -12,7 +12,7 @@ from pydicom import Dataset
 
 from readers.dicom import philips, siemens, standard
 from readers.dicom.export import Export, Kind
-from readers.dicom.files import acquisition_order, find, load, parsing, series_name
+from readers.dicom.files import acquisition_order, find, load, parsing, read_series, series_name
 from readers.dicom.planes import stack
 from readers.image_space import WATER_ONLY, Frame, dwell_time, image_source
 from readers.siemens.sequences import Schedule
@@ -57,6 +57,7 @@ def open_dicom(path: Path, options: ReadOptions) -> Source:
             notes.append(WATER_ONLY)
         frames = _scheduled(members[0][1], len(kinds), notes) or _frames(kinds)
         header = _timed(first.header, kinds, notes)
+        header = replace(header, parameters=header.parameters | read_series(members[0][1]))
         data = np.concatenate([export.data for export in exports])[order].transpose(3, 2, 0, 1, 4)
         return image_source(
             name,

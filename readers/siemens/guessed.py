@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from readers.siemens.completeness import checked_without_protocol, surplus_repeats
-from readers.siemens.header import MIN_IMAGE_LINES, repeat_counters
+from readers.siemens.header import MIN_IMAGE_LINES, repeat_counters, time_of_day
 from readers.siemens.mdh import LIN, PAR, PHS, SEG, Mdh
 from readers.siemens.rings import are_rings
 from readers.source import mark_partial
@@ -77,6 +77,8 @@ def guess(header: Header, heads: Sequence[Readout], readouts: Callable[[], Itera
     counters = np.array([head.counters for head in signal])
     siemens = "siemens" in header.exam.manufacturer.lower()
     averages = header.averages * siemens
+    if siemens and not header.acquisition_time and (clock := time_of_day(first.time_stamp)):
+        header = header.having(acquisition_time=clock, series_number=None)
     if not header.states(Header.repeat_counters):
         header = header.having(repeat_counters=repeat_counters(averages, False, counters))
     timing = (first.shape[1], first.dwell_s) if siemens else (0, 0.0)

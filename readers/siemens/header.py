@@ -130,17 +130,22 @@ def _spectroscopy_parameters(
     ) | excited_volume_parameters(protocol.box("sSpecPara.sVoI"))
 
 
+def time_of_day(time_stamp: int) -> str | None:
+    """A readout's time stamp as HHMMSS, if it is a time of day."""
+    seconds = int(time_stamp * TICK_S)
+    return f"{seconds // 3600:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}" if 0 < seconds < 86400 else None
+
+
 def build_header(
     protocol: Protocol, is_vb: bool, signal: Sequence[Mdh], shape: Shape, box: Grid | None
 ) -> Header:
     counters, first = np.array([head.counters for head in signal]), signal[0]
     notes: list[str] = []
-    table, seconds = protocol.vector("lScanRegionPos"), int(first.time_stamp * TICK_S)
-    clock = f"{seconds // 3600:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}"
+    table = protocol.vector("lScanRegionPos")
     parameters = _spectroscopy_parameters(protocol, is_vb, counters, first.samples, shape) | stating(
         format_version=1,
         table_offset_mm=table if table.any() else None,
-        acquisition_time=clock if 0 < seconds < 86400 else None,
+        acquisition_time=time_of_day(first.time_stamp),
         duration_s=protocol.number("lTotalScanTimeSec") or None,
     )
     x, y, z = box.fov_mm.tolist() if box else (0.0, 0.0, 0.0)

@@ -14,6 +14,7 @@ from readers.tables import Fields
 from readers.text import decode
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
+from recon_core.model.facts import stating_series
 from recon_core.model.geometry import Grid, as_shape
 from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
 
@@ -131,6 +132,7 @@ def _header(fields: Fields, grid: Grid | None, options: ReadOptions, notes: list
         flip_angle_deg=fields.number("FlipAngle"),
         field_t=fields.number("MagneticFieldStrength"),
         exam=Exam(**text, study_time=fields.text("StudyTime")[:6], manufacturer="SIEMENS"),
-        parameters=excited_volume_parameters(box),
+        parameters=excited_volume_parameters(box)
+        | stating_series(*map(fields.text, ("SeriesDate", "SeriesTime", "SeriesNumber"))),
         notes=tuple(notes),
     )

@@ -1,6 +1,7 @@
 """What a header may state about a scan, by type. MRD stores each fact as the user parameter that it names."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar, overload
@@ -108,6 +109,8 @@ class Facts:
     voi_placement = Fact("SpecVoiPlacement", as_numbers, NO_NUMBERS)
     table_offset_mm = Fact("TableOffsetMm", as_numbers, NO_NUMBERS)
     acquisition_time = Fact("AcquisitionTime", as_text, "")
+    acquisition_date = Fact("AcquisitionDate", as_text, "")
+    series_number = Fact("SeriesNumber", as_count, 0)
     duration_s = Fact("DurationS", as_number, 0.0)
     # The water reference's timing, where it differs from the scan's; −1 if the reference states none
     water_echo_time_ms = Fact[float | None]("WaterEchoTimeMs", as_number, None)
@@ -128,6 +131,17 @@ FACTS = {name: fact for name, fact in vars(Facts).items() if isinstance(fact, Fa
 def stating(**facts: Parameter | Iterable[float] | None) -> dict[str, Parameter]:
     """The user parameters for facts, given by their names in `Facts`. None states nothing."""
     return {FACTS[name].key: _stored(value) for name, value in facts.items() if value is not None}
+
+
+def stating_series(date: str, time: str, number: str) -> dict[str, Parameter]:
+    """The scan's start and series number, from a source's text. What is malformed states nothing."""
+    day = re.match(r"[0-9]{8}", date.strip().replace("-", ""))
+    clock = re.match(r"[0-9]{6}", time.strip().replace(":", ""))
+    return stating(
+        acquisition_date=day[0] if day else None,
+        acquisition_time=clock[0] if clock else None,
+        series_number=int(number) if re.fullmatch(r"[0-9]{1,10}", number.strip()) else None,
+    )
 
 
 def _stored(value: Parameter | Iterable[float]) -> Parameter:

@@ -15,7 +15,7 @@ from recon_core.model.header import Header
 from recon_core.model.kspace import Dimension
 from tests.protocols import examples as ex
 from tests.support.data import real
-from tests.support.dicom import assert_valid
+from tests.support.dicom import assert_valid, read_text_as_characters
 
 pytestmark = pytest.mark.filterwarnings("ignore:The orientation of CSI", "error:::pydicom")
 GRIDS = {
@@ -199,7 +199,7 @@ def test_any_text_gives_valid_objects(kind, save):
     text = ex.AWKWARD_TEXT[kind]
     for dataset in everything(replace(ex.HEADER, exam=ex.exam_of(text)), text * 30):
         assert_valid(path := save(dataset))
-        read = pydicom.dcmread(path)
+        read = read_text_as_characters(path)
         assert isinstance(read.PatientID, str)
         assert DISCLAIMER in read.ImageComments and "StudyInstanceUID" in read.ImageComments
         if kind == "non-ASCII":

@@ -5,11 +5,24 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pydicom
+from pydicom.valuerep import validate_value
 
 from tests.support.data import tool
 
+TEXT = ("SH", "LO", "LT", "PN")
 MISCOUNTED = "Length invalid for this VR"
 VERDICT = "Error - Dicom dataset contains invalid data values for Value Representations"
+
+
+def read_text_as_characters(path):
+    """The object, with pydicom's checks made on decoded text. While reading, it would count bytes."""
+    with pydicom.config.disable_value_validation():
+        dataset = pydicom.dcmread(path)
+        elements = list(dataset.iterall())
+    for element in elements:
+        if element.VR in TEXT and element.VM == 1:
+            validate_value(element.VR, str(element.value), pydicom.config.RAISE)
+    return dataset
 
 
 def _verify(path):
@@ -21,9 +34,9 @@ def _verify(path):
 
 def _one_byte_a_character(path, copy):
     """Write a copy in which dciodvfy measures what PS3.5 6.2 limits: characters, and a name's groups."""
-    dataset = pydicom.dcmread(path)
+    dataset = read_text_as_characters(path)
     for element in dataset.iterall():
-        if element.VR in ("SH", "LO", "LT", "PN") and element.VM == 1:
+        if element.VR in TEXT and element.VM == 1:
             value = str(element.value).encode("ascii", "replace").decode()
             element.value = max(value.split("="), key=len) if element.VR == "PN" else value
     dataset.save_as(copy)
@@ -37,8 +50,7 @@ def assert_valid(path):
     """
     errors, lines, status = _verify(path)
     if errors and all(MISCOUNTED in line or line == VERDICT for line in errors):
-        if sum(MISCOUNTED in line for line in errors) == sum("Value invalid" in line for line in lines) > 0:
-            with TemporaryDirectory() as folder:
-                errors, lines, status = _verify(_one_byte_a_character(path, Path(folder, "copy.dcm")))
+        with TemporaryDirectory() as folder:
+            errors, lines, status = _verify(_one_byte_a_character(path, Path(folder, "copy.dcm")))
     assert not errors, f"{path}:\n" + "\n".join(errors)
     assert status == 0, f"{path}:\n" + "\n".join(lines)
