@@ -7,7 +7,7 @@ from recon_core.model.facts import FACTS, Parameter
 from recon_core.model.header import Header
 from recon_core.model.loops import NUMERIC_KEYS, Loop, loops_text
 
-DATING = {Header.acquisition_time.key}
+DATING = {Header.acquisition_date.key, Header.acquisition_time.key}
 CONDITION = re.compile(r"(?i)on|off|[a-z]|\d{1,2}")
 LIPID = re.compile(r"(?i)lipid|fat|scalp")  # which the methods look for anywhere in a name
 TISSUE_WORDS = """
