@@ -52,12 +52,13 @@ def _from_text(text: str) -> dict[str, Any]:
     table = read_columns(text, COLUMNS, MAX_ROWS)
     content: dict[str, Any] = {}
     for comment in table.comments:
-        if (words := cells(comment))[0] in STATED and len(words) > 1:
+        if (words := cells(re.sub(r"(?<=\d) ?[x×] ?(?=\d)", " ", comment)))[0] in STATED and len(words) > 1:
             content[words[0]] = words[1] if words[0] in ("format_version", "nucleus") else words[1:]
         if direction := DIRECTION.match(comment):
             content.setdefault("axes_lps", []).append(cells(direction[1].strip()))
     if not table.names:
         _require_axes(table.width)
+        content["notes"] = table.doubt(", ".join(AXES[: table.width]))
         return content | {"k": np.column_stack([table.values(column) for column in range(table.width)])}
     found, unknown = table.matching(COLUMNS, DERIVED)
     if unknown and not set(AXES) <= set(found):

@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from protocols.mrd.wire import western
 from recon_core.errors import InputError
 from recon_core.limits import MAX_TEXT_BYTES
 
@@ -36,10 +37,7 @@ def decode(raw: bytes) -> str:
     try:
         text = raw.decode(encoding, "strict" if encoding == "utf-8" else "replace")
     except UnicodeDecodeError:
-        try:
-            text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252")
-        except UnicodeDecodeError:
-            text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        text = western(raw.removeprefix(codecs.BOM_UTF8))
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\xa0", " ")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

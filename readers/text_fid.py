@@ -44,6 +44,8 @@ def read_text_fid(path: Path, options: ReadOptions, conjugate: bool = False) -> 
 def _samples(text: str) -> tuple[np.ndarray, list[str]]:
     """The FID, and a note on any column that it does not come from."""
     table = read_columns(text, PARTS, MAX_POINTS)
+    if table.names[:1] == ["i"] and table.width == 3:  # which then counts the rows
+        table.names[0] = "index"
     if len(table.rows) < MIN_POINTS:
         raise InputError(
             f"There are {len(table.rows)} samples, but a FID needs {MIN_POINTS} to {MAX_POINTS}."
@@ -62,4 +64,5 @@ def _samples(text: str) -> tuple[np.ndarray, list[str]]:
         raise InputError(
             f"Line {table.rows[large.argmax()][0]} holds a value above 1e30. Scale the FID down."
         )
-    return fid.astype(np.complex64), [f"The column {name!r} was not used." for name in unknown]
+    notes = [f"The column {name!r} was not used." for name in unknown]
+    return fid.astype(np.complex64), notes + table.doubt("real and imaginary")

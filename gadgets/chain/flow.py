@@ -29,7 +29,6 @@ class Chain:
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
-        self.signals = 0
         for note in (*run.header.notes, *doubts(run.header)):
             run.warn(note)
         self.retarget(config)
@@ -58,10 +57,6 @@ class Chain:
                 f"The scan's own {readout.role} readouts were set aside for those of --{readout.role}."
             )
             return
-        if readout.role == "signal":
-            self.signals += 1
-            if self.signals.bit_count() == 1:  # the 1st, 2nd, 4th, …: most may stay unread
-                self.run.add_to_checksum(readout.data)
         self._flow(readout, self.gadgets)
         if not self.foreseen:
             self._work_ahead()

@@ -1,5 +1,6 @@
 """The gadget interface."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
@@ -57,13 +58,13 @@ class Gadget:
         return ()
 
 
-class Collector(Gadget):
+class Collector(Gadget, ABC):
     """The stage at which readouts become a `Scan`. A live chain looks into it before the stream ends."""
 
+    @abstractmethod
     def so_far(self, run: Run) -> Scan:
         """What has arrived, with any warnings going to `run`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def expected(self) -> Scan | None:
         """The scan as it will probably end, without samples; None before its first signal."""
-        raise NotImplementedError

@@ -68,7 +68,7 @@ class Run:
     maps: dict[str, Picture] = field(default_factory=dict)
     deferred: list[Callable[[], None]] = field(default_factory=list)
     used: set[str] = field(default_factory=set)  # the inputs that a gadget has asked for
-    checksum: int = 0  # of some of the scan's raw samples, to tell it from others whatever the method
+    checksum: int = 0  # of some of the samples collected, to tell it from others whatever the method
     spectra: Spectra | None = None
     fit: FitOutcome | None = None
 

@@ -67,6 +67,8 @@ class Collect(Collector):
         self.bytes += buffer.add(readout, readout.k)
         if role == "signal":
             self.readouts += 1
+            if self.readouts.bit_count() == 1:  # the 1st, 2nd, 4th, …
+                self.run.add_to_checksum(readout.data)
             for name, seen in self.counts.items():
                 seen.add(readout.counters[COUNTER[name]])
         if self.bytes > self.checked_bytes + CHECK_BYTES:
@@ -107,6 +109,8 @@ class Collect(Collector):
             steps = loop.taking(sorted(self.counts.get(name) or [0])).steps
             if min(self.counts.get(name) or [0]):
                 self.run.header = self.run.header.at({key: values[0] for key, values in steps.items()})
+            if len(conditions := set(steps.get("EditCondition", ()))) == 1:
+                self.run.header = self.run.header.having(edit_condition=str(conditions.pop()))
             for key in (key for key, values in steps.items() if key not in kept and len(set(values)) > 1):
                 self.run.warn(f"The steps of the loop {name} differ in {key}, but were averaged.")
 

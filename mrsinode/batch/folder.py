@@ -9,6 +9,7 @@ from mrsinode.batch.entries import FILES, RESERVED, STATE, UNSAFE, Entry, folded
 from mrsinode.inputs import as_paths
 from mrsinode.results.staging import SUMMARY
 from readers.philips.sets import companion, companion_spar
+from readers.unsupported import BRUKER_PARAMETERS, other_format
 
 SETS = ((".data", ".list"), (".raw", ".lab", ".sin"), (".sdat", ".spar"))
 SINGLES = (".dat", ".h5", ".hdf5", ".mrd", ".rda")
@@ -28,6 +29,8 @@ def _is_scan(path: Path) -> bool:
             return True
     if suffix in SINGLES or any(suffix in group for group in SETS):
         return True
+    if _is_foreign(path):
+        return True
     import pydicom
 
     try:
@@ -35,6 +38,18 @@ def _is_scan(path: Path) -> bool:
     except Exception:  # and so has pydicom
         return suffix in (".dcm", ".ima")
     return kind in SPECTROSCOPY_CLASSES
+
+
+def _is_foreign(path: Path) -> bool:
+    """A GE or Bruker scan, whose row then fails with the way to convert it."""
+    if path.name in BRUKER_PARAMETERS:
+        return False
+    try:
+        with path.open("rb") as file:
+            start = file.read(1100)
+    except OSError:
+        return False
+    return not start.startswith(b"##TITLE=") and bool(other_format(path, start))
 
 
 def _follows(path: Path, files: list[Path]) -> bool:

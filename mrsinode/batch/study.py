@@ -89,6 +89,13 @@ def recon_study(
             notify(outcome, len(outcomes), len(entries))
     early = len(warnings)
     warnings += clear_collection(folder, any_machine=True)
+    warnings += [
+        f"The folder {entry.id} still holds earlier results, which may name the patient."
+        for entry in entries
+        if outcomes[entry.id].status == "failed"
+        and (entry.options.get("anonymize") or defaults.get("anonymize"))
+        and any((folder / entry.id / name).exists() for name in MARKS)
+    ]
     write_overview(folder, entries, outcomes, warnings)
     for warning in warnings[early:]:
         warn(warning)

@@ -34,6 +34,7 @@ TECHNICAL = (
     "receive_coil",
     "transmit_coil",
 )
+SITES_OWN = ("sequence_name", "receive_coil", "transmit_coil", "software")  # words may run together in them
 BLANKED = re.compile(r"(?i)[x0*_\W]*|anon\w*|unknown|none")
 
 
@@ -116,11 +117,9 @@ class Anonymizer(Unhidden):
         values += re.findall(r"\w+", f"{exam.patient_name} {exam.referring_physician}")
         self.hidden |= {value.lower(): "[removed]" for value in values if len(value) > 2}
         technical = {name: self.text(getattr(exam, name)) for name in TECHNICAL}
-        for value in values:  # a sequence's name is the site's own text, in which words may run together
-            if len(value) > 3:
-                technical["sequence_name"] = re.sub(
-                    re.escape(value), "[removed]", technical["sequence_name"], flags=re.I
-                )
+        if long := sorted((re.escape(value) for value in values if len(value) > 3), key=len, reverse=True):
+            for name in SITES_OWN:
+                technical[name] = re.sub("|".join(long), "[removed]", technical[name], flags=re.I)
         technical["body_part"] = tissue_words(technical["body_part"])
         blank = Exam(patient_name="Anonymous^", patient_id="ANONYMOUS", **technical)
         notes = tuple(map(self.text, header.notes))

@@ -9,6 +9,7 @@ from recon_core.model.loops import NUMERIC_KEYS, Loop, loops_text
 
 DATING = {Header.acquisition_date.key, Header.acquisition_time.key}
 CONDITION = re.compile(r"(?i)on|off|[a-z]|\d{1,2}")
+SAMPLING = re.compile("full|elliptical|weighted|unknown")
 LIPID = re.compile(r"(?i)lipid|fat|scalp")  # which the methods look for anywhere in a name
 TISSUE_WORDS = """
     abdomen adipose air anterior aorta apex apical arm artery atrium back background basal blood body bone
@@ -40,6 +41,9 @@ def technical_parameters(header: Header) -> dict[str, Parameter]:
     """The user parameters that are facts of ours. A sequence's own may hold anything, also as a number."""
     kept = {fact.key for fact in FACTS.values()} - DATING
     parameters = {key: value for key, value in header.parameters.items() if key in kept}
+    for fact, known in ((Header.sampling, SAMPLING), (Header.edit_condition, CONDITION)):
+        if not known.fullmatch(str(parameters.get(fact.key))):
+            parameters.pop(fact.key, None)
     if header.loops:
         loops = {name: _technical(loop) for name, loop in header.loops.items()}
         parameters[Header.loops.key] = loops_text(loops)

@@ -142,11 +142,19 @@ class Decoder:
         return ARRAY_ITEM_BYTES[data_type] * math.prod(self.take(8 * dimensions).view("<u8").tolist())
 
 
+def western(raw: bytes) -> str:
+    """Windows-1252, as scanners write it, or Latin-1 if there is a byte that it lacks."""
+    try:
+        return raw.decode("cp1252")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
 def decode_text(raw: bytes) -> str:
     try:
         return raw.decode().rstrip("\0")
     except UnicodeDecodeError:
-        return raw.decode("latin-1").rstrip("\0")
+        return western(raw).rstrip("\0")
 
 
 def _counted(content: str | bytes, size: int) -> bytes:

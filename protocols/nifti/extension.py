@@ -71,6 +71,8 @@ def extension(spectra: Spectra, header: Header) -> dict[str, Any]:
         if value is not None:
             meta[key] = value / scale
     meta |= {key: getattr(header.exam, name) for key, name in EXAM_KEYS.items() if getattr(header.exam, name)}
+    if header.edit_condition:
+        meta["EditCondition"] = [header.edit_condition]
     meta |= _user_fields(spectra, header)
     if voi := header.excited_volume():
         meta["VOI"] = (LPS_TO_RAS @ voi.affine).tolist()

@@ -11,6 +11,7 @@ from typing import Any
 
 import pydicom
 from pydicom import Dataset
+from pydicom.multival import MultiValue
 
 from readers.source import refusing
 from recon_core.errors import InputError
@@ -90,10 +91,14 @@ def series_name(dataset: Dataset) -> str:
     return f"series {dataset.get('SeriesNumber')} {str(dataset.get('SeriesDescription', ''))[:40]!r}"
 
 
+def _as_text(value: Any) -> str:
+    return " ".join(map(str, value)) if isinstance(value, MultiValue) else str(value or "")
+
+
 def read_exam(dataset: Dataset) -> Exam:
     """Without the stand-ins that our own writer lists."""
     listed = placeholders(dataset)
-    text = {k: "" if v in listed else str(dataset.get(v) or "") for k, v in EXAM_KEYWORDS.items()}
+    text = {k: "" if v in listed else _as_text(dataset.get(v)) for k, v in EXAM_KEYWORDS.items()}
     return Exam(**text | {"study_time": text["study_time"][:6]})
 
 

@@ -98,7 +98,7 @@ def _frames(kinds: Sequence[Kind]) -> Looped:
         edit = edits.index((kind.edit_step, kind.edit_condition))
         frames.append(Frame(0, {"contrast": timing, "set": edit, "repetition": seen[timing, edit]}))
         seen[timing, edit] += 1
-    loops = {"set": edit_loop(condition for _, condition in edits)} if len(edits) > 1 else {}
+    loops = {"set": edit_loop(condition for _, condition in edits)} if len(edits) > 1 or edits[0][1] else {}
     if len(timings) > 1:
         stated = zip(("EchoTime", "RepetitionTime"), zip(*timings, strict=True), strict=True)
         varied = {key: ms for key, ms in stated if len(set(ms)) > 1 and None not in ms}

@@ -1,6 +1,7 @@
 """The dimensions after time: coils, compartments and loops, with what the header says of each step."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def arranged(
         if info == "compartment":
             notes.append(f"These are compartment means. They become the loop {name}, and lose their labels.")
         elif info != name and (tag, name) != ("DIM_DYN", "repetition"):
+            tag = tag if tag in TAGS or re.fullmatch(r"DIM_USER_\d|DIM_COIL", tag) else "unknown"
             notes.append(f"Dimension {axis + 1} ({tag}) is kept as the loop {name}.")
     axes = dict(sorted(axes.items(), key=lambda item: COUNTERS.index(item[0])))
     rest = [axis for axis in (4, 5, 6) if axis not in axes.values()]
@@ -69,10 +71,21 @@ def own_dimensions(
     return parts, tuple(dimensions)
 
 
+def _loops(meta: Meta, shape: tuple[int, ...]) -> list[Loop]:
+    """A dimension of one step may be left out of the shape."""
+    return [_loop(meta, number, size, []) for number, size in enumerate((*shape, 1, 1, 1)[4:7], start=5)]
+
+
 def first_step(meta: Meta, shape: tuple[int, ...]) -> dict[str, Value]:
-    """The values of the first frame. A dimension of one step may be left out of the shape."""
-    loops = (_loop(meta, number, size, []) for number, size in enumerate((*shape, 1, 1, 1)[4:7], start=5))
-    return {key: values[0] for loop in loops for key, values in loop.steps.items()}
+    """The values of the first frame."""
+    return {key: values[0] for loop in _loops(meta, shape) for key, values in loop.steps.items()}
+
+
+def edit_conditions(meta: Meta, shape: tuple[int, ...]) -> set[Value]:
+    """Those of a dimension's steps, or else those stated for the whole file."""
+    whole = meta.get("EditCondition")
+    stepped = {value for loop in _loops(meta, shape) for value in loop.steps.get("EditCondition", ())}
+    return stepped or set(map(str, whole if isinstance(whole, list) else filter(None, [whole])))
 
 
 def _loop(meta: Meta, number: int, size: int, notes: list[str]) -> Loop:
@@ -87,7 +100,8 @@ def _loop(meta: Meta, number: int, size: int, notes: list[str]) -> Loop:
                 entry, descriptions[key] = entry["Value"], str(entry.get("Description", key))
             steps |= Loop(steps={key: _listed(entry, size)}).steps
         except (KeyError, TypeError, ValueError, OverflowError):
-            notes.append(f"The {key[:40]} of dimension {number} is not one value a step, and was left out.")
+            what = key if key in STANDARD_KEYS else "user's key"  # which may name the patient
+            notes.append(f"The {what} of dimension {number} is not one value a step, and was left out.")
     pulses = meta.get("EditPulse") if "EditCondition" in steps else None
     return Loop(tag if tag in TAGS else "", steps, descriptions, pulses if isinstance(pulses, dict) else {})
 

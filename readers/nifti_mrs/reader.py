@@ -12,7 +12,7 @@ import numpy as np
 from protocols.nifti.extension import EXAM_KEYS
 from protocols.nifti.files import MRS_EXTENSION_CODE, UNLOCALISED_MM
 from readers.image_space import image_source, looped
-from readers.nifti_mrs.dimensions import Meta, arranged, first_step, own_dimensions
+from readers.nifti_mrs.dimensions import Meta, arranged, edit_conditions, first_step, own_dimensions
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.volumes import load_nifti, lps_affine
 from recon_core.errors import InputError
@@ -33,7 +33,7 @@ def open_nifti_mrs(path: Path, options: ReadOptions) -> Source:
     data, lengths, loops = arranged(values, meta, notes)
     grid = _grid(image, meta, notes)
     dwell_s = options.dwell_s or _dwell_s(image, meta, notes)
-    header = _header(meta, options, notes).at(first_step(meta, values.shape)).looping(**loops)
+    header = _stepped(_header(meta, options, notes), meta, values.shape).looping(**loops)
     start_s = _number(meta, "AcquisitionStartTime") or 0.0
     return image_source(
         "NIfTI-MRS", [path], header, grid, data, dwell_s, frames=looped(lengths), start_s=start_s
@@ -55,7 +55,7 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
     notes: list[str] = []
     grid = _grid(image, meta, notes)
     dwell_s = options.dwell_s or _dwell_s(image, meta, notes)
-    header = _header(meta, options, notes).at(first_step(meta, values.shape))
+    header = _stepped(_header(meta, options, notes), meta, values.shape)
     header = replace(
         header if grid else header.having(geometry_known=False),
         frequency_hz=options.frequency_mhz * 1e6 if options.frequency_mhz else header.frequency_hz,
@@ -79,6 +79,13 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
         coarse=bool(_value(meta, "CoarserThanScan")),
     )  # fmt: skip
     return header, replace(spectra, first_order_deg=_first_order_deg(meta, spectra))
+
+
+def _stepped(header: Header, meta: Meta, shape: tuple[int, ...]) -> Header:
+    """With the timing of the first frame, and the edit condition if all frames have the same."""
+    conditions = edit_conditions(meta, shape)
+    only = str(conditions.pop()) if len(conditions) == 1 else None
+    return header.at(first_step(meta, shape)).having(edit_condition=only)
 
 
 def _first_order_deg(meta: Meta, spectra: Spectra) -> float:

@@ -8,6 +8,7 @@ import re
 
 import numpy as np
 
+from protocols.mrd.wire import western
 from recon_core.model.geometry import Grid, Shape
 
 DWELL_KEYS = ("sRXSPEC.alDwellTime[0]", "DwellTimeSig", "DwellTime")  # all in ns
@@ -17,11 +18,13 @@ AXES = ("Sag", "Cor", "Tra")
 
 
 def _decoded(value: str) -> str:
-    """Text is Latin-1 or UTF-8, and UTF-7 in the protocol names of older releases (`+AF8-` for `_`)."""
+    """Text is Windows-1252 or UTF-8, and UTF-7 in the protocol names of older releases (`+AF8-` for `_`)."""
     encoding = "utf-7" if re.search(r"\+A[A-Za-z0-9+/]{2}-", value) else "utf-8"
     try:
         return value.encode("latin-1").decode(encoding)
-    except UnicodeError:
+    except UnicodeDecodeError:
+        return western(value.encode("latin-1"))
+    except UnicodeEncodeError:
         return value
 
 

@@ -14,7 +14,9 @@ MAX_COLUMNS, MAX_LINE_LENGTH, MAX_TITLE_LINES = 32, 2000, 30
 LINES_PER_ROW = 4  # which leaves room for comments and empty lines
 # In any language. It would pass for a comment, and lose its row.
 SPREADSHEET_ERROR = re.compile(
-    r"#(?:[¡¿]?[^\W\d]{1,12}(?:/0)?[!?]|[^\W\d]/[^\W\d]|div/0|nv|nb|##+(?=[\t;,]))(?=[\s;,\"]|$)", re.I
+    r"#(?:[¡¿]?[^\W\d]{1,12}(?:\.[^\W\d]{1,12}){0,3}(?:[/.]0)?[!?]|[^\W\d]/[^\W\d]|div/0|nv|nb|yok|hiányzik"
+    r"|puuttuu|saknas|##+(?=[\t;,])|###+(?= +(?:####+ *$|[-+]?[\d.,]+ *$)))(?=[\s;,\"]|$)",
+    re.I,
 )
 SPACED = re.compile(r";\s*+|,\s++|\s++(?:[;,]\s*+)?")
 NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,]*(?:e[-+−]?\d+)?")
@@ -25,15 +27,23 @@ Splitter = Callable[[str], list[str]]
 
 @dataclass(frozen=True)
 class Columns:
-    """`names` has one entry for each column, and is empty if the table names none."""
+    """`names` has one entry for each column, and is empty if the table names none.
+
+    `unheeded` is a comment above the numbers that could be names, but was not taken for them.
+    """
 
     names: list[str]
     rows: list[tuple[int, list[str]]]  # each with the number of its line
     comments: list[str]
+    unheeded: str
 
     @property
     def width(self) -> int:
         return len(self.rows[0][1])
+
+    def doubt(self, reading: str) -> list[str]:
+        said = f"The comment {self.unheeded[:40]!r} was not taken to name the columns. They were read as"
+        return [f"{said} {reading}."] * bool(self.unheeded)
 
     def values(self, column: int) -> np.ndarray:
         return np.array([number(row[column], f"Each value on line {line}") for line, row in self.rows])
@@ -68,10 +78,16 @@ def read_columns(text: str, wanted: Mapping[str, str], max_rows: int) -> Columns
     require_at_most(LINES_PER_ROW * max_rows, text.count("\n"), "lines", "Give a shorter table")
     lines, comments = _content(text.lower())
     require_at_most(max_rows + MAX_TITLE_LINES, len(lines), "rows", "Give a shorter table")
-    header, lines = _header(lines, comments, wanted)
+    header, lines = _header(lines, wanted)
     if not lines:
         raise InputError("The table has no rows of numbers. Check the file.")
     require_at_most(max_rows, len(lines), "rows", "Give a shorter table")
+    unheeded = ""
+    if not header:
+        header, unheeded = _commented_names(comments, lines[0], wanted)
+    if not header:
+        _require_no_gaps(lines)
+    lines = [(index, line.lstrip()) for index, line in lines]
     names, split = _shape(header, lines[0], wanted)
     width = len(split(lines[0][1]))
     require_at_most(MAX_COLUMNS, width, "columns", "Leave out those that are not needed")
@@ -80,14 +96,14 @@ def read_columns(text: str, wanted: Mapping[str, str], max_rows: int) -> Columns
         if len(row := split(line)) != width:
             raise InputError(f"Line {index} has {len(row)} values for {width} columns. Correct it.")
         rows.append((index, row))
-    return Columns(names, rows, [comment for _, comment in comments])
+    return Columns(names, rows, [comment for _, comment in comments], unheeded)
 
 
 def _content(text: str) -> tuple[list[Line], list[Line]]:
-    """The lines that hold cells, without quotes and empty margins, and the # comments."""
+    """The lines that hold cells, without quotes and empty margins, and the # or % comments."""
     lines, comments = [], []
     for index, line in enumerate(text.split("\n"), 1):
-        data, mark, comment = line.partition("#")
+        data, mark, comment = line.partition("%" if line.startswith("%") else "#")
         if mark:
             if cell := SPREADSHEET_ERROR.match(mark + comment):
                 raise InputError(f"A cell holds the spreadsheet error {cell[0].upper()}. Correct it.")
@@ -96,29 +112,50 @@ def _content(text: str) -> tuple[list[Line], list[Line]]:
         if '"' in data:  # a comma within quotes is a decimal one
             require_at_most(2 * MAX_COLUMNS, data.count('"'), f"quotes in line {index}", "Correct it")
             data = re.sub(r'"([^"]*)"?', lambda quoted: quoted[1].strip().replace(",", "."), data)
-        if data := data.rstrip(" \t;,").lstrip():
-            lines.append((index, data))
+        if (data := data.rstrip(" \t;,")).strip():
+            lines.append((index, data if data[0] == "\t" else data.lstrip()))
     margin = min((len(line) - len(line.lstrip(";,")) for _, line in lines), default=0)
-    return [(index, line[margin:].lstrip()) for index, line in lines], comments
+    return [(index, line[margin:].lstrip(" ")) for index, line in lines], comments
 
 
-def _header(lines: list[Line], comments: list[Line], wanted: Mapping[str, str]) -> tuple[str, list[Line]]:
-    """The line of names, which may be the comment just above the numbers, and the lines after it."""
-
-    def known(line: str) -> list[bool]:
-        return [bool(_match(word, wanted)) for word in _words(line, r"[;,\s]+")]
-
-    for at, (index, line) in enumerate(lines[:MAX_TITLE_LINES]):
-        if all(map(NUMERAL.fullmatch, filter(None, cells(line)))):
-            above = next((comment for number, comment in comments if number == index - 1), "")
-            if not at:
-                return above if above and sum(known(above)) > max(len(known(above)) / 2, 1) else "", lines
-            break
-        if any(known(line)):
-            return line, lines[at + 1 :]
-    if lines and not any(map(NUMERAL.fullmatch, cells(lines[0][1]))):
-        return lines[0][1], lines[1:]
+def _header(lines: list[Line], wanted: Mapping[str, str]) -> tuple[str, list[Line]]:
+    """The line of names, if there is one among any titles, and the lines after it."""
+    for at, (_, line) in enumerate(lines[:MAX_TITLE_LINES]):
+        if all(map(NUMERAL.fullmatch, filter(None, cells(line.lstrip())))):
+            above = lines[at - 1][1].lstrip() if at else ""
+            if not above or any(map(NUMERAL.fullmatch, cells(lines[0][1].lstrip())[:1])):
+                break
+            is_title = not re.search(r"[;,\t]", above) and len(_names(above)) > len(cells(line.lstrip())) + 1
+            return "" if is_title else above, lines[at:]
+        if any(_match(word, wanted) for word in _names(line)):
+            return line.lstrip(), lines[at + 1 :]
+    if lines and not any(map(NUMERAL.fullmatch, cells(lines[0][1].lstrip()))):
+        return lines[0][1].lstrip(), lines[1:]
     return "", lines
+
+
+def _commented_names(comments: list[Line], first: Line, wanted: Mapping[str, str]) -> tuple[str, str]:
+    """The comment above the numbers that names their columns; or else one that has a word for each."""
+    width, unheeded = len(cells(first[1].lstrip())), ""
+    above = [comment for index, comment in comments if index < first[0]]
+    for comment in reversed(above[-MAX_TITLE_LINES:]):
+        comment = re.sub(r"^\w+: +", "", comment)
+        known = [_match(UNIT.sub("", word), wanted) for word in _names(comment)]
+        count, one_each = sum(map(bool, known)), bool(comment) and len(known) == width
+        moved = any(name not in (None, usual) for name, usual in zip(known, wanted, strict=False))
+        if count > max(len(known) / 2, 1) or (one_each and (moved or count == width)):
+            return comment, ""
+        if one_each and re.fullmatch(r"(?:[^\W\d]\D*)", comment) and (count or comment == above[-1]):
+            unheeded = comment
+    return "", unheeded
+
+
+def _require_no_gaps(lines: list[Line]) -> None:
+    """Without names, nothing tells tabs that align from those around an empty cell."""
+    margin = min(len(line) - len(line.lstrip("\t")) for _, line in lines)
+    for index, line in lines:
+        if "\t" in line and re.search(r"^\t|\t *\t", line[margin:]):
+            raise InputError(f"Line {index} has an empty cell between tabs. Fill it, or name the columns.")
 
 
 def _shape(header: str, first: Line, wanted: Mapping[str, str]) -> tuple[list[str], Splitter]:
@@ -132,6 +169,10 @@ def _shape(header: str, first: Line, wanted: Mapping[str, str]) -> tuple[list[st
             if len(names) == len(split(first[1])):
                 return names, split
     raise InputError(f"Line {first[0]} does not have one value for each of {header[:60]!r}. Correct it.")
+
+
+def _names(line: str) -> list[str]:
+    return _words(line.strip(), r"[;,\s]+")
 
 
 def _words(header: str, separator: str) -> list[str]:

@@ -88,6 +88,7 @@ class Facts:
     layout = Fact("Layout", as_text, "siemens-ve")
     repeat_counters = Fact("RepeatCounters", as_text, "average")
     loops = Fact[dict[str, Loop]]("Loops", as_loops, {})  # by counter
+    edit_condition = Fact("EditCondition", as_text, "")  # of a scan that is one step of an edit loop
     sampling = Fact("Sampling", as_text, "")
     final_matrix = Fact("FinalMatrix", as_numbers, NO_NUMBERS)
     central_matrix = Fact("EncodedMatrix", as_numbers, NO_NUMBERS)

@@ -7,8 +7,13 @@ import numpy as np
 import pytest
 
 import mrsinode
+from mrsinode.offline.identity import Anonymizer
+from protocols.mrd.wire import decode_text
+from readers.siemens.protocol import _decoded
+from readers.text import decode
 from recon_core.errors import InputError
 from recon_core.model.header import Exam, Header
+from recon_core.model.loops import Loop
 from recon_core.model.plausible import doubts, misread
 from recon_core.model.volume import Volume
 from tests.support.data import real
@@ -87,9 +92,56 @@ def test_other_code_pages_are_noticed(text, encoding):
         assert doubts(Header(123.2e6, exam=Exam(patient_name=garbled)))
 
 
+@pytest.mark.parametrize(
+    ("text", "code"), [*((name, "shift_jis") for name in ("田中", "鈴木", "中村")), ("林", "big5")]
+)
+def test_short_names_in_other_code_pages_are_noticed(text, code):
+    assert misread("Text", [decode_text(text.encode(code))])
+
+
+def test_scanners_text_is_windows_1252():
+    raw = "Šimon O’Neil".encode("cp1252")
+    assert decode_text(raw) == decode(raw) == _decoded(raw.decode("latin-1")) == "Šimon O’Neil"
+
+
+@pytest.mark.parametrize(
+    "steps", [{"EchoTime": [0.03, 144]}, {"EchoTime": [0.03, -0.1]}, {"RxOffset": [0, 1]}]
+)
+def test_every_step_of_a_loop_is_checked(steps):
+    assert not doubts(Header(123.2e6).looping(contrast=Loop(steps={"EchoTime": [0.03, 0.144]})))
+    assert len(doubts(Header(123.2e6).looping(contrast=Loop(steps=steps)))) == 1
+
+
+def test_a_study_folder_names_a_foreign_scan(tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/P12345.7").write_bytes(bytes(2000))
+    (outcome,) = mrsinode.recon_study(tmp_path / "in", tmp_path / "out").outcomes
+    assert "GE P-file" in outcome.message
+
+
+def test_identified_results_that_an_anonymized_study_keeps_are_named(tmp_path, request):
+    (tmp_path / "a.h5").write_bytes((request.config.rootpath / STORED / "scan.h5").read_bytes())
+    (tmp_path / "s.csv").write_text("id,scan\none,a.h5\n")
+    mrsinode.recon_study(tmp_path / "s.csv", tmp_path / "out")
+    (tmp_path / "a.h5").write_bytes(b"damaged")
+    study = mrsinode.recon_study(tmp_path / "s.csv", tmp_path / "out", anonymize=True)
+    assert any("one still holds earlier results" in warning for warning in study.warnings)
+
+
+def test_anonymizing_clears_the_sites_own_words():
+    exam = Exam(patient_name="Zebedee^Ann", receive_coil="HeadZebedee")
+    header = Anonymizer().header(Header(123.2e6, exam=exam).having(sampling="Ann", edit_condition="1970x"))
+    assert header.exam.receive_coil == "Head[removed]" and not (header.sampling or header.edit_condition)
+
+
+def test_several_software_versions_are_one_text():
+    assert "[" not in mrsinode.recon(real("dicom/philips-private.dcm"))._run.header.exam.software
+
+
 def test_western_and_unicode_text_is_not():
     texts = ["Größe", "coração", "Müller^Jürgen", "à gauche", "été", "5 µs, 37 °C, ±2", "Þórður",
-             "Hämäläinen", "Määttä", "¹H", "m²", "«été»", "肿瘤", "Иванов", "Łukasz", "Åsa Öberg", "¿Qué?",
+             "Hämäläinen", "Määttä", "¹H", "³¹P", "¹³C", "²³Na", "Šimon O’Neil", "1º",
+             "m²", "«été»", "肿瘤", "Иванов", "Łukasz", "Åsa Öberg", "¿Qué?",
              "l’œil", "T2* ½"]  # fmt: skip
     assert [text for text in texts if misread("Text", [text])] == []
 

@@ -151,3 +151,16 @@ def test_data_without_a_place_have_the_standards_voxel(tmp_path):
         assert header["pixdim"][1:4].tolist() == [10_000] * 3 and not header["qform_code"]
         validate_nifti_mrs(NIFTI_MRS(str(tmp_path / name)))
     assert not mrsinode.fit(tmp_path).summary["scan"]["geometry_known"]
+
+
+@pytest.mark.parametrize("route", ["nifti", "dicom"])
+def test_a_single_edit_step_keeps_its_condition(edited, tmp_path, route):
+    mrsinode.recon(edited).save(tmp_path / "both")
+    given = sorted(tmp_path.glob("both/dicom/spectra*.dcm"))[1]
+    if route == "nifti":
+        tools.split(NIFTI_MRS(str(edited)), "DIM_EDIT", 0)[1].save(given := tmp_path / "off.nii.gz")
+    mrsinode.recon(given).save(tmp_path / "one")
+    mrsinode.fit(tmp_path / "one").save(tmp_path / "fitted")
+    for name in ("one", "fitted"):
+        validate_nifti_mrs(image := NIFTI_MRS(str(tmp_path / name / "spectra.nii")))
+        assert image.hdr_ext.to_dict()["EditCondition"] == ["OFF"]

@@ -34,6 +34,12 @@ def table(folder, text):
         ",kx,ky,kz\n0,0.5,-1.25,2\n1,1,2.5,-3",
         '"kx","ky","kz"\n"0,5","-1,25","2"\n"1","2,5","-3"',
         "Plan 3 of the study\n\n;kx;ky;kz;\n;0,5;-1,25;2;\n;;;;\n;1;2,5;-3;",
+        "# kz ky kx\n# in cycles per field of view\n\n2 -1.25 0.5\n-3 2.5 1",
+        "% kz ky kx\n2 -1.25 0.5\n-3 2.5 1",
+        "# columns: kz ky kx\n# matrix 16x16x8\n2 -1.25 0.5\n-3 2.5 1",
+        "The third plan of the heart study\n0.5 -1.25 2\n1 2.5 -3",
+        "\t0.5\t-1.25\t2\n\t1\t2.5\t-3",
+        "kx\t\tky\t\tkz\n\t0.5\t\t-1.25\t\t2\n1\t\t2.5\t\t-3",
         "# kz ky kx\n2 -1.25 0.5\n-3 2.5 1",
         "# made from kx by hand\n0.5, -1.25, 2 # first\n1, 2.5, -3",
     ],
@@ -51,6 +57,14 @@ def test_encode_tables_are_read_by_their_names(tmp_path, text):
         ("kx,,kz\n1,2,3", "'number 2' is not understood"),
         ("x,y,z\n1,2,3", "'x' is not understood"),
         ("kx,ky,k_x\n1,2,3", "kx appears twice"),
+        ("# kx(1/m) ky(1/m)\n1 2", "is not understood"),
+        ("# step kx\n1 2", "'step' is not understood"),
+        ("1\t\t2\n3\t\t4", "Line 1 has an empty cell"),
+        ("1\t2\t\n\t3\t4", "Line 2 has an empty cell"),
+        *(
+            (f"1 2\n{cell} 3", "spreadsheet error")
+            for cell in ("####", "#HIÁNYZIK", "#YOK", "#DELING.DOOR.0!")
+        ),
         ("1,,3\n4,,6", "line 1 must be a number"),
         ("1;2;3\n4;;6", "line 2 must be a number"),
         ("1,2,3\n,5,6", "line 2 must be a number"),
@@ -76,6 +90,13 @@ def test_a_column_beside_all_three_axes_is_named(tmp_path):
     assert "'repeat'" in table(tmp_path, json.dumps({"k": K, "repeat": [2, 2]})).notes[0]
 
 
+def test_a_comment_that_may_be_names_is_used_or_named(tmp_path):
+    assert table(tmp_path, "# ky\n1\n2").k.tolist() == [[0, 1, 0], [0, 2, 0]]
+    assert "'kx averages' was not taken" in table(tmp_path, "# kx averages\n1 2").notes[0]
+    result = mrsinode.fit(fid_text(tmp_path, "# magnitude phase", "{re} {im}"), **CONSTANTS)
+    assert any("read as real and imaginary" in warning for warning in result.warnings)
+
+
 def fid_text(folder, header, row):
     lines = [row.format(n=n, re=value.real, im=value.imag) for n, value in enumerate(FID)]
     (folder / "fid.csv").write_text("\n".join([header, *lines]), "utf-8")
@@ -90,6 +111,7 @@ def fid_text(folder, header, row):
         ("Real part;Imaginary part", "{re};{im}"),
         ("Im(FID),Re(FID),", "{im},{re},"),
         ("", "{re},{im},"),
+        ("i,re,im", "{n},{re},{im}"),
         ("index real imag", "{n} {re} {im}"),
     ],
 )
@@ -99,7 +121,12 @@ def test_a_text_fid_is_read_by_its_names(tmp_path, header, row):
 
 
 @pytest.mark.parametrize(
-    ("header", "said"), [("magnitude,phase", "named real and imag"), ("#DIV/0!,2", "#DIV/0!")]
+    ("header", "said"),
+    [
+        ("magnitude,phase", "named real and imag"),
+        ("# time real", "named real and imag"),
+        ("#DIV/0!,2", "#DIV/0!"),
+    ],
 )
 def test_the_command_refuses_a_text_fid_that_it_would_misread(tmp_path, capsys, header, said):
     flags = ["--frequency-mhz", "123.2", "--dwell-us", "1000", "--nucleus", "1H"]
