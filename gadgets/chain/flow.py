@@ -11,11 +11,12 @@ from gadgets.chain.inputs import INPUTS
 from gadgets.chain.registry import AUTOMATIC, find_gadget
 from gadgets.chain.run import Run
 from gadgets.chain.side_files import assign_role, check_side_header
+from readers.source import PARTIAL, mark_partial
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.kspace import Scan
 from recon_core.model.plausible import doubts
-from recon_core.model.readout import Readout
+from recon_core.model.readout import Flag, Readout
 from recon_core.model.spectra import Spectra
 
 
@@ -29,6 +30,7 @@ class Chain:
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
         self.foreseen = not run.live
+        self.arrived = 0  # readouts that are not noise
         for note in (*run.header.notes, *doubts(run.header)):
             run.warn(note)
         self.retarget(config)
@@ -52,6 +54,10 @@ class Chain:
         self.gadgets = kept + [gadget(settings, run) for gadget, settings in stages]
 
     def push(self, readout: Readout) -> None:
+        if not readout.flags & Flag.NOISE:
+            self.arrived += 1
+            if (last := bool(readout.flags & Flag.LAST_IN_MEASUREMENT)) or readout.role == "signal":
+                self.run.ended = last
         if self.replaced and readout.role in self.replaced:
             self.run.warn(
                 f"The scan's own {readout.role} readouts were set aside for those of --{readout.role}."
@@ -106,7 +112,16 @@ class Chain:
         self._drain(route, len(own))
         check_side_header(self.run, role, side.header)
 
+    def _count(self) -> None:
+        run, announced = self.run, self.run.header.announced_readouts
+        if self.arrived < announced and not run.header.partial:
+            note = f"{PARTIAL}: it has {self.arrived} of the {announced} readouts that its header announces."
+            run.header = mark_partial(run.header, note)
+            run.warn(note)
+        run.ended |= 0 < announced <= self.arrived
+
     def finish(self) -> Spectra:
+        self._count()
         self._drain(self.gadgets, len(self.gadgets))
         if self.run.spectra is None:
             raise InputError(

@@ -52,9 +52,13 @@ class Run:
     inputs: Inputs = field(default_factory=Inputs)
     progress: Progress = no_progress
     live: bool = False  # whether readouts arrive from a scanner, so that work may be done ahead
+    relayed: bool = False  # whether they come through Gadgetron, which hides a dropped link
+    whitened_upstream: bool = False
     stages: dict[str, Any] = field(default_factory=dict)  # each gadget's checked settings, in chain order
     scan_matrix: Shape | None = None  # the scan's, when `header` is that of a reference in its own file
 
+    ended: bool = False  # whether a flag or the header's count shows that the last readout has come
+    seems_short: bool = False  # whether only the pattern of its encodes says that the scan is partial
     whitener: Whitener | None = None
     whitened: bool = False  # whether the readouts were whitened on their way to `collect`
     thinned: bool = False  # whether `select` has left out some of the acquired encodes

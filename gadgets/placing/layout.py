@@ -12,6 +12,7 @@ from gadgets.placing.blips import place_by_blips, whole_if_blipped
 from gadgets.placing.counters import Counting, final_matrix
 from gadgets.placing.placer import LayoutSettings, Placer
 from gadgets.placing.tables import place_by_table
+from gadgets.placing.tally import Tally
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.header import Header
@@ -42,10 +43,14 @@ class Layout(Gadget):
         self.encoded = None if settings.matrix else run.header.encoded_matrix
         self.counting: Shape | None = None
         self.skipped = 0
+        self.tally = Tally(run)
         self.placer.use_matrix(as_shape(settings.matrix) if settings.matrix else run.header.matrix)
         self.interpolated = Counting(run.header.matrix, final_matrix(run.header))
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
+        return self.tally.add(list(self._place(readout)))
+
+    def _place(self, readout: Readout) -> Iterable[Readout]:
         role = readout.role
         if role == "auxiliary" or 0 in readout.shape:
             self.skipped += 1
@@ -103,6 +108,8 @@ class Layout(Gadget):
             self.water = []
         if self.table and self.table.matrix and placed:
             self.run.header = replace(self.run.header, matrix=self.table.matrix)
+        self.tally.add(placed + released)
+        self.tally.judge()
         return placed + released
 
     def _counted_in(self, readouts: list[Readout]) -> Shape:

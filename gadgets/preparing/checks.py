@@ -73,12 +73,15 @@ def check_coverage(run: Run, kspace: KSpace, counted: bool) -> None:
         return
     k = np.round(k).astype(int)
     low, high = k.min(axis=0), k.max(axis=0)
-    for axis in np.flatnonzero((low > 0) | (high < 0)):
+    missing = np.flatnonzero((low > 0) | (high < 0))
+    # A raster that stops early misses the centre on one axis, whose counter has moved.
+    misplaced = run.seems_short and not run.relayed and (len(missing) > 1 or (low == high)[missing].any())
+    for axis in missing:
         problem = (
             f"The encodes along {AXIS_NAMES[axis]} run from {low[axis]} to {high[axis]} "
             "and miss the centre of k-space."
         )
-        if counted and not run.header.partial:
+        if counted and (misplaced or not run.header.partial):
             raise InputError(f"{problem} Check --set layout.{AXIS_NAMES[axis]} and layout.matrix.")
         run.warn(f"{problem} The result is not a true image of the object.")
     # An even number of steps has one more on one side, which is no fault.

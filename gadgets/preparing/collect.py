@@ -20,6 +20,7 @@ from gadgets.preparing.checks import (
 )
 from gadgets.preparing.foresight import expected_scan, remember
 from gadgets.preparing.select import Select
+from readers.image_space import WATER_ONLY
 from recon_core.errors import InputError
 from recon_core.limits import MAX_FRAMES, MAX_SLICES, require_memory
 from recon_core.model.kspace import Dimension, KSpace, Scan, Slab
@@ -79,6 +80,8 @@ class Collect(Collector):
         return ()
 
     def finish(self) -> Iterable[Scan]:
+        if not (self._signal() or self.run.header.partial):
+            self._take_water_as_signal()
         scan = self.so_far(self.run)
         self._compare_repeats()
         self._check_merged(scan)
@@ -101,6 +104,14 @@ class Collect(Collector):
         self.run.quality |= {"readouts_used": self.readouts, "encodes_used": shots[0]}
         self.run.quality["repeats"] = [int(repeats.min()), int(repeats.max())]
         return (with_true_water(self.run, scan),)
+
+    def _take_water_as_signal(self) -> None:
+        for number in [number for role, number in self.buffers if role == "water"]:
+            self.buffers["signal", number] = frames = self.buffers.pop(("water", number))
+            for buffer in frames.values():
+                self.readouts += int((own := buffer.kspace()).repeats.sum())
+                self.run.add_to_checksum(own.data[0])
+            self.run.warn(WATER_ONLY)
 
     def _check_merged(self, scan: Scan) -> None:
         """Warn of a loop whose steps differ, but are not kept apart. The header gets the first timing."""

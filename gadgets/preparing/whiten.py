@@ -26,6 +26,7 @@ class Whiten(Gadget):
 
     class Settings(GadgetSettings):
         enabled: bool = True
+        upstream: bool = False
 
     def __init__(self, settings: Settings, run: Run) -> None:
         super().__init__(settings, run)
@@ -64,6 +65,8 @@ class Whiten(Gadget):
                     f"The noise scan has {min(self.noise)} channels and the scan {self.channels}, "
                     "so it was not used."
                 )
+            elif self.settings.upstream or self.run.whitened_upstream:
+                self.run.quality["whitened_upstream"] = True
             elif self.channels > 1:
                 self.run.warn(
                     "There is no noise scan, so the channels were combined without whitening. See --noise."

@@ -99,6 +99,6 @@ def convert(
 def _counted(source: Source, progress: Progress, anonymize: bool) -> Iterator[Readout]:
     for done, readout in enumerate(source.readouts(), start=1):
         if anonymize:
-            readout.time_stamp = 0  # the time of day
+            readout.time_stamp, readout.origin = 0, (0,) * 7  # the time of day, the measurement's number
         yield readout
         progress("Converting", done, source.count)

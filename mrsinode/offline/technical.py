@@ -7,7 +7,10 @@ from recon_core.model.facts import FACTS, Parameter
 from recon_core.model.header import Header
 from recon_core.model.loops import NUMERIC_KEYS, Loop, loops_text
 
-DATING = {Header.acquisition_date.key, Header.acquisition_time.key}
+IDENTIFYING = (
+    Header.acquisition_date, Header.acquisition_time, Header.measurement_id, Header.noise_id,
+    Header.coil_labels, Header.scans_used,
+)  # fmt: skip
 CONDITION = re.compile(r"(?i)on|off|[a-z]|\d{1,2}")
 SAMPLING = re.compile("full|elliptical|weighted|unknown")
 LIPID = re.compile(r"(?i)lipid|fat|scalp")  # which the methods look for anywhere in a name
@@ -39,7 +42,7 @@ def tissue_words(name: str) -> str:
 
 def technical_parameters(header: Header) -> dict[str, Parameter]:
     """The user parameters that are facts of ours. A sequence's own may hold anything, also as a number."""
-    kept = {fact.key for fact in FACTS.values()} - DATING
+    kept = {fact.key for fact in FACTS.values() if fact not in IDENTIFYING}
     parameters = {key: value for key, value in header.parameters.items() if key in kept}
     for fact, known in ((Header.sampling, SAMPLING), (Header.edit_condition, CONDITION)):
         if not known.fullmatch(str(parameters.get(fact.key))):

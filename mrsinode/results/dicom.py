@@ -46,7 +46,8 @@ class DicomExport:
         return self._once("spectra", lambda: self._spectra(self.result, water=False))
 
     def water(self) -> Iterator[Named]:
-        return self._spectra(self.result.water, water=True) if self.result.water else iter(())
+        water = self.result.water
+        return self._once("water", lambda: self._spectra(water, water=True) if water else iter(()))
 
     def images(self) -> Iterator[Named]:
         return self._once("images", self._images)

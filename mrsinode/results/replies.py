@@ -28,12 +28,15 @@ def _slice_placement(grid: Grid, index: int) -> tuple[float, ...]:
 
 def _meta(run: Run, role: str, title: str) -> Meta:
     comment = f"{title}. {'PARTIAL scan. ' * run.header.partial}{DISCLAIMER}"
-    return {
+    meta = {
         "DataRole": [role],
         "Keep_image_geometry": ["1"],
         "SeriesDescription": [f"mrsinode {title}"],
         "ImageComments": [comment],
+        "Warnings": list(run.warnings),
+        "ScansUsed": [run.header.scans_used] * bool(run.header.scans_used),
     }
+    return {name: values for name, values in meta.items() if values}
 
 
 def spectrum_images(run: Run, spectra: Spectra, series: int, title: str) -> Iterator[Message]:
@@ -43,8 +46,6 @@ def spectrum_images(run: Run, spectra: Spectra, series: int, title: str) -> Iter
         "SiemensDicom_RealDwellTime": ["int", str(round(spectra.dwell_s * 1e9))],
         "Method": [spectra.method],
     }
-    if run.warnings:
-        shared["Warnings"] = list(run.warnings)
     index, steps = 0, spectra.frame_steps()
     for number, (frame, frame_name) in enumerate(zip(spectra.data, spectra.frame_names(), strict=True)):
         stated = {f"Frame{key}": [str(value)] for key, value in steps[number].items()}

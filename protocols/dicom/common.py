@@ -180,6 +180,7 @@ class Study:
         identity = {keyword: written for keyword, (_, written) in _identity(exam).items()}
         if re.fullmatch(r"[^^=]{1,63}", identity["ReferringPhysicianName"]):
             identity["ReferringPhysicianName"] += "^"  # marks one component as a whole family name
+        update = f"update {self.header.revision}: " * bool(self.header.revision)
         cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
         return item(
             **(cleared if self.header.anonymized else {}),
@@ -201,7 +202,7 @@ class Study:
             SeriesNumber=number,
             SeriesDate=self.date,
             SeriesTime=self.time,
-            SeriesDescription=text(f"mrsinode {series}"),
+            SeriesDescription=text(f"mrsinode {update}{series}"),
             ProtocolName=text(exam.protocol_name),
             Manufacturer=self.known("Manufacturer", text(exam.manufacturer)),
             ManufacturerModelName=self.known("ManufacturerModelName", text(exam.model)),
@@ -227,7 +228,7 @@ class Study:
         """Say what the object is, and which of its values are placeholders."""
         names = ", ".join(sorted(self.placeholders))
         listed = f"Placeholders, not from the scan: {names}." if names else ""
-        description = text(" ".join(filter(None, sentences)), 8192)  # leaves room for the rest
+        description = text(" ".join(filter(None, (*sentences, self.header.scans_used))), 8192)  # leaves room
         dataset.ImageComments = " ".join(filter(None, (description, DISCLAIMER, listed)))
 
 

@@ -13,6 +13,7 @@ from recon_core.model.readout import Flag, Readout
 # version, flags, time stamp, samples, available and active channels, discards, centre sample, encoding space,
 # trajectory dimensions, dwell, position and directions, counters, user ints and floats
 HEAD = struct.Struct("<HQ8xI12x3H128x5Hf12f12x17H8i8f")
+ORIGIN = ((10, struct.Struct("<I")), (22, struct.Struct("<3I")), (230, struct.Struct("<3f")))  # by offset
 MAX_TRAJECTORY_DIMENSIONS = 16
 
 
@@ -70,6 +71,7 @@ def unpack(head: bytes, trajectory: np.ndarray, samples: np.ndarray | Callable[[
         user_int=values[41:49],
         user_float=values[49:57],
         time_stamp=values[2],
+        origin=tuple(value for offset, part in ORIGIN for value in part.unpack_from(head, offset)),
     )
 
 
@@ -99,4 +101,9 @@ def pack(readout: Readout) -> tuple[bytes, np.ndarray, np.ndarray]:
         raise InputError(
             f"A readout's header does not fit MRD ({error}). Reconstruct the file directly."
         ) from None
+    if any(origin := readout.origin):
+        whole = bytearray(head)
+        for (offset, part), values in zip(ORIGIN, (origin[:1], origin[1:4], origin[4:]), strict=True):
+            part.pack_into(whole, offset, *values)
+        head = bytes(whole)
     return head, k.astype("<f4").ravel(), np.ascontiguousarray(readout.data, "<c8").ravel().view("<f4")

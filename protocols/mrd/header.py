@@ -88,6 +88,7 @@ def parse_header(text: str) -> Header:
         parameters |= stating(central_matrix=encoded)
     if VERSION_KEY not in parameters:
         parameters = _foreign_facts(root, encodings[0]) | parameters
+    parameters |= _links(root) | _repeats(encodings[0])
     frequency_hz = _number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0
     field_t = _number(root, "acquisitionSystemInformation/systemFieldStrength_T")
     notes = list(filter(None, str(parameters.pop("ReaderNotes", "")).split("\n")))
@@ -145,6 +146,27 @@ def _exam(root: Element, parameters: dict[str, Parameter]) -> Exam:
             value = re.sub(r"\D", "", value)[: 6 if name == "study_time" else 8]
         exam[name] = str(parameters.pop(f"Exam.{name}", value))
     return Exam(**exam)
+
+
+def _links(root: Element) -> dict[str, Parameter]:
+    """What ties a scan to its noise scan."""
+    noise = (
+        dependency.findtext("measurementID", "").strip()
+        for dependency in root.iterfind("measurementInformation/measurementDependency")
+        if dependency.findtext("dependencyType", "").strip().lower() == "noise"
+    )
+    coils = root.iterfind("acquisitionSystemInformation/coilLabel/coilName")
+    return stating(
+        measurement_id=root.findtext("measurementInformation/measurementID", "").strip() or None,
+        noise_id=next(noise, "") or None,
+        coil_labels="\n".join(" ".join((coil.text or "").split()) for coil in coils).strip() or None,
+    )
+
+
+def _repeats(encoding: Element) -> dict[str, Parameter]:
+    limits = (_number(encoding, f"encodingLimits/{loop}/maximum") or 0 for loop in ("average", "repetition"))
+    repeats = math.prod(int(limit) + 1 for limit in limits)
+    return stating(announced_repeats=repeats if repeats > 1 else None)
 
 
 def _foreign_facts(root: Element, encoding: Element) -> dict[str, Parameter]:
@@ -219,8 +241,7 @@ def format_header(header: Header) -> str:
         parameters[VERSION_KEY] = FORMAT_VERSION
     unplaced = {name: value for name, value in asdict(header.exam).items() if value}
     for name, path in EXAM_PATHS.items():
-        if name == "institution":
-            _put(root, "acquisitionSystemInformation/systemFieldStrength_T", header.field_t)
+        _put_before(root, name, header, parameters)
         if (value := _schema_value(header.exam, name)) is not None:
             _put(root, path, value)
             del unplaced[name]
@@ -239,6 +260,24 @@ def format_header(header: Header) -> str:
     _put_parameters(ElementTree.SubElement(root, "userParameters"), parameters)
     ElementTree.indent(root)
     return '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="us-ascii").decode() + "\n"
+
+
+def _put_before(root: Element, field: str, header: Header, parameters: dict[str, Parameter]) -> None:
+    """Add what the schema has just before this field of `Exam`, and take it out of `parameters`."""
+    if field == "institution":
+        _put(root, "acquisitionSystemInformation/systemFieldStrength_T", header.field_t)
+        for number, name in enumerate(str(parameters.pop(Header.coil_labels.key, "")).splitlines()):
+            if (system := root.find("acquisitionSystemInformation")) is None:
+                system = ElementTree.SubElement(root, "acquisitionSystemInformation")
+            _put(label := ElementTree.SubElement(system, "coilLabel"), "coilNumber", number)
+            _put(label, "coilName", name)
+    elif header.exam.patient_position not in POSITIONS:
+        return  # without which measurementInformation is not valid
+    elif field == "patient_position":
+        _put(root, "measurementInformation/measurementID", parameters.pop(Header.measurement_id.key, None))
+    elif field == "frame_of_reference_uid" and (noise := parameters.pop(Header.noise_id.key, None)):
+        _put(root, "measurementInformation/measurementDependency/dependencyType", "Noise")
+        _put(root, "measurementInformation/measurementDependency/measurementID", noise)
 
 
 def _put_encoding(encoding: Element, header: Header, matrix: Shape) -> None:

@@ -29,6 +29,7 @@ def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
     fields = {
         "private_FrameOfReferenceUID": (header.exam.frame_of_reference_uid, "DICOM frame of reference"),
         "private_StudyInstanceUID": (header.exam.study_uid, "DICOM study"),
+        "private_ScansUsed": (header.scans_used, "Other scans of the examination that went into these"),
         "MultiSliceThickness": (
             not spectra.compartments and spectra.grid.thickness_mm,
             "Of each separately excited slice, in mm",

@@ -24,6 +24,7 @@ LEADING_LOST = (
     "The converter does not pass on how many samples precede the echo top, so none were dropped. "
     "If the spectrum has a first-order phase, give --set layout.leading_samples."
 )
+LINKS = (Header.measurement_id, Header.noise_id, Header.coil_labels)  # which the protocol does not have
 Readouts = Callable[[], Iterator[Readout]]
 
 
@@ -93,7 +94,9 @@ def _by_protocol(header: Header, protocol: Protocol, heads: Sequence[Readout]) -
     mdhs = [Mdh.of_converted(head, is_vb) for head in heads]
     description = describe(protocol, is_vb, mdhs, ended=True)
     stated = {name: value for name, value in asdict(description.header.exam).items() if value}
-    own = replace(description.header, exam=Exam(**asdict(header.exam) | stated))
+    links = {fact.key: header.parameters[fact.key] for fact in LINKS if header.states(fact)}
+    own = description.header
+    own = replace(own, exam=Exam(**asdict(header.exam) | stated), parameters=own.parameters | links)
     first, wanted = next((mdh for mdh in mdhs if mdh.is_signal), mdhs[0]), description.wanted_samples
     lost = not is_vb and 0 < wanted < first.samples and not first.extra_samples(wanted)[0]
     dwell_s = protocol.dwell_s

@@ -115,6 +115,15 @@ class Facts:
     acquisition_date = Fact("AcquisitionDate", as_text, "")
     series_number = Fact("SeriesNumber", as_count, 0)
     duration_s = Fact("DurationS", as_number, 0.0)
+    # Its place in the examination
+    measurement_id = Fact("MeasurementID", as_text, "")
+    noise_id = Fact("NoiseMeasurementID", as_text, "")
+    coil_labels = Fact("CoilLabels", as_text, "")  # one a line, in the order of the channels
+    scans_used = Fact("ScansUsed", as_text, "")
+    revision = Fact("Revision", as_count, 0)
+    # How much is to come
+    announced_readouts = Fact("Readouts", as_count, 0)  # those that are not noise
+    announced_repeats = Fact("MostRepeats", as_count, 0)  # of one encode, over averages and repetitions
     # The water reference's timing, where it differs from the scan's; −1 if the reference states none
     water_echo_time_ms = Fact[float | None]("WaterEchoTimeMs", as_number, None)
     water_repetition_time_ms = Fact[float | None]("WaterRepetitionTimeMs", as_number, None)

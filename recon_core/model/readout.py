@@ -70,6 +70,7 @@ class Readout:
     user_int: tuple[int, ...] = (0,) * 8
     user_float: tuple[float, ...] = (0.0,) * 8
     time_stamp: int = 0
+    origin: tuple[float, ...] = (0,) * 7  # measurement_uid, physiological time stamps, the table's position
     # Set by the gadgets that place it:
     start_s: float = 0.0  # time of the first sample
     slice: int = 0
