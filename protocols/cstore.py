@@ -13,6 +13,7 @@ import uuid
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -121,6 +122,23 @@ class Outbox:
         finally:
             self._wake.set()
 
+    def send_now(self, objects: list[bytes]) -> list[bytes]:
+        """Offer Part 10 bytes once without touching the disk, which may be full. Returns those not stored."""
+        from pydicom import dcmread
+
+        datasets = [dcmread(BytesIO(content)) for content in objects]
+        if not datasets:
+            return []
+        association = self._connect(sorted({dataset.SOPClassUID for dataset in datasets}))
+        left = []
+        for content, dataset in zip(objects, datasets, strict=True):
+            status = None
+            with suppress(RuntimeError, ValueError):  # no association, or none for this class
+                status = association.send_c_store(dataset).get("Status")
+            left += [content] * (status not in STORED)
+        association.release()
+        return left
+
     def start(self) -> None:
         """Begin sending, with whatever an earlier process left."""
         if self._thread is None:
@@ -193,19 +211,22 @@ class Outbox:
         self._reject(path, "it is not a readable DICOM file")
         return None
 
-    def _associate(self, queue: dict[Path, str]) -> str | None:
-        """One association. Takes from `queue` what it tried, or everything if the peer is out of reach."""
+    def _connect(self, classes: list[str]) -> Any:
         from pynetdicom import AE, evt
 
         entity = AE(self.calling_ae)
         entity.connection_timeout = entity.acse_timeout = CONNECT_TIMEOUT_S
         entity.dimse_timeout = entity.network_timeout = REPLY_TIMEOUT_S
-        classes = sorted(set(queue.values()))[:MAX_CLASSES]
         for kind in classes:
             entity.add_requested_context(kind, _SYNTAXES)
         to = self.destination
         remember = (evt.EVT_REQUESTED, lambda event: setattr(self, "_association", event.assoc))
-        association = entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
+        return entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
+
+    def _associate(self, queue: dict[Path, str]) -> str | None:
+        """One association. Takes from `queue` what it tried, or everything if the peer is out of reach."""
+        classes = sorted(set(queue.values()))[:MAX_CLASSES]
+        association = self._connect(classes)
         refused = {context.abstract_syntax for context in association.rejected_contexts}
         if not association.is_established and refused != set(classes):
             queue.clear()

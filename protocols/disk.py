@@ -40,6 +40,19 @@ def sync_folder(path: Path) -> None:
         os.close(descriptor)
 
 
+def write_whole(path: Path, content: bytes, *, sync: bool = False) -> None:
+    """Replace a small file, so that a reader or a kill finds the old content or the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    part = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        part.write_bytes(content)
+        if sync:
+            sync_file(part)
+        move(part, path)
+    finally:
+        part.unlink(missing_ok=True)
+
+
 def is_writable(folder: Path) -> bool:
     """By trying too, since `os.access` passes every folder on Windows. A full disk counts as writable."""
     if not os.access(folder, os.W_OK):

@@ -33,6 +33,9 @@ class Link:
         with suppress(OSError):  # not every socket is TCP
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        self.peer = ""
+        with suppress(OSError, IndexError):
+            self.peer = str(sock.getpeername()[0])
         self._selector = Selector()
         self._selector.register(sock, selectors.EVENT_READ)
         self._stop_by = 0.0

@@ -7,9 +7,10 @@ from io import FileIO
 from pathlib import Path
 from time import time
 
-from protocols.mrd.wire import Chunks, Decoder, Id, encode
+from protocols.mrd.wire import Chunks, Decoder, Id, Message, encode
+from recon_core.errors import InputError
 from recon_core.limits import MAX_TEXT_BYTES
-from recon_core.model.readout import Readout
+from recon_core.model.readout import Flag, Readout
 
 SUFFIX = ".mrd"
 CLOSE = bytes(encode(Id.CLOSE)[0])
@@ -21,7 +22,7 @@ class Spool:
     A failed write never raises: it is told to `on_failure`, and the spool ends there.
     """
 
-    def __init__(self, path: Path, on_failure: Callable[[OSError], None]) -> None:
+    def __init__(self, path: Path, on_failure: Callable[[OSError], None] = lambda _: None) -> None:
         self.path, self.on_failure = path, on_failure
         self.failed = False
         self._file: FileIO | None = None
@@ -65,6 +66,32 @@ class Spool:
                 if (message := decoder.next()).id == Id.ACQUISITION:
                     count -= 1
                     yield message.value
+
+    def messages(self, seal: bool) -> Iterator[Message]:
+        """Every whole message of a spool that nobody writes any more.
+
+        With `seal`, one that ends with a readout flagged as the last is given the close that it lacks.
+        """
+        at_last, end = False, 0
+        with self.path.open("rb") as file:
+            decoder = Decoder(file.readinto)
+            while True:
+                try:
+                    message = decoder.next()
+                except (EOFError, InputError):
+                    break
+                if message.id == Id.ACQUISITION:
+                    at_last = (
+                        bool(message.value.flags & Flag.LAST_IN_MEASUREMENT) and message.value.role != "noise"
+                    )
+                end = file.tell()
+                yield message
+                if message.id == Id.CLOSE:
+                    return
+        if seal and at_last and end == self.path.stat().st_size:
+            with suppress(OSError), self.path.open("ab") as file:
+                file.write(CLOSE)
+            yield Message(Id.CLOSE)
 
     def close(self) -> None:
         if self._file:

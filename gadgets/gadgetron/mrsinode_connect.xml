@@ -24,7 +24,8 @@
   </writers>
   <stream>
     <external>
-      <connect address="localhost" port="9020"/>
+      <!-- An address, not a name: Gadgetron tries only the first address of a name, which may be ::1. -->
+      <connect address="127.0.0.1" port="9020"/>
       <configuration>
         <!-- Without a mask this falls back to CSI. "+carrier" also returns the DICOM objects inside images.
              Settings follow the method, as in <set name="slam.threshold" value="0.02"/>. -->

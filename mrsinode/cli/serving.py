@@ -31,6 +31,9 @@ def serve(
         str | None, Option(metavar="AET@HOST:PORT", help="Also send the results there by C-STORE.")
     ] = None,
     calling_ae: Annotated[str, Option(metavar="AET", help="Our own title for C-STORE.")] = "MRSINODE",
+    hold_unnamed: Annotated[
+        bool, Option("--hold-unnamed", help="Send no result that names no patient, until `resend` asks.")
+    ] = False,
     allow: Annotated[
         list[str] | None, Option(metavar="ADDRESS", help="Serve only this address or network. Repeatable.")
     ] = None,
@@ -63,6 +66,7 @@ def serve(
         max_sessions=max_sessions,
         timeout_s=timeout,
         keep_days=keep_days,
+        hold_unnamed=hold_unnamed,
     )
     with closing(Node(chosen)) as node:
         node.warm()

@@ -1,172 +1,201 @@
-"""One scan on its way through a chain, while its mask and settings may still change."""
+"""One scan on its way through a chain, while its settings and what the examination has may still change."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from time import monotonic
 
-import numpy as np
-
-from gadgets.chain.config import Config
 from gadgets.chain.flow import Chain
-from gadgets.chain.inputs import SERVED, Inputs
 from gadgets.chain.run import Run
-from mrsinode.inline.masks import StreamedMask, mask_in_folder
+from gadgets.chain.side_files import readouts_for
+from mrsinode.inline.arrivals import Arrivals
+from mrsinode.inline.examination.record import Examination
+from mrsinode.inline.examination.sketch import Sketch, Survey
+from mrsinode.inline.examination.streamed import Streamed
+from mrsinode.inline.examination.supply import Supply
+from mrsinode.inline.filing import Filing, Finished
+from mrsinode.inline.plan import Plan, make_plan
 from mrsinode.inline.request import Request
-from mrsinode.inline.site import Site
-from protocols.spool import Spool
-from readers.siemens.converted import Reading, is_foreign, settles, table_mm, understand
+from mrsinode.offline.identity import is_other_patient, names_a_patient, with_series
+from readers.scans import open_scan
 from readers.source import mark_partial
-from readers.volumes import read_mask
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Readout
-from recon_core.model.spectra import Spectra
-from recon_core.model.volume import Volume
 
-NEED_MASK = ("slam", "slam-star", "slim")
-MAX_HELD_BYTES = 64 << 20
+WATCH_EVERY_S = 0.5
+# Bounds on `noise_colour` for data that Gadgetron has whitened: on their own evidence, and if a noise scan
+# is known to have stopped there. Its whitening is only as good as that scan is long.
+WHITE, NEARLY_WHITE = 1.3, 2.0
+UNNAMED = "The scan names no patient, and its examination has no images that do."
+UNFILED = "An archive cannot file its DICOM objects under anyone: see --hold-unnamed."
+HELD = "Its DICOM objects are held back from the archive: see mrsinode resend."
 
 
 class LiveScan:
-    """The chain starts at the first readout that is not noise. Once dropped, it is rebuilt from the spool.
+    """The chain starts at the first readout that is not noise. Once dropped, it is rebuilt from the spool."""
 
-    A converter's header needs its readouts to be understood. The chain then starts when they have settled
-    what the scan is, and starts again at the end if the rest proved otherwise.
-    """
-
-    def __init__(
-        self, site: Site, header: Header, request: Request, spool: Spool, mask: StreamedMask
-    ) -> None:
-        self.stated = header
-        self.heads: list[Readout] | None = [] if is_foreign(header) else None
-        self.reading = Reading(header, lambda readout: readout)
-        self.settled = self.heads is None
-        self.site, self.header, self.request, self.spool, self.streamed = site, header, request, spool, mask
+    def __init__(self, filing: Filing, arrivals: Arrivals, request: Request, streamed: Streamed) -> None:
+        self.filing, self.arrivals, self.request, self.streamed = filing, arrivals, request, streamed
         self.chain: Chain | None = None
-        self.count = self.signals = 0
-        self.only_noise = True
         self.mask_changed = False
-        self.files: list[tuple[str, Path]] = []
-        self._notes: list[str] = []
-        self._held: list[Readout] | None = []
-        self._folder_mask: Path | None = None
+        self._plan: Plan | None = None
+        self._supply: Supply | None = None
+        self._postponed = False  # whether the chain waits for the end, as it failed on something borrowed
+        self._watched = 0.0
+
+    @property
+    def supply(self) -> Supply:
+        exam = self.arrivals.reading.header.exam
+        if self._supply is None or self._supply.examination.exam != exam:
+            self._supply = Supply(self.filing, self.filing.join(exam), self.arrivals.stated, self.streamed)
+        return self._supply
 
     def push(self, readout: Readout) -> None:
-        self.only_noise &= readout.role == "noise"
-        self.signals += readout.role == "signal"
-        if self.heads is not None:
-            self.heads.append(_without_samples(readout))
-            self.settled = self.settled or settles(self.stated, readout)
-        if self.settled and not (self._held is not None and self.only_noise):
-            self._current().push(self.reading.label(readout))
-        elif self._held is not None:
-            self._held.append(readout)
-            if len(self._held) * (readout.data.nbytes + 4096) > MAX_HELD_BYTES and not self.spool.failed:
-                self._held = None
-        self.count += 1
+        if (labelled := self.arrivals.add(readout)) is None or self._postponed:
+            return
+        try:
+            if self.chain is None:
+                self._start(self._planned())
+            else:
+                if self.mask_changed and self._plan and (plan := self._planned()).collects_like(self._plan):
+                    self._retarget(self.chain, plan)
+                self.chain.push(labelled)
+        except InputError:
+            if not (self._plan and (self._plan.lenders or self._plan.stands_in)):
+                raise
+            self.chain, self._postponed = None, True
+        self.watch()
+
+    def watch(self) -> None:
+        if self._supply and monotonic() > self._watched + WATCH_EVERY_S:
+            self._supply.watch()
+            self._watched = monotonic()
 
     def drop(self) -> None:
         """Forget the chain, as it has finished or its settings have changed."""
-        self.chain = None
+        self.chain, self._plan, self._postponed = None, None, False
 
-    def finish(self, partial: str = "") -> tuple[Run, Spectra]:
-        self.mask_changed |= self._folder_mask != mask_in_folder(self.site.settings.masks, self.header.exam)
-        whole = self._understood()
-        if not whole.labels_like(self.reading):
+    def sketch(self) -> Sketch:
+        survey = self.arrivals.survey or Survey(self.arrivals.stated)
+        return survey.sketch(self.filing.entry.name, self.filing.entry.began)
+
+    def finish(self, cause: str = "") -> Finished:
+        """`cause` is why the stream ended early. What the scan fails with but can do without is left out."""
+        whole, changed = self.arrivals.reconsider()
+        if changed:
             self.drop()
-        chain = self._current()
-        self.drop()
+        plan, used = self._planned(), set[str]()
+        try:
+            return self._claimed(plan, {}, whole, cause, used)
+        except InputError as error:
+            for roles in plan.retreats(used):
+                without = dict.fromkeys(roles, f"the scan failed with it. {error}")
+                try:
+                    return self._claimed(self._planned(without), without, whole, cause, set())
+                except InputError:
+                    continue
+            raise
+
+    def _claimed(
+        self, plan: Plan, without: dict[str, str], whole: Header, cause: str, used: set[str]
+    ) -> Finished:
+        finished = self._attempt(plan, whole, cause, used)
+        if lost := self.supply.claim(plan.volumes):
+            return self._claimed(self._planned(without | lost), without | lost, whole, cause, used)
+        return finished
+
+    def _attempt(self, plan: Plan, whole: Header, cause: str, used: set[str]) -> Finished:
+        """`used` gains the volumes that the gadgets asked for, whether or not they succeed."""
+        chain, begun = self.chain, self._plan
+        try:
+            if chain and begun and not plan.collects_like(begun) and self.arrivals.spool.failed:
+                plan = replace(begun, sketch=plan.sketch)  # there is no starting again
+            elif not (chain and begun and plan.collects_like(begun)):
+                chain = self._start(plan)
+            elif not plan.solves_like(begun):
+                self._retarget(chain, plan)
+        finally:
+            self.drop()
         run = chain.run
-        if self.heads is not None:
-            _take_verdict(run, self.reading.header, whole.header)
-        if partial:
-            note = f"The scan is partial: {partial} after {self.count} whole readouts."
+        self._annotate(run, plan, whole, cause)
+        try:
+            spectra = chain.finish()
+        finally:
+            used |= run.used
+        examination = self.supply.examination
+        files = [(role, examination.spool(other.name)) for role, other in plan.lenders.items()]
+        files += [(role, path) for role, known in plan.volumes.items() for path in known.paths]
+        plan.sketch.whole, plan.sketch.unnamed = not run.header.partial, not names_a_patient(run.header.exam)
+        plan.sketch.volumes = {role: known.digest for role, known in plan.volumes.items()}
+        return Finished(run, spectra, plan.sketch, files)
+
+    def _planned(self, without: Mapping[str, str] | None = None) -> Plan:
+        self.mask_changed = False
+        plan = make_plan(self.request.chosen(), self.sketch(), self.supply, without or {})
+        self.supply.reserve(plan.volumes)
+        return plan
+
+    def _start(self, plan: Plan) -> Chain:
+        self.chain, self._plan = None, plan
+        arrivals = self.arrivals
+        run = Run(arrivals.reading.header, plan.inputs, live=True, relayed=arrivals.relayed)
+        chain = Chain(plan.config, run)
+        for role, other in plan.lenders.items():
+            with open_scan(self.supply.examination.spool(other.name)) as source:
+                chain.push_file(role, source.header, readouts_for(role, source.readouts))
+        readouts = arrivals.again()
+        arrivals.let_go()
+        for readout in readouts:
+            chain.push(readout)
+        self.chain = chain
+        return chain
+
+    def _retarget(self, chain: Chain, plan: Plan) -> None:
+        chain.run.inputs, self._plan = plan.inputs, plan
+        chain.retarget(plan.config)
+
+    def _annotate(self, run: Run, plan: Plan, whole: Header, cause: str) -> None:
+        """Tell the run what is known only at the end."""
+        arrivals, entry = self.arrivals, self.filing.entry
+        if whole is not arrivals.reading.header:
+            _take_verdict(run, arrivals.reading.header, whole)
+        if cause:
+            note = f"The scan is partial: {cause} after {arrivals.count} whole readouts."
             run.header = mark_partial(run.header, note)
             run.warn(note)
-        for note in (*self.request.notes, *self._notes):
+        if arrivals.relayed and arrivals.survey and "noise" not in (*plan.sketch.roles, *plan.lenders):
+            colour, known = arrivals.survey.noise_colour(), plan.noise_withheld
+            run.whitened_upstream = known if colour is None else colour <= (NEARLY_WHITE if known else WHITE)
+        used = plan.scans_used
+        said = "; ".join(f"{role} of scan {name}" for role, name in used.items())
+        revision = entry.revision + (entry.outdated and entry.has_result)
+        run.header = run.header.having(
+            scans_used=f"With the {said}." if used else None, revision=revision or None
+        )
+        run.constants |= {"scans_used": {"scan": entry.name, **used}, "revision": revision}
+        _identify(run, self.supply.examination, self.filing.site.settings.hold_unnamed, entry.forwards)
+        if plan.sketch.kind == "water" and not self.supply.examination.folder:
+            run.warn("The scan states no frame of reference or study, so its water cannot serve other scans.")
+        for note in (*self.request.notes, *plan.notes):
             run.warn(note)
-        return run, chain.finish()
-
-    def _current(self) -> Chain:
-        if self.chain is None:
-            self.reading = self._understood()
-            self.header = self.reading.header
-            config, inputs = self._plan()
-            self.chain = Chain(config, Run(self.header, inputs, live=True))
-            for readout in self._so_far():
-                self.chain.push(self.reading.label(readout))
-            self._held = None
-        elif self.mask_changed:
-            config, self.chain.run.inputs = self._plan()
-            self.chain.retarget(config)
-        return self.chain
-
-    def _so_far(self) -> Iterator[Readout]:
-        try:
-            yield from self.spool.readouts(self.count) if self._held is None else self._held
-        except (OSError, EOFError):
-            raise InputError(
-                "The scan must be started again from its spool, which is incomplete. "
-                "Free some disk space and send it again."
-            ) from None
-
-    def _understood(self) -> Reading:
-        return self.reading if self.heads is None else understand(self.stated, self.heads, self._so_far)
-
-    def _plan(self) -> tuple[Config, Inputs]:
-        config = self.request.chosen()
-        self._notes, self.files, self.mask_changed = [], [], False
-        self._folder_mask = mask_in_folder(self.site.settings.masks, self.header.exam)
-        method = config.chosen_method(has_mask=True)
-        mask = None if method == "csi" else self._mask()
-        if method == "csi" and self.streamed.images:
-            self._notes.append("The mask in the stream was not used: the method csi takes none.")
-        if mask is None and method in NEED_MASK:
-            if config.chosen_method(has_mask=False) in NEED_MASK:
-                self._notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
-            config = _as_csi(config)
-        maps: dict[str, Any] = {role: self._server_file(role) for role in SERVED if role != "mask"}
-        return config, Inputs(mask, **maps)
-
-    def _mask(self) -> Volume | None:
-        if mask := self.streamed.volume(self.header.exam, self._notes.append):
-            affine = mask.affine.copy()
-            affine[:3, 3] += table_mm(self.stated)  # the client places it as it does the readouts
-            return replace(mask, affine=affine)
-        if self._folder_mask:
-            try:
-                mask = read_mask([self._folder_mask])
-            except (InputError, OSError) as error:
-                self._notes.append(f"The mask in the folder was not used. {error}")
-                self._folder_mask = None  # it may be half written, so look again at the end
-                return None
-            self.files.append(("mask", self._folder_mask))
-            return mask
-        return self._server_file("mask")
-
-    def _server_file(self, role: str) -> Volume | None:
-        if (file := self.site.files.get(role)) and (
-            volume := file.for_exam(self.header.exam, self._notes.append)
-        ):
-            self.files += [(role, path) for path in file.paths]
-            return volume
-        return None
 
 
-def _without_samples(readout: Readout) -> Readout:
-    k = None if readout.k is None else readout.k[:1].copy()
-    return replace(readout, samples=np.broadcast_to(np.complex64(0), readout.shape), k=k)
+def _identify(run: Run, examination: Examination, holds: bool, forwards: bool) -> None:
+    """Take the patient and study from the images of the scan's frame of reference."""
+    own, imaged = run.header.exam, examination.imaged()
+    for series in (run.inputs.anatomy and run.inputs.anatomy.exam, imaged and imaged.exam):
+        same_frame = series and "" != series.frame_of_reference_uid == own.frame_of_reference_uid
+        if series and same_frame and not is_other_patient(own, series):
+            before, run.header = run.header.notes, with_series(run.header, series)
+            for note in run.header.notes[len(before) :]:
+                run.warn(note)
+            break
+    exam = run.header.exam
+    if not names_a_patient(exam) and (forwards or not (exam.patient_name or exam.patient_id)):
+        run.warn(f"{UNNAMED} {HELD if holds and forwards else UNFILED}")
 
 
 def _take_verdict(run: Run, early: Header, whole: Header) -> None:
     """Replace what was said of the scan's first readouts, such as that they are too few, by the truth."""
     run.warnings[:] = [*whole.notes, *(w for w in run.warnings if w not in (*early.notes, *whole.notes))]
     run.header = replace(run.header, notes=whole.notes).having(partial=whole.partial or None)
-
-
-def _as_csi(config: Config) -> Config:
-    """Without the settings that only the compartment method takes, as its mask may yet arrive."""
-    csi = config.choosing("csi")
-    lost = set(csi.stages(has_mask=False)[1]) - set(config.stages(has_mask=True)[1])
-    return replace(csi, sections={name: values for name, values in csi.sections.items() if name not in lost})

@@ -1,4 +1,4 @@
-"""The node: it runs sessions, forwards their results and prunes their spools."""
+"""The node: it runs sessions, and the work that goes on between them."""
 
 import gc
 import logging
@@ -7,10 +7,9 @@ import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from gadgets.chain.config import Config, methods
+from mrsinode.inline.backlog import Backlog
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.session import Session
 from mrsinode.inline.site import NodeSettings, Site
@@ -20,9 +19,6 @@ from protocols.mrd.wire import Id, Message
 from protocols.server import Link, Server
 from protocols.spool import prune
 from recon_core.errors import InputError
-
-if TYPE_CHECKING:
-    from protocols.cstore import Outbox
 
 HEAVY = (
     "filelock",
@@ -34,6 +30,7 @@ HEAVY = (
     "PIL.ImageDraw",
     "jinja2",
 )
+BACKLOG_S = 20.0  # how long the backlog may go on once the node is stopping
 log = logging.getLogger("mrsinode")
 
 
@@ -46,16 +43,13 @@ class Node:
             log.warning("%s", warning)
         self.settings, self.site = settings, Site(settings)
         self.stopping = threading.Event()
-        self.active: set[str] = set()
-        self.outbox: Outbox | None = None
-        if settings.dicom_to:
-            from protocols import cstore
+        self.backlog = Backlog(self.site)
 
-            destination = cstore.Destination.parse(settings.dicom_to)
-            self.outbox = cstore.Outbox(
-                settings.output / "outbox", destination, calling_ae=settings.calling_ae
-            )
-            self.outbox.start()
+    def start(self) -> None:
+        """Begin the work that needs no client: sending, and finishing what an earlier process left."""
+        if self.site.outbox:
+            self.site.outbox.start()
+        self.backlog.start()
         self._prune()
 
     def warm(self) -> None:
@@ -67,21 +61,32 @@ class Node:
                 Config(method).stages(has_mask=True)
 
     def listen(self) -> Server:
-        """A bound server; run it with `.serve(node.stopping)`."""
+        """A bound server, with the node started; run it with `.serve(node.stopping)`."""
         s = self.settings
-        return Server(s.host, s.port, self.session, self._refuse, s.allow, s.max_sessions)
+        server = Server(s.host, s.port, self.session, self._refuse, s.allow, s.max_sessions)
+        self.start()
+        return server
 
-    def session(self, sock: socket.socket, preamble: Iterable[Message] = (), gadgetron: bool = False) -> None:
-        """Serve one connected socket, then close it. `preamble` holds the messages already read from it."""
+    def session(
+        self,
+        sock: socket.socket,
+        preamble: Iterable[Message] = (),
+        gadgetron: bool = False,
+        error: Exception | None = None,
+    ) -> None:
+        """Serve one connected socket, then close it. `preamble` holds the messages already read from it.
+
+        With an `error`, the stream is only spooled.
+        """
         link = Link(sock, self.settings.timeout_s, self.stopping)
-        session = Session(self.site, link, gadgetron)
-        self.active.add(session.name)
+        session = Session(self.site, self.backlog, link, gadgetron)
         try:
-            session.run(preamble, self.forward)
+            if error:
+                session.fail(error)
+            session.run(preamble)
         finally:
-            self.active.discard(session.name)
             link.close()
-        if session.scan:
+        if session.intake.scan:
             del session, link
             self._prune()
             gc.collect()  # a chain's arrays sit in reference cycles
@@ -102,23 +107,16 @@ class Node:
             link.send(Id.TEXT, f"ERROR {reason}")
         link.close()
 
-    def forward(self, folder: Path) -> None:
-        """Queue a session's DICOM objects for the destination, if there is one."""
-        if self.outbox and (files := sorted(folder.glob("dicom*/*.dcm"))):
-            try:
-                self.outbox.add(files)
-            except OSError as error:
-                log.error("%s: the DICOM objects could not be queued (%s).", folder.name, error.strerror)
-
     def _prune(self) -> None:
         prune(self.site.spools, self.settings.keep_days, self._is_complete)
 
     def _is_complete(self, name: str) -> bool:
         """Whether the session has ended with whole results, so that its spool is not the only copy."""
         summary = self.settings.output / name / SUMMARY
-        return name not in self.active and b'"status": "complete"' in summary.read_bytes()
+        return name not in self.site.journal.unfinished() and b'"status": "complete"' in summary.read_bytes()
 
     def close(self) -> None:
         self.stopping.set()
-        if self.outbox:
-            self.outbox.stop()
+        self.backlog.stop(BACKLOG_S)
+        if self.site.outbox:
+            self.site.outbox.stop()

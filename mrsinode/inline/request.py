@@ -14,16 +14,27 @@ from protocols.mrd.header import parse_xml
 from recon_core.errors import InputError
 
 OPTIONS = ("dicom", "carrier", "running")
-DEFAULT_NAMES = ("", "default", "spectroscopy", "mrsinode", "openrecon", "auto")
+DEFAULT_NAMES = (
+    "",
+    "default",
+    "spectroscopy",
+    "mrsinode",
+    "openrecon",
+    "auto",
+    "default_measurement_dependencies",
+)
 FILE_KEY = re.compile(r"(^|[._-])(path|file|filename|folder|dir|directory|module)s?($|[._-])", re.I)
 FILE_VALUE = re.compile(r"[/\\]|^\s*~|\w\.[a-z]\w+\s*$", re.I)
+BARE = re.compile(r"\s*<\?xml[^>]*\?>\s*")  # from a chain that gives its external gadget no configuration
 NO_PATHS = "A client cannot name a file, module or destination. Set it where the server is started."
 
 
 def is_gadgetron_link(text: str) -> bool:
     """Whether this is the inner `<configuration>` that Gadgetron sends to an external gadget."""
+    is_bare = bool(BARE.fullmatch(text))
     text = re.sub(r"<\?.*?(\?>|\Z)|<!--.*?(-->|\Z)", "", text, flags=re.S).lstrip("\ufeff \t\r\n")
-    return bool(re.match(r"<configuration[\s/>]", text)) and not re.search(r"<(stream|gadget)[\s/>]", text)
+    inner = bool(re.match(r"<configuration[\s/>]", text)) and not re.search(r"<(stream|gadget)[\s/>]", text)
+    return inner or is_bare
 
 
 @dataclass
@@ -33,7 +44,13 @@ class Request:
     config: Config
     options: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    parameters: list[str] = field(default_factory=list)  # the keys that came as JSON
     name: str = ""  # checked last, since a later message may replace it
+
+    def note(self, text: str) -> None:
+        """A warning for the results."""
+        if text not in self.notes:
+            self.notes.append(text)
 
     def chosen(self) -> Config:
         """The checked config."""
@@ -61,6 +78,8 @@ class Request:
     def take_text(self, text: str) -> None:
         """Gadgetron's XML, JSON, our TOML, or just a name."""
         text = text.lstrip("\ufeff").strip()
+        if BARE.fullmatch(text):
+            return
         if text.startswith("<"):
             self._take_xml(parse_xml(text, "The config"))
         elif text.startswith("{"):
@@ -112,6 +131,9 @@ class Request:
         values = content.get("parameters", content)
         if not isinstance(values, dict):
             raise InputError('The JSON must look like {"parameters": {"config": "slam"}}.')
+        self.parameters = list(
+            dict.fromkeys([*self.parameters, *(key.strip().lower()[:100] for key in values)])
+        )[:256]
         self._take_values(dict(sorted(values.items(), key=lambda item: item[0] == "customconfig")))
 
     def _take_values(self, values: Mapping[str, Any]) -> None:

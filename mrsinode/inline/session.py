@@ -1,38 +1,31 @@
 """One client, from its config to the close."""
 
 import logging
-import re
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from pathlib import Path
-from time import monotonic
+from time import monotonic, time
 from typing import NamedTuple
 
-import numpy as np
-
-from gadgets.chain.run import Run
+from mrsinode.inline.backlog import Backlog
+from mrsinode.inline.filing import Filing, Finished, describe
+from mrsinode.inline.intake import Intake
+from mrsinode.inline.journal import Entry
 from mrsinode.inline.live import LiveScan
-from mrsinode.inline.masks import StreamedMask
-from mrsinode.inline.request import Request, is_gadgetron_link
 from mrsinode.inline.site import Site
 from mrsinode.results.replies import Replies, running_images
-from mrsinode.results.result import Result
-from mrsinode.results.staging import staged_folder
-from mrsinode.results.summary import describe_input
-from protocols.mrd.header import parse_header
+from protocols.mrd.image import Image
 from protocols.mrd.wire import Chunks, Id, Message, encode
 from protocols.server import Link
-from protocols.spool import SUFFIX, Spool
 from readers.siemens.converted import table_mm
 from recon_core import VERSION
 from recon_core.errors import InputError
-from recon_core.model.readout import Flag, Readout
-from recon_core.model.spectra import Spectra
+from recon_core.model.readout import Flag
 
 QUIET_S = 0.5
 GREETING_S = 60.0  # the silence allowed before the header
+ORPHANS_S, UPDATES_S = 60.0, 10.0  # the longest waits for the backlog: before the spectra, and the close
 RUNNING_EVERY_S = 1.0
 MAX_BACKLOG = 1024
 ANSWERS = {
@@ -44,7 +37,6 @@ ANSWERS = {
     "gadgetron::info::cuda": "0",
     "gadgetron::cuda::devices": "0",
 }
-log = logging.getLogger("mrsinode")
 
 
 class Ending(NamedTuple):
@@ -53,45 +45,74 @@ class Ending(NamedTuple):
 
 
 class Session:
-    """After a failure the stream is still spooled to its end, so the scan can be reconstructed later."""
+    """After a failure the stream is still spooled to its end, so the scan can be reconstructed later.
 
-    def __init__(self, site: Site, link: Link, gadgetron: bool) -> None:
-        self.site, self.link, self.gadgetron = site, link, gadgetron
-        self.name = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
-        self.folder = site.settings.output / self.name
-        self.spool = Spool(site.spools / f"{self.name}{SUFFIX}", self._spool_failed)
-        self.request, self.mask = Request(site.config), StreamedMask()
-        self.scan: LiveScan | None = None
-        self.failed = False
+    Gadgetron hangs up on an error, so it hears of one only then.
+    """
+
+    def __init__(self, site: Site, backlog: Backlog, link: Link, gadgetron: bool) -> None:
+        self.site, self.backlog, self.link = site, backlog, link
+        name = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
+        self.entry = Entry(
+            name=name, began=time(), client=link.peer, config=site.config, forwards=site.outbox is not None
+        )
+        self.filing = Filing(site, self.entry)
+        self.spool, self.intake = self.filing.spool, Intake(self.filing, site.config, gadgetron)
+        self.spool.on_failure = self._spool_failed
+        self.error, self.logged = "", False
         self.delivered = False  # whether the results cover all that has arrived
         self.at_last = False  # whether the latest readout was flagged as the last
         self.trust_last = True
+        self.heard_at = 0.0  # when the latest readout arrived
         self.running_due = 0.0
         self.told: set[str] = set()
 
-    def run(self, preamble: Iterable[Message], forward: Callable[[Path], None]) -> None:
-        """`forward` is given the folder of the results, before the client is told that they are complete."""
+    def run(self, preamble: Iterable[Message]) -> None:
+        """The results are saved and queued for the archive before the client is sent its close."""
         self.link.timeout_s = min(GREETING_S, self.site.settings.timeout_s)
+        filing = self.filing
         try:
             ending = self._receive(preamble)
-            with self._guarded():
-                self._conclude(ending.cause)
-                if ending.error:
-                    raise InputError(ending.error)
-            if self.delivered:
-                forward(self.folder)
+            self.entry.cause = ending.cause
+            self._conclude(ending)
         finally:
-            self.link.send(Id.CLOSE)
             self.spool.close()
+            if not filing.unsaved and filing.flush():
+                filing.release()
+            else:
+                self.backlog.keep(filing)
+            if filing.outdates:
+                self.backlog.settle(UPDATES_S)
+            if self.error and self.intake.relayed:
+                self.link.send(Id.ERROR, self.error)
+            self.link.send(Id.CLOSE)
+
+    def fail(self, error: Exception) -> None:
+        """The first failure is the one that counts."""
+        if not self.error:
+            self.error = describe(error)
+            self._tell(f"ERROR {self.error}")
+        if self.intake.scan:
+            self.intake.scan.drop()
+            self._log_error()
+
+    def _log_error(self) -> None:
+        """Not before the header, if one comes: it names the protocol, and what must be left out."""
+        if self.error and not self.logged:
+            self.logged = True
+            self.filing.say(logging.ERROR, self.error)
 
     def _receive(self, preamble: Iterable[Message]) -> Ending:
         """Spool each message, and act on it unless the session has failed."""
         try:
             for message, raw in self._messages(preamble):
+                if message.id == Id.ACQUISITION and not self.heard_at:
+                    self.filing.note()
                 self.spool.write(message.id, raw)
                 if message.id == Id.CLOSE:
                     break
-                if not self.failed:
+                self._follow(message)
+                if not self.error or message.id == Id.HEADER:
                     with self._guarded():
                         self._take(message)
         except (EOFError, TimeoutError, InputError) as interruption:
@@ -109,9 +130,8 @@ class Session:
             return Ending("the client fell silent", error)
         if self.link.stopping.is_set():
             return Ending("the server was stopped", "The server was stopped before the scan ended.")
-        return Ending(
-            "the connection was lost", "The stream ended without its close message." if self.scan else ""
-        )
+        error = "The stream ended without its close message." if self.intake.scan else ""
+        return Ending("the connection was lost", error)
 
     def _messages(self, preamble: Iterable[Message]) -> Iterator[tuple[Message, Chunks]]:
         for message in preamble:
@@ -123,68 +143,53 @@ class Session:
             message = self.link.decoder.next()
             yield message, self.link.decoder.raw
 
+    def _follow(self, message: Message) -> None:
+        """Keep track of where the stream is, even after a failure."""
+        if message.id in (Id.HEADER, Id.ACQUISITION):
+            self.link.timeout_s = self.site.settings.timeout_s
+        if message.id == Id.ACQUISITION:
+            readout, self.heard_at = message.value, monotonic()
+            self.at_last = bool(readout.flags & Flag.LAST_IN_MEASUREMENT) and readout.role != "noise"
+
     def _on_silence(self) -> None:
-        if self.failed:
-            self.link.send(Id.CLOSE)
+        scan = self.intake.scan
+        if scan and not self.error:
+            with self._guarded():
+                scan.watch()
+                if not self.intake.readouts:
+                    self.intake.request.chosen()
+        if self.error:
+            if not self.intake.relayed and (self.at_last or not self.heard_at):  # it may wait for an answer
+                self.link.send(Id.CLOSE)
+        elif scan and scan.arrivals.signals and self.at_last and self.trust_last:
+            self._finish_early(scan)
+
+    def _finish_early(self, scan: LiveScan) -> None:
+        if self.delivered or self.spool.failed:
+            return
+        self.spool.seal()
+        self.backlog.wait_for(self.entry.examination, ORPHANS_S)
+        try:
+            finished = self.intake.finish(scan)
+        except Exception:  # more may come; if not, the same error is reported at the close
+            self.trust_last = False
             return
         with self._guarded():
-            if self.scan and not self.scan.count:
-                self.request.chosen()
-        if self.failed:
-            self.link.send(Id.CLOSE)
-        elif self.scan and self.at_last and self.trust_last and not (self.delivered or self.spool.failed):
-            self.spool.seal()
-            try:
-                finished = self.scan.finish()
-            except Exception:  # more may come; if not, the same error is reported at the close
-                self.trust_last = False
-                return
-            with self._guarded():
-                self._deliver(self.scan, *finished)
+            self._deliver(finished)
 
     def _take(self, message: Message) -> None:
-        value = message.value
-        match message.id:
-            case Id.ACQUISITION:
-                self._take_readout(value)
-            case Id.CONFIG_NAME | Id.CONFIG_TEXT | Id.TEXT:
-                self._take_request(message)
-            case Id.HEADER:
-                if self.scan:
-                    raise InputError("A second header arrived. Send each scan in a session of its own.")
-                self.link.timeout_s = self.site.settings.timeout_s
-                self.scan = LiveScan(self.site, parse_header(value), self.request, self.spool, self.mask)
-            case Id.IMAGE:
-                if self.mask.add(value, self._note) and self.scan:
-                    self.scan.mask_changed, self.delivered = True, False
-            case Id.QUERY if not self.gadgetron and self.link.backlog < MAX_BACKLOG:
-                self.link.send(Id.RESPONSE, (value[0], ANSWERS.get(value[1].strip(), "Unknown query")))
-
-    def _take_request(self, message: Message) -> None:
-        """A change of settings starts the scan again, from its spool."""
-        request, before = self.request, (self.request.config, self.request.name)
-        if message.id == Id.CONFIG_NAME:
-            request.take_name(message.value)
-        elif message.id == Id.CONFIG_TEXT:
-            self.gadgetron |= is_gadgetron_link(message.value)
-            request.take_text(message.value)
-        elif message.value.lstrip().startswith("{"):
-            request.take_json(message.value)
-        if self.scan and (message.id != Id.TEXT or before != (request.config, request.name)):
-            self.scan.drop()
-            self.delivered = False
-
-    def _take_readout(self, readout: Readout) -> None:
-        if (scan := self.scan) is None:
-            self.link.timeout_s = self.site.settings.timeout_s
-            raise InputError("A readout arrived before the MRD header. Send the header first.")
-        if self.delivered:
+        if message.id == Id.QUERY and not self.intake.relayed and self.link.backlog < MAX_BACKLOG:
+            number, query = message.value
+            self.link.send(Id.RESPONSE, (number, ANSWERS.get(query.strip(), "Unknown query")))
+        request, is_readout = self.intake.request, message.id == Id.ACQUISITION
+        if is_readout and self.delivered:
             self.delivered = self.trust_last = False
-            self._note("Readouts followed the one flagged as last, so these results replace earlier ones.")
-        scan.push(readout)
-        self.at_last = bool(readout.flags & Flag.LAST_IN_MEASUREMENT and scan.signals)
-        if "running" in self.request.options and readout.role == "signal" and not self.at_last:
-            self._send_running(scan)
+            request.note("Readouts followed the one flagged as last, so these results replace earlier ones.")
+        is_signal = is_readout and message.value.role == "signal"
+        if self.intake.take(message):
+            self.delivered = False
+        if is_signal and self.intake.scan and "running" in request.options and not self.at_last:
+            self._send_running(self.intake.scan)
 
     def _send_running(self, scan: LiveScan) -> None:
         """At most a fifth of the time goes on these, and none while the client is not reading."""
@@ -196,113 +201,79 @@ class Session:
             self._send(running_images(scan.chain.run, spectra))
         self.running_due = monotonic() + max(RUNNING_EVERY_S, 4 * (monotonic() - started))
 
-    def _conclude(self, cause: str) -> None:
-        scan = self.scan
-        if self.failed or self.delivered:
-            return
-        if scan and scan.count and scan.only_noise:
-            log.info("%s: only noise, %d readouts", self.name, scan.count)
-        elif scan and scan.count:
-            self._deliver(scan, *scan.finish(cause))
-        elif not cause:
-            self.request.chosen()
-            if scan:
-                raise InputError("The stream has a header but no readouts. Check the sender.")
+    def _conclude(self, ending: Ending) -> None:
+        if not (self.error or self.delivered):
+            with self._guarded():
+                if self.intake.readouts:
+                    self.backlog.wait_for(self.entry.examination, ORPHANS_S)
+                if finished := self.intake.conclude(ending.cause):
+                    self._deliver(finished)
+        self.entry.owed &= self.delivered
+        if self.error and not self.filing.unsaved:
+            self.intake.fail(self.error, ending.cause)
+        if ending.error:
+            self.fail(InputError(ending.error))
+        if self.error:
+            self._log_error()
+            self.entry.error = self.filing.for_log(self.error)
 
-    def _deliver(self, scan: LiveScan, run: Run, spectra: Spectra) -> None:
+    def _deliver(self, finished: Finished) -> None:
         """Spectra first, then pictures, then files. No later step can cost an earlier one."""
-        options = self.request.options
-        dicom = "dicom" in options and not self.gadgetron
-        carrier = "carrier" in options or ("dicom" in options and self.gadgetron)
-        replies = Replies(run, spectra, dicom=dicom, carrier=carrier)
+        options, relayed = self.intake.request.options, self.intake.relayed
+        dicom = "dicom" in options and not relayed
+        carrier = "carrier" in options or ("dicom" in options and relayed)
+        replies = Replies(finished.run, finished.spectra, dicom=dicom, carrier=carrier)
         try:
             self._send(replies.spectra())
+            self.entry.latency_s = round(monotonic() - self.heard_at, 4)
             with self._optional("The pictures could not be made"):
                 self._send(replies.pictures())
         finally:
             self.delivered = True
             with self._optional("The results could not be saved in full"):
-                self._save(scan, run, spectra, replies)
-            for warning in run.warnings:
+                self.filing.save(finished, replies.export, self.intake.readouts)
+            for warning in finished.run.warnings:
                 self._tell(f"WARNING {warning}")
-        state = f"{spectra.method}, {'partial' if run.header.partial else 'complete'}"
-        log.info("%s: %s, %d readouts, warnings: %d", self.name, state, scan.count, len(run.warnings))
-
-    def _save(self, scan: LiveScan, run: Run, spectra: Spectra, replies: Replies) -> None:
-        files = [("scan", self.spool.path)] * (not self.spool.failed) + scan.files
-        inputs = [describe_input(role, path) for role, path in files if path.is_file()]
-        result = Result(run, spectra, inputs, [path for _, path in files], export=replies.export)
-        try:
-            with self.site.saving:
-                result.save(self.folder, overwrite=True)
-        except OSError:
-            raise
-        except Exception:  # the report, most likely: the spectra are still worth filing and forwarding
-            with staged_folder(self.folder, overwrite=True) as stage:
-                (stage / "dicom").mkdir()
-                for name, content in replies.export.spectra():
-                    (stage / "dicom" / name).write_bytes(content)
-            raise
 
     def _send(self, messages: Iterable[Message]) -> None:
-        """Images go back in the client's own frame, which may leave out the table's position."""
-        table = table_mm(self.scan.stated) if self.scan else np.zeros(3)
         for message in messages:
-            if message.id == Id.IMAGE and table.any() and any((place := message.value.placement)[3:]):
-                message.value.placement = (*(place[:3] - table), *place[3:])
+            if message.id == Id.IMAGE and self.intake.scan:
+                self._address(message.value, self.intake.scan)
             self.link.send(message.id, message.value)
 
+    def _address(self, image: Image, scan: LiveScan) -> None:
+        """Images go back in the client's own frame, which may leave out the table's position."""
+        table = table_mm(scan.arrivals.stated)
+        if table.any() and any((place := image.placement)[3:]):
+            image.placement = (*(place[:3] - table), *place[3:])
+        if first := scan.arrivals.first:
+            image.origin, image.time_stamp = first.origin, first.time_stamp
+        if parameters := self.intake.request.parameters:
+            image.meta = image.meta | {"Parameters": parameters}
+
     def _tell(self, text: str) -> None:
-        if not self.gadgetron and text not in self.told:
+        if not self.intake.relayed and text not in self.told:
             self.told.add(text)
             self.link.send(Id.TEXT, text)
 
-    def _note(self, text: str) -> None:
-        """A warning for the results."""
-        if text not in self.request.notes:
-            self.request.notes.append(text)
-
     def _spool_failed(self, error: OSError) -> None:
         text = f"The stream could not be spooled ({error.strerror}), so its raw data are not kept in full."
-        self._note(text)
+        self.intake.request.note(text)
         self._tell(f"WARNING {text}")
-        log.warning("%s: %s", self.name, text)
+        self.filing.say(logging.WARNING, text)
 
     @contextmanager
     def _optional(self, what: str) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            text = f"{what}. {_describe(error)}"
+            text = f"{what}. {describe(error)}"
             self._tell(f"WARNING {text}")
-            log.warning("%s: %s", self.name, self._for_log(text))
+            self.filing.say(logging.WARNING, text)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        """Report the first failure to the client and the log."""
         try:
             yield
         except Exception as error:
-            if not self.failed:
-                self.failed, text = True, _describe(error)
-                if self.gadgetron:
-                    self.link.send(Id.ERROR, text)
-                self._tell(f"ERROR {text}")
-                log.error("%s: %s", self.name, self._for_log(text))
-            if self.scan:
-                self.scan.drop()
-
-    def _for_log(self, text: str) -> str:
-        """One line, without quoted input or anything that identifies the patient."""
-        text = re.sub(r"""(?<!\w)('[^']*'|"[^"]*")""", "'…'", text[:1000])
-        if self.scan:
-            exam = self.scan.header.exam
-            for value in (exam.patient_name, exam.patient_id, exam.birth_date, exam.frame_of_reference_uid):
-                text = text.replace(value, "…") if len(value) > 2 else text
-        return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}."
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            self.fail(error)

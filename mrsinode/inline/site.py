@@ -9,8 +9,11 @@ from typing import Any
 from gadgets.chain.inputs import SERVED
 from gadgets.quantify.fit import load_prior
 from gadgets.quantify.settings import FitSettings
-from mrsinode.inline.masks import ServerFile
+from mrsinode.inline.examination.claims import Claims
+from mrsinode.inline.examination.volumes import WatchedFile
+from mrsinode.inline.journal import Journal
 from mrsinode.inputs import Given
+from protocols.cstore import Destination, Outbox
 from recon_core.errors import InputError
 
 
@@ -30,6 +33,8 @@ class NodeSettings:
     max_sessions: int = 8
     timeout_s: float = 1800.0
     keep_days: float = 30.0
+    hold_unnamed: bool = False
+    from_environment: bool = False  # so that messages name variables, not flags
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "output", Path(self.output))
@@ -53,8 +58,14 @@ class Site:
         for _, own in self.config.stages(has_mask=True)[0]:
             if isinstance(own, FitSettings) and own.preset:
                 load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
-        self.files = {
-            role: ServerFile(role, paths, settings.any_exam)
-            for role in SERVED
-            if (paths := given.paths(role))
-        }
+        self.files: dict[str, WatchedFile] = {}
+        for role in filter(given.paths, SERVED):
+            label = f"MRSINODE_{role.upper()}" if settings.from_environment else f"--{role}"
+            self.files[role] = WatchedFile(role, given.paths(role), label)
+            self.files[role].current()
+        self.journal = Journal(settings.output)
+        self.claims = Claims(settings.output, self.journal)
+        self.outbox: Outbox | None = None
+        if settings.dicom_to:
+            destination = Destination.parse(settings.dicom_to)
+            self.outbox = Outbox(settings.output / "outbox", destination, calling_ae=settings.calling_ae)

@@ -38,21 +38,28 @@ SITES_OWN = ("sequence_name", "receive_coil", "transmit_coil", "software")  # wo
 BLANKED = re.compile(r"(?i)[x0*_\W]*|anon\w*|unknown|none")
 
 
+def names_a_patient(exam: Exam) -> bool:
+    return not all(map(BLANKED.fullmatch, (exam.patient_name, exam.patient_id)))
+
+
+def _differ(first: str, second: str) -> bool:
+    words = [sorted(re.findall(r"\w+", value.lower())) for value in (first, second)]
+    return words[0] != words[1] and not any(map(BLANKED.fullmatch, (first, second)))
+
+
+def is_other_patient(scan: Exam, series: Exam) -> bool:
+    return _differ(scan.patient_id, series.patient_id)
+
+
 def with_series(header: Header, series: Exam) -> Header:
     """The header with the patient and study of an image series, which must not be another patient's."""
     scan, notes = header.exam, list(header.notes)
     frames = {scan.frame_of_reference_uid, series.frame_of_reference_uid}
-
-    def differs(name: str) -> bool:
-        values = [getattr(exam, name) for exam in (scan, series)]
-        words = [sorted(re.findall(r"\w+", value.lower())) for value in values]
-        return words[0] != words[1] and not any(map(BLANKED.fullmatch, values))
-
-    if differs("patient_id") and (len(frames) > 1 or "" in frames):
+    if is_other_patient(scan, series) and (len(frames) > 1 or "" in frames):
         raise InputError(
             "The --anatomy series has another patient ID than the scan. Give the series of this examination."
         )
-    if differs("patient_id") or differs("patient_name"):
+    if is_other_patient(scan, series) or _differ(scan.patient_name, series.patient_name):
         notes.append(
             "The --anatomy series names the patient differently from the scan. "
             "The results carry the series' name; check it."

@@ -66,7 +66,6 @@ from pynetdicom import AE, AllStoragePresentationContexts, evt
 from mrsinode import gadgetron
 from mrsinode.cli import main
 from mrsinode.offline.simulation import write_simulation
-from recon_core.model.header import Exam
 from tests.support.node import running_node
 from tests.support.scans import small_brain
 
@@ -76,22 +75,20 @@ for _ in range(2):
     assert main("recon sim/scan.h5 -o out --mask sim/mask.nii.gz --fit brain-1h --overwrite".split()) == 0
     assert main("convert sim/scan.h5 -o scan.h5 --overwrite".split()) == 0
 
-for patient, served in (("1", True), ("2", False), ("1", True)):
-    mask = gadgetron._ClaimedFile("mask", Path("sim/mask.nii.gz"), Path("claims"))
-    assert (mask.for_exam(Exam(patient_id=patient), print) is not None) == served
-
 stored, peer = [], AE("PACS")
 peer.supported_contexts = AllStoragePresentationContexts
 server = peer.start_server(
     ("127.0.0.1", 0), block=False, evt_handlers=[(evt.EVT_C_STORE, lambda event: stored.append(1) or 0)]
 )
-with running_node(Path("node"), dicom_to=f"PACS@127.0.0.1:{server.server_address[1]}") as port:
+to = f"PACS@127.0.0.1:{server.server_address[1]}"
+with running_node(Path("node"), dicom_to=to, mask=Path("sim/mask.nii.gz")) as port:
     assert main(f"replay scan.h5 --to 127.0.0.1:{port} -o replayed".split()) == 0
     made = len(list(Path("node").glob("*/dicom/*.dcm")))
     for _ in range(600):
         time.sleep(0.1 * (len(stored) < made))
 server.shutdown()
 assert len(stored) == made > 0
+assert list(Path("node").glob("*/compartments.nii")) and not list(Path("node/journal/todo").glob("*[!k]"))
 assert not list(Path().rglob(".mrsinode*"))
 """
 

@@ -1,0 +1,1 @@
+"""What the scans of one examination share, and what keeps it from any other."""

@@ -1,0 +1,136 @@
+"""Masks and anatomy that come as images in the stream."""
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mrsinode.inline.examination.volumes import Known
+from protocols.mrd.image import Image
+from protocols.server import MAX_IMAGE_BYTES
+from readers.siemens.converted import table_mm
+from recon_core.errors import InputError
+from recon_core.model.geometry import Grid, as_shape, stack_slices
+from recon_core.model.header import Header
+from recon_core.model.plausible import misread
+from recon_core.model.volume import Volume, as_labels
+
+MAX_UNMARKED_LABELS = 32
+MAX_SLICES = 1024
+Warn = Callable[[str], None]
+
+
+class Stack:
+    """One volume, or the slices of one. A new series replaces the last."""
+
+    def __init__(self, role: str) -> None:
+        self.role = role
+        self.images: dict[tuple[float, ...], Image] = {}
+        self._known: Known | None = None
+
+    def add(self, image: Image) -> None:
+        axes = np.reshape(image.placement[3:], (3, 3))
+        if not (np.allclose(axes @ axes.T, np.eye(3), atol=1e-2) and all(size > 0 for size in image.fov_mm)):
+            raise InputError(
+                f"The {self.role} image has no geometry. Set its field of view, position and directions."
+            )
+        old = next(iter(self.images.values()), image)
+        if (old.series, old.data.shape) != (image.series, image.data.shape) or image.data.shape[1] > 1:
+            self.images.clear()
+        if (len(self.images) + 1) * image.data.nbytes > MAX_IMAGE_BYTES or len(self.images) >= MAX_SLICES:
+            raise InputError(
+                f"The {self.role} is past {MAX_SLICES} slices or {MAX_IMAGE_BYTES >> 20} MB. Crop it."
+            )
+        self.images[tuple(image.placement[:3])], self._known = image, None
+
+    def known(self, stated: Header, warn: Warn) -> Known | None:
+        """`stated` is the header as it was sent: the client places images as it does the readouts."""
+        images = sorted(self.images.values(), key=lambda i: np.dot(i.placement[:3], i.placement[9:]))
+        frames = {uid for image in images for uid in image.meta.get("FrameOfReferenceUID", ()) if uid}
+        if stated.exam.frame_of_reference_uid and frames - {stated.exam.frame_of_reference_uid}:
+            warn(f"The {self.role} in the stream was not used: it has another frame of reference.")
+            return None
+        if images and self._known is None:
+            volume = self._volume(images)
+            affine = volume.affine.copy()
+            affine[:3, 3] += table_mm(stated)
+            self._known = Known.of(replace(volume, affine=affine))
+        return self._known
+
+    def _volume(self, images: list[Image]) -> Volume:
+        grids = [_grid(image) for image in images]
+        grid = grids[0] if len(grids) == 1 else stack_slices(grids)
+        values, name = np.concatenate([image.data[0] for image in images]).T, f"The streamed {self.role}"
+        if self.role != "mask":
+            return Volume(np.nan_to_num(np.abs(values).astype(np.float32), posinf=0), grid.affine, name)
+        names = _label_names(images[0])
+        notes = tuple(misread("The text of the label names", names.values()))
+        return Volume(as_labels(values), grid.affine, name, names, notes)
+
+
+class Streamed:
+    """An image that is marked as neither counts as anatomy only in a session without readouts."""
+
+    def __init__(self) -> None:
+        self.mask, self.anatomy, self.unmarked = Stack("mask"), Stack("anatomy"), Stack("anatomy")
+        self.count = 0
+
+    def add(self, image: Image, warn: Warn) -> bool:
+        """Whether the image bears on this session's scan."""
+        self.count += 1
+        is_plain = len(image.data) == 1 and image.data.size > 0
+        if is_plain and _is_marked(image, "anatom"):
+            try:
+                self.anatomy.add(image)
+            except InputError as error:
+                warn(f"The anatomy in the stream was not used. {error}")
+            return True
+        if is_plain and _is_labels(image):
+            self.mask.add(image)
+            return True
+        warn("An image in the stream is not a label image, and was ignored. Mark a mask as DataRole Mask.")
+        try:
+            if is_plain:
+                self.unmarked.add(image)
+        except InputError:
+            self.unmarked = Stack("anatomy")
+        return False
+
+    def known(self, role: str, stated: Header, warn: Warn, *, alone: bool = False) -> Known | None:
+        if role == "mask":
+            return self.mask.known(stated, warn)
+        stack = self.unmarked if alone and not self.anatomy.images else self.anatomy
+        try:
+            return stack.known(stated, warn) if role == "anatomy" else None
+        except InputError as error:
+            warn(f"The anatomy in the stream was not used. {error}")
+            return None
+
+
+def _label_names(image: Image) -> dict[int, str]:
+    try:
+        names = json.loads("".join(image.meta.get("LabelNames", ())) or "{}")
+        return {int(label): str(name) for label, name in names.items()}
+    except (ValueError, AttributeError, RecursionError):
+        raise InputError('The mask\'s LabelNames must look like {"1": "heart"}. Correct them.') from None
+
+
+def _grid(image: Image) -> Grid:
+    place = np.array(image.placement)
+    return Grid(as_shape(image.data.shape[:0:-1]), np.array(image.fov_mm), place[:3], place[3:].reshape(3, 3))
+
+
+def _is_marked(image: Image, role: str) -> bool:
+    return bool(re.search(role, " ".join(image.meta.get("DataRole", ())), re.I))
+
+
+def _is_labels(image: Image) -> bool:
+    """Marked as a mask, or holding just a few whole numbers."""
+    if image.data.dtype.kind == "c":
+        return False
+    if _is_marked(image, "mask|label|segment"):
+        return True
+    values = np.unique(image.data)
+    return len(values) <= MAX_UNMARKED_LABELS and values[0] >= 0 and bool(np.all(values == np.round(values)))
