@@ -5,23 +5,28 @@ import numpy as np
 WATER_PPM, WATER_WIDTH_PPM = 4.65, 0.4
 METABOLITES_PPM = (1.0, 3.4)
 WINDOW_S = 0.2
-# Of water over the tallest other line. Real suppressed spectra gave 2 to 69, and most unsuppressed ones 585
-# to 2764. A phantom of strong solutions gave 122, and so does not count as plain.
-UNSUPPRESSED = 300.0
+# Of water over the tallest other line. Real suppressed readouts gave 2 to 69, and unsuppressed ones 424 to
+# 2764, or from 130 where noise hid every other line.
+UNSUPPRESSED, UNSUPPRESSED_IN_NOISE = 300.0, 100.0
+NOISE_PEAK = 3.5  # over the median, which noise alone seldom reaches in the band
 QUIET_SHARE = 0.4  # of the spectrum, taken to hold only noise
 MAX_SCATTER = 0.3
 
 
 def is_unsuppressed(fid: np.ndarray, dwell_s: float, frequency_hz: float, centre_ppm: float) -> bool:
     """For a ¹H FID (channels, samples). The window starts at zero, which removes the tails of the water."""
-    points = min(fid.shape[1], int(WINDOW_S / dwell_s))
-    if points < 16:
+    if not (dwell_s > 0 and frequency_hz > 0) or (points := int(min(fid.shape[1], WINDOW_S / dwell_s))) < 16:
         return False
-    spectrum = np.linalg.norm(np.fft.fft(fid[:, :points] * np.hanning(points), 4 * points), axis=0)
+    spectra = np.fft.fft(fid[:, :points] * np.hanning(points), 4 * points)
     ppm = centre_ppm + np.fft.fftfreq(4 * points, dwell_s) / frequency_hz * 1e6
-    water = spectrum[np.abs(ppm - WATER_PPM) < WATER_WIDTH_PPM]
-    rest = spectrum[(ppm > METABOLITES_PPM[0]) & (ppm < METABOLITES_PPM[1])]
-    return bool(water.size and rest.size and water.max() > UNSUPPRESSED * rest.max())
+    water = spectra[:, np.abs(ppm - WATER_PPM) < WATER_WIDTH_PPM]
+    rest = spectra[:, (ppm > METABOLITES_PPM[0]) & (ppm < METABOLITES_PPM[1])]
+    if not (water.size and rest.size):
+        return False
+    coils = water[:, np.argmax(np.linalg.norm(water, axis=0))].conj()  # the channels are combined by these
+    peak, lines = np.abs(coils @ water).max(), np.abs(coils @ rest)
+    only_noise = lines.max() < NOISE_PEAK * np.median(lines)
+    return bool(peak > (UNSUPPRESSED_IN_NOISE if only_noise else UNSUPPRESSED) * lines.max())
 
 
 def noise_colour(fids: np.ndarray) -> float | None:
@@ -37,5 +42,5 @@ def noise_colour(fids: np.ndarray) -> float | None:
     scatter = np.sqrt(2 * channels / max(noise.shape[1], 1))
     if scatter > MAX_SCATTER or not np.isfinite(noise).all():
         return None
-    smallest, *_, largest = np.linalg.eigvalsh(noise @ noise.conj().T)
+    smallest, largest = np.linalg.eigvalsh(noise @ noise.conj().T)[[0, -1]]
     return float(largest / smallest * ((1 - scatter) / (1 + scatter)) ** 2) if smallest > 0 else np.inf

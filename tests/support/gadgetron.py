@@ -1,20 +1,40 @@
 """A stand-in for Gadgetron's side of an external gadget, driven by a chain XML. It is not Gadgetron.
 
-It follows Gadgetron's source: the inner <configuration>, the header, data and a close go out, and anything
-but images, an error and one last close is fatal. The ismrmrd package reads the images, not our decoder.
+It does what Gadgetron 4.7.2 was seen to do. The inner <configuration>, the header, data and a close go out,
+to the first address of the chain's host. Anything back but images, an error and one last close is fatal. The
+ismrmrd package reads the images, not our decoder.
 """
 
+import select
 import socket
 import struct
 import subprocess
 import sys
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from xml.etree import ElementTree
 
 import ismrmrd
+import numpy as np
+
+from protocols.mrd.wire import Id, encode
 
 PATIENCE_S = 60
+PAUSE_S = 0.7  # longer than the node takes for a silence
+
+
+class NoiseAdjust:
+    """Keeps a noise scan's readouts, and whitens those of the scans that follow."""
+
+    def __init__(self):
+        self.matrix = None
+
+    def __call__(self, readouts):
+        readouts = list(readouts)
+        if noise := [readout.data for readout in readouts if readout.role == "noise"]:
+            self.matrix = np.linalg.inv(np.linalg.cholesky(np.cov(np.concatenate(noise, axis=1))))
+        rest = [readout for readout in readouts if readout.role != "noise"]
+        return rest if self.matrix is None else [replace(r, samples=self.matrix @ r.data) for r in rest]
 
 
 @dataclass
@@ -30,6 +50,19 @@ class Link:
 
     def send_text(self, number, text):
         self.socket.sendall(struct.pack("<HI", number, len(text.encode())) + text.encode())
+
+    def relay(self, readouts, pause_after=None):
+        """Pass on a scanner's readouts, but never its text. An error from the gadget loses the rest.
+
+        The close goes out all the same if the scanner's link has dropped, so give just the readouts before.
+        """
+        for number, readout in enumerate(readouts):
+            answered = select.select([self.socket], [], [], PAUSE_S * (number == pause_after))[0]
+            if answered and self.socket.recv(2, socket.MSG_PEEK) != struct.pack("<H", 1022):
+                self.socket.shutdown(socket.SHUT_WR)
+                return self.receive()
+            self.socket.sendall(b"".join(encode(Id.ACQUISITION, readout)))
+        return self.finish()
 
     def finish(self):
         """Send the close, and read up to the gadget's."""
@@ -65,16 +98,17 @@ def external(chain_xml, header_xml, environment=None, folder=None):
         else _executed(execute, environment, folder) as link
     ):
         link.socket.settimeout(PATIENCE_S)
-        link.send_text(
-            2, '<?xml version="1.0"?>\n' + ElementTree.tostring(node.find("configuration"), "unicode")
-        )
+        inner = "".join(ElementTree.tostring(part, "unicode") for part in node.findall("configuration"))
+        link.send_text(2, '<?xml version="1.0"?>\n' + inner)
         link.send_text(3, header_xml)
         yield link
 
 
 @contextmanager
 def _connected(connect):
-    with socket.create_connection((connect.get("address", "localhost"), int(connect.get("port")))) as sock:
+    host = connect.get("address", "localhost")
+    first = "::1" if host == "localhost" else host  # as on many machines
+    with socket.create_connection((first, int(connect.get("port")))) as sock:
         yield Link(sock)
 
 

@@ -55,8 +55,7 @@ class Survey:
         self.noise_channels: set[int] = set()
         self.channels = self.slice = 0
         self.placement: tuple[float, ...] = NOWHERE  # of the first slice
-        self.encoded = False
-        self.moving = bool(header.samples_per_echo or header.ring_interleaves.size)
+        self.encoded = self.moving = False
         self._weakest: dict[object, float] = {}  # by encode
         self._strongest: tuple[float, object, np.ndarray, float] | None = None  # level, encode, FID, dwell
         self._samples: list[np.ndarray] = []
@@ -76,6 +75,7 @@ class Survey:
             self.slice = readout.counters[COUNTER["slice"]]
         if (k := readout.k) is None:
             self.encoded |= self.header.matrix != (1, 1, 1)
+            self.moving |= bool(self.header.samples_per_echo or self.header.ring_interleaves.size)
         else:
             self.encoded = self.encoded or bool(k.any())
             self.moving = self.moving or bool((k != k[0]).any())
@@ -87,7 +87,7 @@ class Survey:
         if self._room > 0 and (not self._samples or fid.shape == self._samples[0].shape):
             self._samples.append(fid.copy())
             self._room -= fid.nbytes
-        if self.header.nucleus != "1H" or self.moving or "water" in self.roles:
+        if self.header.nucleus != "1H" or self.moving:
             return
         encode = tuple(readout.counters[n] for n in ENCODING) if readout.k is None else readout.k[0].tobytes()
         level = float(np.abs(fid[:, :EARLY_SAMPLES]).max(initial=0))
@@ -99,7 +99,7 @@ class Survey:
         return noise_colour(np.array(self._samples)) if self._samples and self.channels > 1 else None
 
     def _is_unsuppressed(self) -> bool:
-        if self._strongest is None or self.moving or self.roles & {"water", "reference"}:
+        if self._strongest is None or self.moving or "reference" in self.roles:
             return False
         level, encode, fid, dwell_s = self._strongest
         header = self.header

@@ -38,12 +38,7 @@ from tests.support.peer import (
 )
 from tests.support.scans import error, run_chain
 
-
-@pytest.fixture(autouse=True)
-def _quick(monkeypatch):
-    monkeypatch.setattr("mrsinode.results.result.recon_page", lambda *_: "")
-    monkeypatch.setattr("mrsinode.inline.session.QUIET_S", 0.1)
-    monkeypatch.setattr("mrsinode.inline.node.gc.collect", lambda: 0)
+pytestmark = pytest.mark.usefixtures("quick")
 
 
 @pytest.fixture
@@ -133,10 +128,13 @@ def test_an_unknown_id_gives_what_arrived_and_an_error(port):
 
 
 def test_a_refused_scan_is_still_spooled_and_the_log_names_nobody(port, tmp_path, caplog):
-    replies = exchange(port, stream("phantom^one", other_exam(patient_name="Phantom^One")))
+    replies = exchange(
+        port, stream("phantom^one", other_exam(patient_name="Phantom^One", protocol_name="press_PHANTOM one"))
+    )
     assert "no method" in said(replies, "ERROR")
     assert "no method" in caplog.text
     assert "phantom" not in caplog.text.lower()
+    assert "protocol press_… …, client 127.0.0.1" in caplog.text
     assert mrsinode.recon(spool_of(tmp_path)).summary["status"] == "complete"
 
 
