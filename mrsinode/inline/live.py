@@ -164,7 +164,7 @@ class LiveScan:
             run.header = mark_partial(run.header, note)
             run.warn(note)
         if arrivals.relayed and arrivals.survey and "noise" not in (*plan.sketch.roles, *plan.lenders):
-            colour, known = arrivals.survey.noise_colour(), plan.noise_withheld
+            colour, known = arrivals.survey.noise_colour(), plan.sketch.noise_withheld
             run.whitened_upstream = known if colour is None else colour <= (NEARLY_WHITE if known else WHITE)
         used = plan.scans_used
         said = "; ".join(f"{role} of scan {name}" for role, name in used.items())

@@ -21,7 +21,6 @@ class Plan:
     volumes: dict[str, Known]  # by role
     lenders: dict[str, Sketch]
     notes: list[str]
-    noise_withheld: bool  # whether its noise scan came as a mere header, as behind NoiseAdjustGadget
     stands_in: bool  # whether CSI takes the place of a method that places readouts in its own way
 
     @property
@@ -59,6 +58,7 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
     sketch = sketch.model_copy(update={"method": asked})
     offered = supply.examination.lenders(sketch)
     sketch.offered = _names(offered)
+    sketch.noise_withheld = "noise" in offered and offered["noise"].kind == "header"
     lenders = {role: o for role, o in offered.items() if role not in without and o.kind != "header"}
     notes = doubts(sketch, lenders)
     for role, reason in without.items():
@@ -82,8 +82,7 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
         elif config.chosen_method(has_mask=False) in NEED_MASK:
             notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
         config = _as_csi(config)
-    withheld = "noise" in offered and offered["noise"].kind == "header"
-    return Plan(sketch, config, volumes, lenders, notes, withheld, bool(reason))
+    return Plan(sketch, config, volumes, lenders, notes, bool(reason))
 
 
 def _unfit(method: str, sketch: Sketch, lenders: Mapping[str, Sketch]) -> str:

@@ -16,9 +16,12 @@ def lenders(scan: Sketch, others: Sequence[Sketch]) -> dict[str, Sketch]:
     if scan.kind in ("header", "images", "noise", "reference"):
         return {}
     peers = [other for other in others if other.name != scan.name and _same_coils(scan, other)]
-    placed = [o for o in peers if o.whole and o.channels == scan.channels and _same_volume(scan, o)]
+    noise = _noise(scan, peers) if "noise" not in scan.roles else None
+    withheld = bool(noise and noise.kind == "header")  # whitened channels do not go with raw ones
+    alike = [o for o in peers if o.whole and (o.channels, o.noise_withheld) == (scan.channels, withheld)]
+    placed = [other for other in alike if _same_volume(scan, other)]
     found = {
-        "noise": _noise(scan, peers),
+        "noise": noise,
         "water": _best(scan, [other for other in placed if other.kind == "water" and scan.kind != "water"]),
         "reference": _best(scan, [other for other in placed if _is_reference(scan, other)]),
     }

@@ -42,6 +42,7 @@ class Sketch(Stored):
     method: str = ""  # that was asked for
     offered: dict[str, str] = Field(default_factory=dict)  # the scans found for it, even if useless
     volumes: dict[str, str] = Field(default_factory=dict)  # digests of those it brought or used
+    noise_withheld: bool = False  # whether its noise scan came as a mere header, as behind NoiseAdjustGadget
     unnamed: bool = False  # whether its results name no patient
     identity: dict[str, str] = Field(default_factory=dict)  # the patient and study, if it brought images
 

@@ -151,6 +151,21 @@ def test_behind_noise_adjust(tmp_path):
 
 
 @pytest.mark.usefixtures("quick")
+def test_water_that_gadgetron_whitened_serves_only_scans_that_it_whitened(tmp_path):
+    one, adjust = patient(1), NoiseAdjust()
+    with running_node(tmp_path) as port:
+        for role in ("noise", "water"):
+            relayed(port, one.header(), adjust(one.readouts(role)))
+        assert (
+            "water" in relayed(port, one.header(), adjust(one.readouts("signal"))).images[0].meta["ScansUsed"]
+        )
+        assert same(
+            signals(relayed(port, one.header(), one.readouts("noise", "signal"))),
+            one.offline("noise", "signal"),
+        )
+
+
+@pytest.mark.usefixtures("quick")
 def test_images_have_the_fields_that_fire_copies(tmp_path):
     one, readouts = patient(1), []
     for number, readout in enumerate(one.readouts("signal")):
