@@ -118,11 +118,12 @@ class Chain:
             note = f"{PARTIAL}: it has {self.arrived} of the {announced} readouts that its header announces."
             run.header = mark_partial(run.header, note)
             run.warn(note)
-        run.ended |= 0 < announced <= self.arrived
 
     def finish(self) -> Spectra:
         self._count()
         self._drain(self.gadgets, len(self.gadgets))
+        # Only now, so that `layout` still judges: whoever counts a file's readouts cannot vouch for the file.
+        self.run.ended |= 0 < self.run.header.announced_readouts <= self.arrived
         if self.run.spectra is None:
             raise InputError(
                 "The chain gave no spectra. Its gadgets must include layout, collect and a method."

@@ -48,6 +48,7 @@ class Layout(Gadget):
         self.interpolated = Counting(run.header.matrix, final_matrix(run.header))
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
+        self.tally.see(readout)
         return self.tally.add(list(self._place(readout)))
 
     def _place(self, readout: Readout) -> Iterable[Readout]:

@@ -88,7 +88,7 @@ def parse_header(text: str) -> Header:
         parameters |= stating(central_matrix=encoded)
     if VERSION_KEY not in parameters:
         parameters = _foreign_facts(root, encodings[0]) | parameters
-    parameters |= _links(root) | _repeats(encodings[0])
+    parameters = _repeats(encodings[0]) | parameters | _links(root)
     frequency_hz = _number(root, "experimentalConditions/H1resonanceFrequency_Hz") or 0.0
     field_t = _number(root, "acquisitionSystemInformation/systemFieldStrength_T")
     notes = list(filter(None, str(parameters.pop("ReaderNotes", "")).split("\n")))

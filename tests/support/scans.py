@@ -1,5 +1,6 @@
 """Small simulated scans, and running readouts through a chain without files."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from gadgets.chain.flow import Chain
 from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
 from recon_core.model.geometry import Grid
+from recon_core.model.readout import Flag
 from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.hardware import EddyCurrents
 from recon_core.phantoms.phantom import oblique_axes, refine
@@ -41,6 +43,12 @@ def run_chain(header, readouts, method=None, settings=None, **inputs):
         chain.push(readout)
     chain.finish()
     return run
+
+
+def unflagged(readouts):
+    """The readouts as a converter gives them: none is flagged as the last."""
+    last = Flag.LAST_IN_MEASUREMENT | Flag.LAST_IN_SLICE
+    return [replace(readout, flags=readout.flags & ~last) for readout in readouts]
 
 
 def error(got, wanted):
