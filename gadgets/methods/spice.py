@@ -8,6 +8,7 @@ from pydantic import Field
 
 from gadgets.chain.gadget import GadgetSettings
 from gadgets.chain.run import Finding, Run
+from gadgets.methods.mask_fit import check_mask_later
 from gadgets.methods.method import Method, coil_steps, lipid_labels, stack_maps, stack_slabs
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import is_undersampled
@@ -90,6 +91,7 @@ class Spice(Method):
             noise_sd=stack_maps(noise, shape) if noise else None,
         )
         self.run.quality["spice_nuisance_share"] = round(max(self.removed, default=0.0), 4)
+        check_mask_later(self.run, scan)
         if self.results:
             _judge(self.run, self.results)
             self.run.findings.append(SpiceModel(spectra, self.results[0]))

@@ -11,6 +11,7 @@ from pydantic import Field
 from gadgets.chain.gadget import GadgetSettings
 from gadgets.chain.memo import Memo, digest
 from gadgets.chain.values import Sizes, finer_grid
+from gadgets.methods.mask_fit import check_mask_later
 from gadgets.methods.method import Method
 from gadgets.methods.slam.trust import assess, warn_of_encodes
 from recon_core.compartments.layouts import MaskLayout, fine_layout, voxel_layout
@@ -81,6 +82,7 @@ class Slam(Method):
         warn_of_encodes(self.run, scan, models.slabs, self.name)
         for name in np.array(models.compartments.names)[noise_gain == 0]:
             self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")
+        check_mask_later(self.run, scan)
         self.run.deferred.append(
             partial(assess, self.run, scan, spectra, models.imagers, models.slabs, shares)
         )

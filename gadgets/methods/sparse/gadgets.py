@@ -8,6 +8,7 @@ from pydantic import Field
 
 from gadgets.chain.gadget import GadgetSettings
 from gadgets.chain.run import Finding
+from gadgets.methods.mask_fit import check_mask_later
 from gadgets.methods.method import Method, stack_slabs
 from gadgets.methods.sparse.priors import gather_priors
 from gadgets.preparing.align import still_series
@@ -86,6 +87,7 @@ class Tikhonov(Method):
             water=stack_slabs(waters, shape) if whole else None,
         )
         self._judge(results)
+        check_mask_later(self.run, scan)
         self.run.findings.append(SparseModel(spectra, priors, results))
         return replace(spectra, modelled=results[0].sparsity > 0)
 
