@@ -11,7 +11,7 @@ import numpy as np
 
 from gadgets.chain.run import Progress, no_progress
 from mrsinode.inputs import Given
-from mrsinode.options import REPLAY, File, takes
+from mrsinode.options import REPLAY, SHORTHANDS, File, takes
 from mrsinode.replaying.inbox import IMAGES, OTHER, TEXT, Inbox
 from mrsinode.replaying.stream import Stream
 from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_folder
@@ -76,6 +76,7 @@ def replay(
                 f"{to} returned no result for the config {config!r}. See its log, or try --method."
             )
         said = list(dict.fromkeys([*source.header.notes, *stream.run.warnings, *inbox.warnings]))
+        said += _unconfirmed(parameters, inbox)
         latency_s = max(inbox.last_result - stream.last_sent, 0.0)
         outputs = sorted([*files_under(stage), SUMMARY])
         summary = {
@@ -93,6 +94,25 @@ def replay(
             json.dumps(summary, indent=2, default=_plain) + "\n", "utf-8", newline="\n"
         )
     return Replayed([output / name for name in outputs], said, latency_s)
+
+
+def _unconfirmed(parameters: dict[str, Any], inbox: Inbox) -> list[str]:
+    """Warnings for what was asked of the server, and may have been dropped on the way."""
+    flags = {setting: f"--{name}" for name, setting in SHORTHANDS.items()}
+    lost = [key for key in parameters if key.strip().lower() not in inbox.parameters]
+    said = []
+    if names := ", ".join(f"{key} ({flags[key]})" if key in flags else key for key in lost if key != "dicom"):
+        said.append(
+            f"The results do not confirm these settings, so they may have been made without them: {names}. "
+            "Gadgetron drops a client's settings: put them in the chain's XML, as "
+            '<set name="GADGET.KEY" value="VALUE"/>.'
+        )
+    if "dicom" in lost and parameters["dicom"] and not inbox.names:
+        said.append(
+            "No DICOM came back, and the results do not confirm the request for it. Gadgetron drops that: "
+            "add +carrier to the method in the chain's XML."
+        )
+    return said
 
 
 def _plain(value: Any) -> Any:

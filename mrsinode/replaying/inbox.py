@@ -24,6 +24,7 @@ class Inbox:
     def __init__(self, folder: Path, header: Header) -> None:
         self.folder, self.header = folder, header
         self.warnings: list[str] = []
+        self.parameters: set[str] = set()  # those that the images say have arrived
         self.last_result: float | None = None
         self.dataset: Any = None
         self.groups: dict[int, list[tuple[Any, ...]]] = {}  # the shapes and types met in each series
@@ -66,6 +67,8 @@ class Inbox:
         (self.folder / "dicom" / f"{name}.dcm").write_bytes(content)
 
     def _image(self, image: Image, head: bytes) -> None:
+        self.warnings += [text for text in image.meta.get("Warnings", []) if text not in ("", *self.warnings)]
+        self.parameters |= {key.strip().lower() for key in image.meta.get("Parameters", [])}
         try:
             carried = unpack_carrier(image)
         except InputError as error:

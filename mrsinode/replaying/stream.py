@@ -2,11 +2,13 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from time import monotonic
+from uuid import uuid4
 
 import numpy as np
 
@@ -44,7 +46,7 @@ class Stream:
         with blaming(path):
             if not source.header.frequency_hz:
                 raise InputError("The transmitter frequency is not stated. Give it with --frequency-mhz.")
-            self.header = announced_header(replace(source, header=self.run.header))
+            self.header = announced_header(replace(source, header=self.run.header), sides)
             self.clock = scan_clock(source) if realtime else lambda _: 0.0
         self.last_sent = monotonic()
 
@@ -70,17 +72,34 @@ class Stream:
                 progress("Sending", done, self.source.count)
 
 
-def announced_header(source: Source) -> str:
-    """The header with the limits of the loop counters, by which other servers size their arrays."""
-    highest = np.zeros(len(COUNTER), int)
+def announced_header(source: Source, sides: Mapping[str, Source]) -> str:
+    """The header with how much is to come, and with the limits by which other servers size their arrays.
+
+    What the file itself lacks stays announced, so a scan that was cut short is not passed on as whole.
+    """
+    highest, roles, header = np.zeros(len(COUNTER), int), Counter[str](), source.header
     for readout in source.readouts():
+        roles[readout.role] += 1
         if readout.role not in ("noise", "auxiliary"):
             highest = np.maximum(highest, readout.counters)
+    lacking = max(header.announced_readouts - (roles.total() - roles["noise"]), 0)
+    for role, side in sides.items():
+        with blaming(side.files[0]):
+            roles[role] = sum(1 for _ in readouts_for(role, side.readouts))
+    header = header.having(
+        announced_readouts=roles.total() - roles["noise"] + lacking,
+        announced_repeats=header.announced_repeats or 1,  # or the limits would be taken for the protocol's
+    )
+    if "noise" in sides:  # Gadgetron would prefer the noise scan that the header names
+        header = header.having(noise_id=None)
+    if roles["noise"] and not header.measurement_id:
+        # NoiseAdjustGadget stores its noise under device_patient_study_measurement, and fails without.
+        header = header.having(measurement_id=f"mrsinode_replay_{uuid4().hex}_1")
     limits = "".join(
         f"<{name}><minimum>0</minimum><maximum>{highest[COUNTER[name]]}</maximum><center>0</center></{name}>"
         for name in ("average", "contrast", "phase", "repetition", "set", "segment")
     )
-    return format_header(source.header).replace("</encodingLimits>", limits + "</encodingLimits>", 1)
+    return format_header(header).replace("</encodingLimits>", limits + "</encodingLimits>", 1)
 
 
 def check_side(run: Run, role: str, side: Header) -> None:

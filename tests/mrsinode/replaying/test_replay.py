@@ -1,6 +1,7 @@
 """Replay against scripted servers on loopback."""
 
 import json
+import re
 import socket
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -16,17 +17,23 @@ from mrsinode.offline.simulation import write_simulation
 from mrsinode.replaying.stream import mask_image, scan_clock
 from protocols.client import ServerError, exchange, parse_address
 from protocols.mrd.carrier import carrier_image
+from protocols.mrd.files import write_stream
+from protocols.mrd.header import parse_header
 from protocols.mrd.image import Image
 from protocols.mrd.wire import Decoder, Id, encode
 from readers.source import Source
 from recon_core.model.header import Header
-from recon_core.model.readout import Flag, Readout
+from recon_core.model.readout import Flag, Readout, counters
 from recon_core.model.volume import Volume
 from recon_core.phantoms.phantom import oblique_axes
 from tests.support.scans import small_brain
 
 PICTURE = Image(np.arange(6, dtype="<c8").reshape(1, 1, 2, 3) * 1j, meta={"Note": ["a<b"]}, series=3)
 RESULT, CLOSE = encode(Id.IMAGE, PICTURE), encode(Id.CLOSE)
+
+
+def saying(**meta):
+    return encode(Id.IMAGE, replace(PICTURE, meta=PICTURE.meta | meta))
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +69,8 @@ def scripted(*replies, echo=False, silent=False):
 
 def test_the_stream_and_the_saved_images(scan, tmp_path):
     wider = encode(Id.IMAGE, replace(PICTURE, data=np.ones((1, 1, 2, 5), "<f4")))
-    with scripted(encode(Id.TEXT, "WARNING  thin mask"), RESULT, RESULT, wider, CLOSE) as (to, received):
+    result = saying(Parameters=["dicom", "a.b", "select.central", "ecc.enabled"])
+    with scripted(encode(Id.TEXT, "WARNING  thin mask"), result, result, wider, CLOSE) as (to, received):
         done = mrsinode.replay(scan, to, tmp_path, central="4x4", ecc=False, settings={"a.b": 2})
     assert [message.id for message in received[:4]] == [Id.CONFIG_NAME, Id.HEADER, Id.TEXT, Id.ACQUISITION]
     assert received[0].value == "default"
@@ -80,6 +88,66 @@ def test_the_stream_and_the_saved_images(scan, tmp_path):
         assert saved.read_image("image_3_1", 0).data.shape == (1, 1, 2, 5)
     np.testing.assert_array_equal(image.data, PICTURE.data)
     assert image.meta["Note"] == "a<b"
+
+
+def test_the_warnings_in_images_are_said_once(scan, tmp_path):
+    replies = [saying(Warnings=["a", "b"], Parameters=["dicom"]), saying(Warnings=["b", "c"])]
+    with scripted(encode(Id.TEXT, "WARNING a"), *replies, CLOSE) as (to, _):
+        assert mrsinode.replay(scan, to, tmp_path).warnings == ["a", "b", "c"]
+
+
+def test_settings_that_the_images_do_not_list_are_named(scan, tmp_path, capsys):
+    options = ["--central", "4x4", "--fit", "brain-1h", "--no-ecc", "--set", "Slam.Threshold=0.1"]
+    with scripted(saying(Parameters=["slam.threshold"]), CLOSE) as (to, _):
+        assert main(["replay", scan, "--to", to, "-o", tmp_path, *options]) == 0
+    settings, dicom = json.loads((tmp_path / "summary.json").read_bytes())["warnings"]
+    assert "select.central (--central), ecc.enabled (--ecc), fit.preset (--fit)." in settings
+    assert "threshold" not in settings.lower() and "chain's XML" in settings
+    assert "No DICOM" in dicom and "+carrier" in dicom
+    assert "--central" in capsys.readouterr().err
+
+
+def test_carriers_without_settings_need_no_warning(scan, tmp_path):
+    with scripted(RESULT, encode(Id.IMAGE, carrier_image("a.dcm", b"x", 1)), CLOSE) as (to, _):
+        assert mrsinode.replay(scan, to, tmp_path).warnings == []
+
+
+def sent(folder, readouts, facts=(), **sides):
+    """The header and the readouts that a server gets."""
+    header = small_brain().header.having(**dict(facts))
+    for role, own in {"scan": readouts, **sides}.items():
+        write_stream(folder / f"{role}.mrd", header, own)
+    files = {role: folder / f"{role}.mrd" for role in sides}
+    with scripted(RESULT, CLOSE) as (to, received):
+        mrsinode.replay(folder / "scan.mrd", to, folder / "out", overwrite=True, **files)
+    return parse_header(received[1].value), [m.value for m in received if m.id == Id.ACQUISITION]
+
+
+def some(count, flags=0):
+    return [
+        Readout(np.ones((1, 8), "c8"), 1e-3, flags=flags, counters=counters(average=n)) for n in range(count)
+    ]
+
+
+def test_the_header_announces_what_is_sent_and_what_the_file_lacks(tmp_path):
+    own = some(2, Flag.NOISE) + some(1, Flag.DUMMY) + some(3, Flag.WATER) + some(5)
+    header, readouts = sent(tmp_path, own, noise=some(4), water=some(7), reference=some(1))
+    assert header.announced_readouts == sum(readout.role != "noise" for readout in readouts) == 14
+    assert header.announced_repeats == 1
+    header, _ = sent(tmp_path, own, {"announced_readouts": 12, "announced_repeats": 8}, water=some(7))
+    assert (header.announced_readouts, header.announced_repeats) == (13 + 3, 8)
+
+
+def test_noise_gets_a_new_measurement_id_unless_the_scan_has_one(tmp_path):
+    noisy = some(1, Flag.NOISE) + some(1)
+    first, second = (sent(tmp_path, noisy)[0] for _ in range(2))
+    assert re.fullmatch("mrsinode_replay_[0-9a-f]{32}_1", first.measurement_id)
+    assert first.measurement_id != second.measurement_id and not first.coil_labels
+    assert not sent(tmp_path, some(1))[0].measurement_id
+    links = {"measurement_id": "1_2_3_4", "noise_id": "1_2_3_3"}
+    for sides, noise_id in (({}, "1_2_3_3"), ({"noise": some(1)}, "")):
+        header, _ = sent(tmp_path, noisy, links, **sides)
+        assert (header.measurement_id, header.noise_id) == ("1_2_3_4", noise_id)
 
 
 def test_names_from_the_server_are_not_paths(scan, tmp_path):
