@@ -44,7 +44,8 @@ def test_a_single_voxel_is_its_twix_spectrum_with_a_placeholder_for_a_voxel(name
     assert mrsinode.info(converted)["fov_mm"] is None
     image, said = inline(converted, tmp_path)
     assert error(image.data.ravel().conj(), wanted.spectra.data.ravel()) < 1e-5
-    assert said == [f"WARNING {warning}" for warning in result.warnings]
+    (unnamed,) = [text for text in said if "names no patient" in text]
+    assert [text for text in said if text != unnamed] == [f"WARNING {text}" for text in result.warnings]
 
 
 def test_the_ring_scan_is_refused_with_what_it_lacks(tmp_path):
