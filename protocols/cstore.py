@@ -6,31 +6,31 @@ one. One that the peer will never take moves to `rejected/`. Names and logs hold
 
 import logging
 import re
-import shutil
 import threading
 import time
-import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 from filelock import FileLock, Timeout
 
-from protocols.disk import move, sync_file, sync_folder
+from protocols.dicom.queue import DicomQueue, Trouble
 from recon_core.errors import InputError
 
 log = logging.getLogger("mrsinode.cstore")
 
-FORMAT = "mrsinode outbox 1"
+POLL_S = 2.0  # for objects that another process queues
 FIRST_RETRY_S, LONGEST_RETRY_S = 1.0, 60.0
 CONNECT_TIMEOUT_S, REPLY_TIMEOUT_S = 10.0, 60.0
-ABANDONED_AFTER_S = 3600.0  # a half-made copy this old belongs to no living process
 MAX_CLASSES = 128  # presentation contexts in one association
 STORED = {0x0000, 0x0001, 0x0107, 0x0116, *range(0xB000, 0xC000)}  # statuses: success, or a warning
 TRY_LATER = {0x0110, 0x0213, *range(0xA700, 0xA800)}  # failed for now, or out of resources
+UNUSABLE = -1  # in place of a status, for an object that could not be offered
+UNREADABLE = "it is not a readable DICOM file"
 _SYNTAXES = ["1.2.840.10008.1.2.1", "1.2.840.10008.1.2"]  # explicit and implicit VR, little-endian
 _ADDRESS = re.compile(r"(.+)@(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", re.ASCII)
 
@@ -64,86 +64,140 @@ class Destination:
         return f"{self.ae_title}@{host}:{self.port}"
 
 
-class Outbox:
-    """The queue in `folder` and the thread that empties it. Processes may share a folder."""
+class Sender:
+    """Associations with one destination. Threads may share it: each association is its caller's own."""
+
+    def __init__(self, destination: Destination, calling_ae: str = "MRSINODE") -> None:
+        self.destination, self.calling_ae = destination, _checked_title(calling_ae)
+        self.halted = threading.Event()
+        self._associations: WeakSet[Any] = WeakSet()
+        self._lock = threading.Lock()
+
+    def connect(self, classes: list[str]) -> Any:
+        from pynetdicom import AE, evt
+
+        # pynetdicom's log quotes UIDs and the peer's comments.
+        logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)
+        entity = AE(self.calling_ae)
+        entity.connection_timeout = entity.acse_timeout = CONNECT_TIMEOUT_S
+        entity.dimse_timeout = entity.network_timeout = REPLY_TIMEOUT_S
+        for kind in classes:
+            entity.add_requested_context(kind, _SYNTAXES)
+        to, remember = self.destination, (evt.EVT_REQUESTED, self._remember)
+        return entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
+
+    def _remember(self, event: Any) -> None:
+        with self._lock:
+            self._associations.add(event.assoc)
+        if self.halted.is_set():
+            self.halt()
+
+    def halt(self) -> None:
+        """Break off every association, since pynetdicom's threads keep the process until the peer answers."""
+        self.halted.set()
+        with self._lock:
+            for association in self._associations:
+                association.dul.kill_dul()
+
+    def store(self, association: Any, dataset: Any) -> tuple[int | None, str]:
+        """The peer's status, or None if it broke off; and why the object is not stored, if it is not."""
+        try:
+            status = association.send_c_store(dataset).get("Status")
+        except RuntimeError:  # the association has just ended
+            status = None
+        except Exception as error:
+            return UNUSABLE, f"it cannot be encoded for the peer ({type(error).__name__})"
+        if status is None:
+            if not self.halted.is_set():
+                association.abort()
+            return None, "the peer broke off"
+        return status, "" if status in STORED else f"the peer answered with status {status:04X}"
+
+    def release(self, association: Any) -> None:
+        if not self.halted.is_set():
+            association.release()
+
+    def offer(self, objects: Sequence[bytes]) -> list[str]:
+        """Offer Part 10 bytes once, with no queue. Returns for each why it is not stored, or "" if it is."""
+        datasets = [_dataset(content) for content in objects]
+        classes = sorted({dataset.SOPClassUID for dataset in datasets if dataset})[:MAX_CLASSES]
+        if not classes:
+            return [UNREADABLE] * len(objects)
+        try:
+            association = self.connect(classes)
+        except (OSError, ValueError) as error:  # the host's name is unknown
+            return [_cause(error)] * len(objects)
+        if failure := _failure(association, classes):
+            return [failure] * len(objects)
+        refused, causes = _refused(association), []
+        try:
+            for dataset in datasets:
+                if not dataset:
+                    causes.append(UNREADABLE)
+                elif dataset.SOPClassUID in refused:
+                    causes.append(f"the peer does not take SOP class {dataset.SOPClassUID}")
+                elif self.halted.is_set():
+                    causes.append("sending was stopped")
+                else:
+                    causes.append(self.store(association, dataset)[1])
+        finally:
+            self.release(association)
+        return causes
+
+
+def _dataset(content: bytes) -> Any:
+    from pydicom import dcmread
+
+    with suppress(Exception):  # pydicom has no one error for a malformed file
+        if (dataset := dcmread(BytesIO(content))).SOPClassUID.is_valid:
+            return dataset
+    return None
+
+
+def _cause(error: Exception) -> str:
+    """Not the error's text, which might quote an object."""
+    return getattr(error, "strerror", None) or type(error).__name__
+
+
+def _refused(association: Any) -> set[str]:
+    return {context.abstract_syntax for context in association.rejected_contexts}
+
+
+def _failure(association: Any, classes: list[str]) -> str:
+    """Why the peer is out of reach, if it is. One that takes none of the classes has answered."""
+    if association.is_established or _refused(association) == set(classes):
+        return ""
+    return "the association was rejected; check both AE titles" if association.is_rejected else "no answer"
+
+
+class Outbox(DicomQueue):
+    """The queue in `folder` and the thread that empties it."""
 
     def __init__(self, folder: Path, destination: Destination, calling_ae: str = "MRSINODE") -> None:
-        self.folder, self.destination = Path(folder), destination
-        self.calling_ae = _checked_title(calling_ae)
-        self._wake, self._last_round, self._halt = threading.Event(), threading.Event(), threading.Event()
+        super().__init__(folder)
+        self.destination, self._sender = destination, Sender(destination, calling_ae)
+        self._wake, self._last_round, self._halt = threading.Event(), threading.Event(), self._sender.halted
         self._thread: threading.Thread | None = None
-        self._association: Any = None
-        self._stamp = 0
-        try:
-            self._prepare()
-        except OSError as error:
-            raise InputError(
-                f"{self.folder}: cannot keep the DICOM queue here ({error.strerror}). Choose another folder."
-            ) from None
-
-    def _prepare(self) -> None:
-        marker = self.folder / "FORMAT"
-        found = marker.read_text("ascii", errors="replace").strip() if marker.exists() else ""
-        if found not in ("", FORMAT):
-            raise InputError(
-                f"{self.folder}: this DICOM queue is not in the format '{FORMAT}'. "
-                "Empty it with the version that wrote it, or move it away."
-            )
-        for name in ("pending", "rejected"):
-            (self.folder / name).mkdir(parents=True, exist_ok=True)
-        if not found:
-            marker.write_text(FORMAT + "\n", "ascii", newline="\n")
-        for path in (self.folder / "pending").glob("*.part"):
-            with suppress(FileNotFoundError, PermissionError):
-                if time.time() - path.stat().st_mtime > ABANDONED_AFTER_S:
-                    path.unlink()
-
-    def pending(self) -> list[Path]:
-        """What is still to be sent, oldest first."""
-        return sorted((self.folder / "pending").glob("*.dcm"))
+        self._trouble: Trouble | None = None
+        self.prepare()
 
     def add(self, files: Iterable[Path]) -> None:
-        """Queue copies of Part 10 files, on disk when this returns.
-
-        OSError means that some are not queued.
-        """
-        pending = self.folder / "pending"
         try:
-            for file in files:
-                self._stamp = max(time.time_ns(), self._stamp + 1)  # Windows' clock ticks every 16 ms
-                part = pending / f"{self._stamp:020d}-{uuid.uuid4().hex[:8]}.part"
-                try:
-                    shutil.copyfile(file, part)
-                    sync_file(part)
-                    move(part, part.with_suffix(".dcm"))
-                finally:
-                    part.unlink(missing_ok=True)
-            sync_folder(pending)
+            super().add(files)
         finally:
             self._wake.set()
 
+    def trouble(self) -> Trouble | None:
+        """Known even if the disk is too full to note it."""
+        return self._trouble or super().trouble()
+
     def send_now(self, objects: list[bytes]) -> list[bytes]:
         """Offer Part 10 bytes once without touching the disk, which may be full. Returns those not stored."""
-        from pydicom import dcmread
-
-        datasets = [dcmread(BytesIO(content)) for content in objects]
-        if not datasets:
-            return []
-        association = self._connect(sorted({dataset.SOPClassUID for dataset in datasets}))
-        left = []
-        for content, dataset in zip(objects, datasets, strict=True):
-            status = None
-            with suppress(RuntimeError, ValueError):  # no association, or none for this class
-                status = association.send_c_store(dataset).get("Status")
-            left += [content] * (status not in STORED)
-        association.release()
-        return left
+        return [content for content, cause in zip(objects, self._sender.offer(objects), strict=True) if cause]
 
     def start(self) -> None:
         """Begin sending, with whatever an earlier process left."""
         if self._thread is None:
-            # pynetdicom's log quotes UIDs and the peer's comments.
-            logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)
             self._last_round.clear()
             self._halt.clear()
             self._thread = threading.Thread(target=self._run, name="c-store", daemon=True)
@@ -156,9 +210,7 @@ class Outbox:
         self._last_round.set()
         self._wake.set()
         self._thread.join(wait_s)
-        self._halt.set()
-        if self._thread.is_alive() and (association := self._association) is not None:
-            association.dul.kill_dul()  # pynetdicom's thread would keep the process until the peer answers
+        self._sender.halt()
         self._thread = None
         if left := len(self.pending()):
             log.warning("%d DICOM objects stay queued for %s.", left, self.destination)
@@ -167,25 +219,41 @@ class Outbox:
         delay_s = FIRST_RETRY_S
         while True:
             self._wake.clear()
-            last = self._last_round.is_set()
+            last, known = self._last_round.is_set(), set(self.pending())
             try:
-                trouble = self._round()
-            except OSError as error:
-                trouble = error.strerror or type(error).__name__
-            except Exception as error:  # the thread must live on; the error's text might quote an object
-                trouble = type(error).__name__
-            if last or self._halt.is_set():
+                cause = self._round()
+            except Exception as error:  # the thread must live on
+                cause = _cause(error)
+            if self._halt.is_set():
                 return
-            if trouble:
-                log.warning("C-STORE to %s: %s. Next try in %g s.", self.destination, trouble, delay_s)
-            self._wake.wait(delay_s if trouble else LONGEST_RETRY_S)
-            delay_s = min(2 * delay_s, LONGEST_RETRY_S) if trouble else FIRST_RETRY_S
+            self._tried(cause)
+            if last:
+                return
+            if cause:
+                log.warning("C-STORE to %s: %s. Next try in %g s.", self.destination, cause, delay_s)
+                self._rest(delay_s, known)
+            else:
+                self._wake.wait(POLL_S)
+            delay_s = min(2 * delay_s, LONGEST_RETRY_S) if cause else FIRST_RETRY_S
+
+    def _tried(self, cause: str | None) -> None:
+        since = earlier.since if (earlier := self.trouble()) else time.time()
+        self._trouble = Trouble(str(self.destination), cause, since) if cause else None
+        if self._trouble != super().trouble():
+            self.note(self._trouble)
+
+    def _rest(self, delay_s: float, known: set[Path]) -> None:
+        """Wait that long, or until there is a new object, whichever process queued it."""
+        until = time.monotonic() + delay_s
+        while (left_s := until - time.monotonic()) > 0:
+            if self._wake.wait(min(left_s, POLL_S)) or not known.issuperset(self.pending()):
+                return
 
     def _round(self) -> str | None:
         """Offer every pending object once. Returns why some must wait, if any must."""
         if not self.pending():
             return None
-        lock = FileLock(self.folder / "lock")
+        lock = FileLock(self.lock_path)
         while True:
             with suppress(Timeout):
                 held = lock.acquire(timeout=0)
@@ -208,32 +276,17 @@ class Outbox:
                 return kind
         except Exception:  # pydicom has no one error for a malformed file
             pass
-        self._reject(path, "it is not a readable DICOM file")
+        self._reject(path, UNREADABLE)
         return None
-
-    def _connect(self, classes: list[str]) -> Any:
-        from pynetdicom import AE, evt
-
-        entity = AE(self.calling_ae)
-        entity.connection_timeout = entity.acse_timeout = CONNECT_TIMEOUT_S
-        entity.dimse_timeout = entity.network_timeout = REPLY_TIMEOUT_S
-        for kind in classes:
-            entity.add_requested_context(kind, _SYNTAXES)
-        to = self.destination
-        remember = (evt.EVT_REQUESTED, lambda event: setattr(self, "_association", event.assoc))
-        return entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
 
     def _associate(self, queue: dict[Path, str]) -> str | None:
         """One association. Takes from `queue` what it tried, or everything if the peer is out of reach."""
         classes = sorted(set(queue.values()))[:MAX_CLASSES]
-        association = self._connect(classes)
-        refused = {context.abstract_syntax for context in association.rejected_contexts}
-        if not association.is_established and refused != set(classes):
+        association = self._sender.connect(classes)
+        if failure := _failure(association, classes):
             queue.clear()
-            if association.is_rejected:
-                return "the association was rejected; check both AE titles"
-            return "no answer"
-        trouble = None
+            return failure
+        refused, trouble = _refused(association), None
         try:
             for path in [path for path, kind in queue.items() if kind in classes]:
                 if self._halt.is_set():
@@ -245,32 +298,21 @@ class Outbox:
                 if not association.is_established:
                     break
         finally:
-            if not self._halt.is_set():
-                association.release()
+            self._sender.release(association)
         return trouble
 
     def _store(self, association: Any, path: Path) -> str | None:
-        try:
-            status = association.send_c_store(path).get("Status")
-        except RuntimeError:  # the association has just ended
-            status = None
-        except Exception as error:
-            self._reject(path, f"it cannot be encoded for the peer ({type(error).__name__})")
-            return None
-        if status is None:
-            if not self._halt.is_set():
-                association.abort()
-            return "the peer broke off"
-        if status in TRY_LATER:
-            return f"the peer answered with status {status:04X}"
-        if status in STORED:
+        status, cause = self._sender.store(association, path)
+        if status is None or status in TRY_LATER:
+            return cause
+        if cause:
+            self._reject(path, cause)
+        else:
             path.unlink(missing_ok=True)
             log.info("Sent %s to %s, status %04X.", path.name, self.destination, status)
-        else:
-            self._reject(path, f"the peer answered with status {status:04X}")
         return None
 
     def _reject(self, path: Path, reason: str) -> None:
         with suppress(FileNotFoundError):
-            move(path, self.folder / "rejected" / path.name)
+            self.reject(path)
             log.error("Not sent to %s, and kept as rejected/%s: %s.", self.destination, path.name, reason)

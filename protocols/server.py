@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from queue import Queue
-from time import monotonic
+from time import monotonic, sleep
 
 from protocols.mrd.wire import Chunks, Decoder, Id, encode
 from recon_core.errors import InputError
@@ -16,6 +16,8 @@ from recon_core.errors import InputError
 MAX_IMAGE_BYTES = 256 << 20
 POLL_S = 0.1
 LINGER_S = 2.0  # how long to read on once stopping or closing
+ADMIT_S = 1.0  # how long to wait for a probe's close, and then for a free session
+CLOSE = bytes(encode(Id.CLOSE)[0])
 log = logging.getLogger("mrsinode")
 Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
@@ -101,8 +103,23 @@ class Link:
         self.sock.close()
 
 
+def opens_with_close(sock: socket.socket, within_s: float) -> bool:
+    """Whether the client's first message is a close, which is a health probe. Nothing is consumed."""
+    deadline = monotonic() + within_s
+    with suppress(OSError):
+        while (left_s := deadline - monotonic()) > 0:
+            sock.settimeout(left_s)
+            if (start := sock.recv(len(CLOSE), socket.MSG_PEEK)) != CLOSE[:1]:
+                return start == CLOSE
+            sleep(0.01)
+    return False
+
+
 class Server:
-    """Calls `handle` with each allowed client's socket, or `refuse` with it and the reason."""
+    """Calls `handle` with each allowed client's socket, or `refuse` with it and the reason.
+
+    `probe` gets those that open with a close, even when every session is taken.
+    """
 
     def __init__(
         self,
@@ -112,12 +129,15 @@ class Server:
         refuse: Callable[[socket.socket, str], None],
         allow: Sequence[str] = (),
         max_sessions: int = 8,
+        *,
+        probe: Callable[[socket.socket], None] | None = None,
+        port_flag: str = "--port",
     ) -> None:
         try:
             self.allowed = [ipaddress.ip_network(entry.strip(), strict=False) for entry in allow]
         except ValueError as error:
             raise InputError(f"--allow: {error}. Give an address, or one such as 192.168.2.0/24.") from None
-        self.handle, self.refuse, self.max_sessions = handle, refuse, max_sessions
+        self.handle, self.refuse, self.probe, self.max_sessions = handle, refuse, probe, max_sessions
         self._sessions = threading.Semaphore(max_sessions)
         self._threads: list[threading.Thread] = []
         try:
@@ -125,7 +145,7 @@ class Server:
             self.listener = socket.create_server((host, port), family=family, backlog=128)
         except (OSError, OverflowError) as error:
             raise InputError(
-                f"Cannot listen on {host}:{port} ({error}). Choose another --host or --port."
+                f"Cannot listen on {host}:{port} ({error}). Choose another --host or {port_flag}."
             ) from None
         self.port: int = self.listener.getsockname()[1]
 
@@ -154,17 +174,26 @@ class Server:
         self._threads.append(threading.Thread(target=self._run, args=(sock, host), name="mrd-session"))
         self._threads[-1].start()
 
-    def _run(self, sock: socket.socket, host: str) -> None:
+    def allows(self, host: str) -> bool:
         address = ipaddress.ip_address(host)
+        return not self.allowed or any(address in network for network in self.allowed)
+
+    def _run(self, sock: socket.socket, host: str) -> None:
         with sock:
-            if self.allowed and not any(address in network for network in self.allowed):
+            if not self.allows(host):
                 self.refuse(sock, f"{host} is not an allowed client. Add it with --allow.")
-            elif not self._sessions.acquire(timeout=1.0):
-                self.refuse(
-                    sock, f"The server is busy: its limit is {self.max_sessions} sessions. Try again."
-                )
-            else:
+                return
+            admitted = self._sessions.acquire(blocking=False)  # at once, so that clients keep their order
+            if self.probe and opens_with_close(sock, ADMIT_S):
+                if admitted:
+                    self._sessions.release()
+                self.probe(sock)
+            elif admitted or self._sessions.acquire(timeout=ADMIT_S):
                 try:
                     self.handle(sock)
                 finally:
                     self._sessions.release()
+            else:
+                self.refuse(
+                    sock, f"The server is busy: its limit is {self.max_sessions} sessions. Try again."
+                )

@@ -2,6 +2,7 @@ import logging
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 
@@ -10,9 +11,11 @@ import pydicom
 import pytest
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, MRSpectroscopyStorage, generate_uid
 from pynetdicom import AE, evt
+from pynetdicom.dul import DULServiceProvider
 
 from protocols import cstore
 from protocols.cstore import Destination, Outbox
+from protocols.dicom.queue import DicomQueue
 from recon_core.errors import InputError
 
 
@@ -186,3 +189,56 @@ def test_a_queue_of_another_version_is_refused(tmp_path, destination):
     (tmp_path / "FORMAT").write_text("mrsinode outbox 2")
     with pytest.raises(InputError, match="format"):
         Outbox(tmp_path, destination)
+
+
+def test_an_idle_or_resting_outbox_sees_what_another_process_queues(tmp_path, destination, monkeypatch):
+    monkeypatch.setattr(cstore, "POLL_S", 0.02)
+    monkeypatch.setattr(cstore, "FIRST_RETRY_S", 600)
+    outbox, other = Outbox(tmp_path / "outbox", destination), DicomQueue(tmp_path / "outbox")
+    outbox.start()
+    other.add([written(tmp_path, 1)])
+    until(other.trouble)
+    assert other.trouble()[:2] == (str(destination), "no answer")
+    with scripted_peer(destination, lambda event: 0):
+        other.add([written(tmp_path, 2)])
+        until(lambda: not (other.pending() or other.trouble()))
+        outbox.stop()
+
+
+def test_sending_from_memory_returns_what_was_not_stored(tmp_path, destination, monkeypatch):
+    outbox = Outbox(tmp_path / "outbox", destination)
+    files = [written(tmp_path, 0, MRImageStorage), *(written(tmp_path, n) for n in (1, 2))]
+    objects = [b"not DICOM", *(file.read_bytes() for file in files)]
+    assert outbox.send_now(objects) == objects
+    with scripted_peer(destination, lambda event: 0xA700 * (event.dataset.InstanceNumber == 1)):
+        assert outbox.send_now(objects) == objects[:3]
+
+    def unknown(*_, **__):
+        raise socket.gaierror(-2, "Name or service not known")
+
+    monkeypatch.setattr(AE, "associate", unknown)
+    assert outbox.send_now(objects) == objects
+
+
+def test_stopping_breaks_off_the_queue_s_association_despite_one_from_memory(tmp_path, destination):
+    links, go_on = {}, threading.Event()
+
+    def answer(event):
+        links[number := event.dataset.InstanceNumber] = event.assoc
+        return 0 if number == 2 or go_on.wait(30) else 0xA700
+
+    def requestors():
+        threads = threading.enumerate()
+        return [t for t in threads if isinstance(t, DULServiceProvider) and t.assoc.is_requestor]
+
+    outbox, before = Outbox(tmp_path / "outbox", destination), set(requestors())
+    with scripted_peer(destination, answer):
+        outbox.add([written(tmp_path, 1)])
+        outbox.start()
+        until(lambda: links)
+        assert outbox.send_now([written(tmp_path, 2).read_bytes()]) == []
+        assert links[1].is_established
+        outbox.stop(0)
+        until(lambda: before.issuperset(requestors()))
+        go_on.set()
+    assert len(outbox.pending()) == 1
