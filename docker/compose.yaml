@@ -12,7 +12,7 @@ services:
     volumes:
       - results:/data
     restart: unless-stopped
-    stop_grace_period: 60s
+    stop_grace_period: 120s
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
 volumes:

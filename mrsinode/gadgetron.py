@@ -4,6 +4,7 @@ Each scan gets a process of its own. Paths and destinations come from the enviro
 """
 
 import logging
+import math
 import os
 import tempfile
 from contextlib import closing, suppress
@@ -14,7 +15,9 @@ from gadgets.chain.inputs import SERVED
 from gadgets.gadgetron.adapter import take_over
 from mrsinode.inline.node import Node
 from mrsinode.inline.site import NodeSettings
+from mrsinode.inline.upkeep.privacy import keep_private
 from protocols.disk import is_writable
+from readers.text import number
 from recon_core.errors import InputError
 
 log = logging.getLogger("mrsinode")
@@ -24,6 +27,7 @@ def reconstruct(connection: Any) -> None:
     """Serve the one scan of a `gadgetron.external.Connection`."""
     if "GADGETRON_EXTERNAL_LOG_LEVEL" not in os.environ:
         logging.getLogger().setLevel(logging.INFO)  # the package's default lets every library's debugging in
+    keep_private()
     sock, preamble = take_over(connection)
     try:
         node = Node(_settings())
@@ -48,6 +52,16 @@ def _path(name: str) -> Path | None:
     return Path(text).expanduser() if (text := _variable(name)) else None
 
 
+def _amounts() -> dict[str, Any]:
+    amounts = {}
+    for name in ("keep_days", "keep_results_days", "keep_failed_days", "min_free_gb"):
+        if text := _variable(name.upper()):
+            amounts[name] = number(text, f"MRSINODE_{name.upper()}")
+            if not 0 <= amounts[name] < math.inf:
+                raise InputError(f"MRSINODE_{name.upper()} must be a number, 0 or more.")
+    return amounts
+
+
 def _settings() -> NodeSettings:
     return NodeSettings(
         output=_path("OUTPUT") or _default_output(),
@@ -58,15 +72,16 @@ def _settings() -> NodeSettings:
         calling_ae=_variable("CALLING_AE") or NodeSettings.calling_ae,
         hold_unnamed=_variable("HOLD_UNNAMED") == "1",
         from_environment=True,
+        **_amounts(),
     )
 
 
 def _bare_node() -> Node:
-    """One that can at least spool the scan."""
+    """One that can at least spool the scan. It deletes nothing, as it does not know the site's retention."""
     with suppress(InputError, OSError):
         if output := _path("OUTPUT"):
-            return Node(NodeSettings(output))
-    node = Node(NodeSettings(_default_output()))
+            return Node(NodeSettings(output, keep_days=math.inf))
+    node = Node(NodeSettings(_default_output(), keep_days=math.inf))
     log.info("The scan is spooled in %s", node.site.spools)
     return node
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from io import FileIO
 from pathlib import Path
-from time import time
 
 from protocols.mrd.wire import Chunks, Decoder, Id, Message, encode
 from recon_core.errors import InputError
@@ -97,11 +96,3 @@ class Spool:
         if self._file:
             with suppress(OSError), self._file:
                 os.fsync(self._file.fileno())
-
-
-def prune(folder: Path, keep_days: float, finished: Callable[[str], bool]) -> None:
-    """Delete the spools older than that, if `finished` says so of their names."""
-    for path in folder.glob(f"*{SUFFIX}"):
-        with suppress(OSError):
-            if time() - path.stat().st_mtime >= keep_days * 86400 and finished(path.stem):
-                path.unlink()

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mrsinode.cli import batch, fitting, offline, plan, replaying, serving, simulated
+from mrsinode.cli import batch, fitting, offline, plan, replaying, serving, simulated, upkeep
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
@@ -30,6 +30,8 @@ for command in (
     fitting.prior,
     plan.fslam,
     serving.serve,
+    upkeep.status,
+    upkeep.resend,
     serving.gadgetron,
     serving.stylesheet,
     replaying.replay,

@@ -42,11 +42,27 @@ def serve(
     keep_days: Annotated[
         float, Option(metavar="DAYS", help="How long to keep the raw data of finished scans.")
     ] = 30,
+    keep_results_days: Annotated[
+        float | None, Option(metavar="DAYS", help="Delete results after this long. By default they stay.")
+    ] = None,
+    keep_failed_days: Annotated[
+        float | None,
+        Option(
+            metavar="DAYS", help="Delete raw data that have no results after this long. By default they stay."
+        ),
+    ] = None,
+    min_free_gb: Annotated[
+        float, Option(metavar="GB", help="Warn when the disk has less room; 0 never.")
+    ] = 5,
+    metrics_port: Annotated[
+        int | None, Option(metavar="N", help="Serve /metrics and /health over HTTP; 0 takes a free port.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Reconstruct scans as they stream in over MRD."""
     from mrsinode.inline.node import Node
     from mrsinode.inline.site import NodeSettings
+    from mrsinode.inline.upkeep.privacy import keep_private
 
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
@@ -66,9 +82,14 @@ def serve(
         max_sessions=max_sessions,
         timeout_s=timeout,
         keep_days=keep_days,
+        keep_results_days=keep_results_days,
+        keep_failed_days=keep_failed_days,
+        min_free_gb=min_free_gb,
+        metrics_port=metrics_port,
         hold_unnamed=hold_unnamed,
     )
     with closing(Node(chosen)) as node:
+        keep_private()
         node.warm()
         server = node.listen()
         gc.freeze()  # so that collecting after each session is quick
@@ -76,6 +97,8 @@ def serve(
             if hasattr(signal, name):
                 signal.signal(getattr(signal, name), lambda *_: node.stopping.set())
         say(f"Listening on {host}:{server.port}")
+        if node.metrics_port is not None:
+            say(f"Metrics on {host}:{node.metrics_port}")
         server.serve(node.stopping)
 
 

@@ -51,6 +51,7 @@ class Entry(Stored):
     owed: bool = False  # whether saved results are still to be queued for it
     held: bool = False  # whether they are kept from it for want of a patient
     trouble: str = ""  # why they are not saved or queued yet
+    expired: bool = False  # whether retention has deleted its results
 
     @property
     def has_result(self) -> bool:
@@ -90,7 +91,7 @@ class Journal:
         self.todo.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.todo / f"{name}{LOCK}", thread_local=False)
         try:
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=0.05, poll_interval=0.01)  # longer than `status` takes to look at it
         except Timeout:
             return None
         return lock

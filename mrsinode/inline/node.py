@@ -5,7 +5,7 @@ import logging
 import socket
 import threading
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib import import_module
 
 from gadgets.chain.config import Config, methods
@@ -13,11 +13,13 @@ from mrsinode.inline.backlog import Backlog
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.session import Session
 from mrsinode.inline.site import NodeSettings, Site
+from mrsinode.inline.upkeep.health import Reason, diagnose
+from mrsinode.inline.upkeep.keeper import Keeper
+from mrsinode.inline.upkeep.privacy import private_files, tighten
 from mrsinode.results.hidden import clear_collection
-from mrsinode.results.staging import SUMMARY, require_free
+from mrsinode.results.staging import require_free
 from protocols.mrd.wire import Id, Message
 from protocols.server import Link, Server
-from protocols.spool import prune
 from recon_core.errors import InputError
 
 HEAVY = (
@@ -30,27 +32,40 @@ HEAVY = (
     "PIL.ImageDraw",
     "jinja2",
 )
-BACKLOG_S = 20.0  # how long the backlog may go on once the node is stopping
+BACKLOG_S, KEEPER_S = 20.0, 10.0  # how long each may go on once the node is stopping
 log = logging.getLogger("mrsinode")
 
 
 class Node:
-    """Serves sessions, from its own listener or on sockets that it is given. `close` it when done."""
+    """Serves sessions, from its own listener or on sockets that it is given. `close` it when done.
+
+    Until then the process creates no file that other users can read.
+    """
 
     def __init__(self, settings: NodeSettings) -> None:
-        require_free(settings.output, overwrite=True)
-        for warning in clear_collection(settings.output, any_machine=True):
-            log.warning("%s", warning)
-        self.settings, self.site = settings, Site(settings)
-        self.stopping = threading.Event()
-        self.backlog = Backlog(self.site)
+        with ExitStack() as stack:
+            stack.enter_context(private_files())
+            require_free(settings.output, overwrite=True)
+            for warning in clear_collection(settings.output, any_machine=True):
+                log.warning("%s", warning)
+            self.settings, self.site = settings, Site(settings)
+            for warning in tighten(settings.output):
+                log.warning("%s", warning)
+            self.stopping = threading.Event()
+            self.backlog, self.keeper = Backlog(self.site), Keeper(settings)
+            self.metrics_port: int | None = None  # once it is listening
+            self._held = stack.pop_all()
 
     def start(self) -> None:
-        """Begin the work that needs no client: sending, and finishing what an earlier process left."""
+        """Begin the work that needs no client: sending, finishing what an earlier process left, retention."""
         if self.site.outbox:
             self.site.outbox.start()
         self.backlog.start()
-        self._prune()
+        self.keeper.start()
+
+    def health(self) -> list[Reason]:
+        """Why results cannot be stored or sent. Empty when they can."""
+        return diagnose(self.settings.output, self)
 
     def warm(self) -> None:
         """Import now what the first scan would otherwise wait for."""
@@ -63,7 +78,14 @@ class Node:
     def listen(self) -> Server:
         """A bound server, with the node started; run it with `.serve(node.stopping)`."""
         s = self.settings
-        server = Server(s.host, s.port, self.session, self._refuse, s.allow, s.max_sessions)
+        server = Server(
+            s.host, s.port, self.session, self._refuse, s.allow, s.max_sessions, probe=self._probe
+        )
+        self._held.enter_context(server.listener)
+        if s.metrics_port is not None:
+            from mrsinode.inline.upkeep.metrics import serving_metrics
+
+            self.metrics_port = self._held.enter_context(serving_metrics(self, s.metrics_port))
         self.start()
         return server
 
@@ -87,9 +109,18 @@ class Node:
         finally:
             link.close()
         if session.intake.scan:
+            name = session.entry.name
             del session, link
-            self._prune()
+            self.keeper.after_session(name)
             gc.collect()  # a chain's arrays sit in reference cycles
+
+    def _probe(self, sock: socket.socket) -> None:
+        link = Link(sock, 1.0, self.stopping)
+        try:
+            if reasons := self.health():
+                link.send(Id.TEXT, " ".join(["ERROR", *(reason.text for reason in reasons)]))
+        finally:
+            link.close()
 
     def _refuse(self, sock: socket.socket, reason: str) -> None:
         link = Link(sock, 1.0, self.stopping)
@@ -107,16 +138,10 @@ class Node:
             link.send(Id.TEXT, f"ERROR {reason}")
         link.close()
 
-    def _prune(self) -> None:
-        prune(self.site.spools, self.settings.keep_days, self._is_complete)
-
-    def _is_complete(self, name: str) -> bool:
-        """Whether the session has ended with whole results, so that its spool is not the only copy."""
-        summary = self.settings.output / name / SUMMARY
-        return name not in self.site.journal.unfinished() and b'"status": "complete"' in summary.read_bytes()
-
     def close(self) -> None:
-        self.stopping.set()
-        self.backlog.stop(BACKLOG_S)
-        if self.site.outbox:
-            self.site.outbox.stop()
+        with self._held:
+            self.stopping.set()
+            self.backlog.stop(BACKLOG_S)
+            if self.site.outbox:
+                self.site.outbox.stop()
+            self.keeper.stop(KEEPER_S)

@@ -1,5 +1,6 @@
 """What the server was started with, and each of its sessions works from."""
 
+import math
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from gadgets.quantify.settings import FitSettings
 from mrsinode.inline.examination.claims import Claims
 from mrsinode.inline.examination.volumes import WatchedFile
 from mrsinode.inline.journal import Journal
+from mrsinode.inline.upkeep.space import MIN_FREE_GB
 from mrsinode.inputs import Given
 from protocols.cstore import Destination, Outbox
 from recon_core.errors import InputError
@@ -33,6 +35,10 @@ class NodeSettings:
     max_sessions: int = 8
     timeout_s: float = 1800.0
     keep_days: float = 30.0
+    keep_results_days: float | None = None
+    keep_failed_days: float | None = None
+    min_free_gb: float = MIN_FREE_GB
+    metrics_port: int | None = None
     hold_unnamed: bool = False
     from_environment: bool = False  # so that messages name variables, not flags
 
@@ -44,6 +50,9 @@ class NodeSettings:
                 "--max-sessions must be 1 or more, --timeout between 0 and 1000000, "
                 "and --keep-days 0 or more."
             )
+        for name in ("keep_results_days", "keep_failed_days", "min_free_gb"):
+            if (value := getattr(self, name)) is not None and not 0 <= value < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} must be a number, 0 or more.")
         if self.masks and not self.masks.is_dir():
             raise InputError(f"{self.masks} is not a folder. Create it, or give one file with --mask.")
 

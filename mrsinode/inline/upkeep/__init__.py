@@ -1,0 +1,1 @@
+"""What lets a node run for months unattended: status, health, metrics, retention and sending again."""
