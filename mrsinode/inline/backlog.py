@@ -151,6 +151,8 @@ class Backlog:
             if entry.attempts > MAX_ATTEMPTS:
                 raise InputError(f"The node ended {MAX_ATTEMPTS} times while reconstructing its spool.")
             self._read(filing, intake)
+            if entry.has_result and intake.readouts < entry.readouts:
+                raise InputError("Its spool has fewer readouts than its result, which stays as it is.")
             finished = intake.conclude(entry.cause)
             if finished is None and entry.outcome == "open":
                 raise InputError("The node ended before the first readout was spooled.")

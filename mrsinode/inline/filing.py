@@ -158,6 +158,8 @@ class Filing:
 
     def _record(self) -> None:
         if self._sketch and self.examination:
+            if self.spool.failed:  # what is left of it must neither serve others nor replace its result
+                self._sketch.whole, self._sketch.method = False, ""
             self.examination.add(self._sketch)
             for name in self.examination.outdated_by(self._sketch):
                 self.site.journal.ask_again(name)

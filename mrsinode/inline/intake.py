@@ -117,12 +117,12 @@ class Intake:
                     sketch.volumes[role] = known.digest
 
     def fail(self, error: str, cause: str) -> None:
-        """File a failure. The scan's noise and flagged water still serve, and a reference may yet come."""
+        """File a failure. The scan's noise and water still serve, and a reference may yet come."""
         sketch = None
         with suppress(InputError, OSError), open_scan(self.filing.spool.path) as source:
             survey = Survey(source.header)
             for readout in source.readouts():
-                survey.add(readout, look=False)
+                survey.add(readout)
             examination = self.filing.join(source.header.exam)
             sketch = survey.sketch(self.filing.entry.name, self.filing.entry.began)
             sketch.whole = not cause and sketch.kind in ("water", "reference") and self._is_whole(sketch.kind)

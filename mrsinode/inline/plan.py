@@ -69,10 +69,11 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
         notes.append(f"{reason}, so {asked} fell back to CSI.")
         config, lenders = _as_csi(config), {role: o for role, o in lenders.items() if role != "reference"}
     method = config.chosen_method(has_mask=True)
-    if method == "csi" and supply.streamed.mask.images:
+    if method == "csi" and supply.streamed.has_mask:
         notes.append("The mask in the stream was not used: the method csi takes none.")
     wanted = [role for role in SERVED if role not in without and (role, method) != ("mask", "csi")]
-    volumes = {role: known for role in wanted if (known := supply.find(role, notes.append))}
+    found = {role: supply.find(role, notes.append, is_water=sketch.kind == "water") for role in wanted}
+    volumes = {role: known for role, known in found.items() if known}
     is_single_voxel = sketch.matrix == (1, 1, 1) and not sketch.encoded
     if method in NEED_MASK and ("mask" not in volumes or is_single_voxel):
         if volumes.pop("mask", None):

@@ -40,7 +40,7 @@ class DicomExport:
 
     @cached_property
     def preview(self) -> np.ndarray:
-        return preview_rgb(self.result)
+        return preview_rgb(self.result, self.run.header.partial)
 
     def spectra(self) -> Iterator[Named]:
         return self._once("spectra", lambda: self._spectra(self.result, water=False))

@@ -80,12 +80,14 @@ def _preview_rows(spectra: Spectra) -> list[tuple[str, np.ndarray]]:
     return [(f"Strongest voxel {voxel}", fids[best]), ("Mean of all voxels", fids.mean(axis=0))]
 
 
-def preview_rgb(spectra: Spectra) -> np.ndarray:
+def preview_rgb(spectra: Spectra, partial: bool = False) -> np.ndarray:
     """Magnitude spectra of the first frame over a ppm axis, light on dark: uint8 (512, 768, 3)."""
     from PIL import Image, ImageDraw, ImageFont
 
     rows, part = _preview_rows(spectra), band(spectra)
     notes = [spectra.nucleus, spectra.method, "magnitude", *filter(None, spectra.frame_titles()[:1])]
+    if partial:
+        notes.insert(0, "PARTIAL scan")
     if spectra.modelled:
         notes.append("modelled")
     if len(rows) > MAX_PREVIEW_ROWS:

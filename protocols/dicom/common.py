@@ -180,7 +180,9 @@ class Study:
         identity = {keyword: written for keyword, (_, written) in _identity(exam).items()}
         if re.fullmatch(r"[^^=]{1,63}", identity["ReferringPhysicianName"]):
             identity["ReferringPhysicianName"] += "^"  # marks one component as a whole family name
-        update = f"update {self.header.revision}: " * bool(self.header.revision)
+        state = "PARTIAL " * self.header.partial + f"update {self.header.revision}: " * bool(
+            self.header.revision
+        )
         cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
         return item(
             **(cleared if self.header.anonymized else {}),
@@ -202,7 +204,7 @@ class Study:
             SeriesNumber=number,
             SeriesDate=self.date,
             SeriesTime=self.time,
-            SeriesDescription=text(f"mrsinode {update}{series}"),
+            SeriesDescription=text(f"mrsinode {state}{series}"),
             ProtocolName=text(exam.protocol_name),
             Manufacturer=self.known("Manufacturer", text(exam.manufacturer)),
             ManufacturerModelName=self.known("ManufacturerModelName", text(exam.model)),
@@ -228,7 +230,8 @@ class Study:
         """Say what the object is, and which of its values are placeholders."""
         names = ", ".join(sorted(self.placeholders))
         listed = f"Placeholders, not from the scan: {names}." if names else ""
-        description = text(" ".join(filter(None, (*sentences, self.header.scans_used))), 8192)  # leaves room
+        said = dict.fromkeys((*sentences, "PARTIAL scan." * self.header.partial, self.header.scans_used))
+        description = text(" ".join(filter(None, said)), 8192)  # leaves room for the rest
         dataset.ImageComments = " ".join(filter(None, (description, DISCLAIMER, listed)))
 
 

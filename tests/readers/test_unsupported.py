@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import mrsinode
+from mrsinode.offline.simulation import write_simulation
 from protocols.mrd.wire import Decoder
 from recon_core.errors import InputError
 from tests.support.node import running_node
+from tests.support.peer import tiny_scan
 
 
 @pytest.mark.parametrize(
@@ -48,7 +50,7 @@ def test_a_client_of_version_2_is_told_so():
 
 
 def test_arrays_in_a_stream_are_passed_over(tmp_path):
-    scan = mrsinode.simulate("discs-31p", tmp_path)["scan"]
+    scan = tmp_path / write_simulation(tiny_scan(), tmp_path)["scan"]
     with (
         ismrmrd.Dataset(str(scan), mode="r") as data,
         ismrmrd.serialization.ProtocolSerializer(str(tmp_path / "a.mrd")) as out,

@@ -20,9 +20,10 @@ def lenders(scan: Sketch, others: Sequence[Sketch]) -> dict[str, Sketch]:
     withheld = bool(noise and noise.kind == "header")  # whitened channels do not go with raw ones
     alike = [o for o in peers if o.whole and (o.channels, o.noise_withheld) == (scan.channels, withheld)]
     placed = [other for other in alike if _same_volume(scan, other)]
+    waters = [other for other in placed if other.kind == "water" and scan.kind != "water"]
     found = {
         "noise": noise,
-        "water": _best(scan, [other for other in placed if other.kind == "water" and scan.kind != "water"]),
+        "water": _best(scan, waters, after=_follows(waters, [scan, *placed])),
         "reference": _best(scan, [other for other in placed if _is_reference(scan, other)]),
     }
     return {role: other for role, other in found.items() if other and role not in scan.roles}
@@ -98,12 +99,20 @@ def _is_reference(scan: Sketch, other: Sketch) -> bool:
     return False
 
 
-def _best(scan: Sketch, candidates: Sequence[Sketch]) -> Sketch | None:
-    """The most alike. Among equals the latest before the scan, or else the first after it."""
+def _follows(waters: Sequence[Sketch], scans: Sequence[Sketch]) -> bool:
+    """Whether this examination takes its water after its scans, as the first of them show."""
+    needing = [
+        scan.began for scan in scans if scan.kind in ("fid", "grid", "path") and "water" not in scan.roles
+    ]
+    return bool(waters and needing) and min(needing) < min(water.began for water in waters)
+
+
+def _best(scan: Sketch, candidates: Sequence[Sketch], after: bool = False) -> Sketch | None:
+    """The most alike. Among equals the nearest in time, before the scan if there is one, or `after` it."""
 
     def rank(other: Sketch) -> tuple[object, ...]:
         encoding = other.encoded if other.kind == "water" else other.encoded != (scan.method == "rapid")
         alike = (_is_placed(other), other.kind == "reference", encoding, _same_echo(scan, other))
-        return (*alike, other.began < scan.began, -abs(other.began - scan.began))
+        return (*alike, (other.began > scan.began) == after, -abs(other.began - scan.began))
 
     return max(candidates, key=rank, default=None)

@@ -24,8 +24,7 @@ class Examination:
     def __init__(self, output: Path, exam: Exam) -> None:
         self.output, self.exam = output, exam
         uid = exam.frame_of_reference_uid or exam.study_uid
-        self.is_stated = bool(uid or exam.patient_id or exam.patient_name)
-        self.key = digest((uid, exam.patient_id, exam.patient_name))
+        self.key = digest((uid or exam.study_date + exam.study_id, exam.patient_id, exam.patient_name))
         self.frame = digest(uid)[:16] if UID.fullmatch(uid) else ""
         self.folder = output / "examinations" / f"{self.frame}-{self.key[:16]}" if self.frame else None
 

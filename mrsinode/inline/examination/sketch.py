@@ -62,8 +62,7 @@ class Survey:
         self._samples: list[np.ndarray] = []
         self._room = SAMPLE_BYTES * samples
 
-    def add(self, readout: Readout, *, look: bool = True) -> None:
-        """Without `look` the samples are not read."""
+    def add(self, readout: Readout) -> None:
         if (role := readout.role) == "noise":
             self.noise_channels.add(readout.shape[0])
         if role in ("auxiliary", "navigator") or 0 in readout.shape:
@@ -80,7 +79,7 @@ class Survey:
         else:
             self.encoded = self.encoded or bool(k.any())
             self.moving = self.moving or bool((k != k[0]).any())
-        if look and role == "signal":
+        if role == "signal":
             self._look_at(readout)
 
     def _look_at(self, readout: Readout) -> None:

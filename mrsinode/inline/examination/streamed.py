@@ -71,42 +71,75 @@ class Stack:
 
 
 class Streamed:
-    """An image that is marked as neither counts as anatomy only in a session without readouts."""
+    """An unmarked series is a mask if all its images look like labels.
+
+    Any other counts as anatomy, but only in a session without readouts.
+    """
 
     def __init__(self) -> None:
-        self.mask, self.anatomy, self.unmarked = Stack("mask"), Stack("anatomy"), Stack("anatomy")
+        self.mask, self.anatomy = Stack("mask"), Stack("anatomy")
+        self.like_mask, self.unmarked = Stack("mask"), Stack("anatomy")
         self.count = 0
+        self._pictures: set[object] = set()  # the series that have shown that they are no labels
+
+    @property
+    def has_mask(self) -> bool:
+        return bool(self.mask.images) or any(image.data.any() for image in self.like_mask.images.values())
 
     def add(self, image: Image, warn: Warn) -> bool:
         """Whether the image bears on this session's scan."""
         self.count += 1
         is_plain = len(image.data) == 1 and image.data.size > 0
+        is_real = is_plain and image.data.dtype.kind != "c"
         if is_plain and _is_marked(image, "anatom"):
             try:
                 self.anatomy.add(image)
             except InputError as error:
                 warn(f"The anatomy in the stream was not used. {error}")
-            return True
-        if is_plain and _is_labels(image):
+        elif is_real and _is_marked(image, "mask|label|segment"):
             self.mask.add(image)
-            return True
-        warn("An image in the stream is not a label image, and was ignored. Mark a mask as DataRole Mask.")
+        elif is_real and _looks_like_labels(image) and not self._is_of_pictures(image):
+            self.like_mask.add(image)
+        else:
+            warn(
+                "An image in the stream is not a label image, and was ignored. Mark a mask as DataRole Mask."
+            )
+            return is_plain and self._add_picture(image)
+        return True
+
+    def _is_of_pictures(self, image: Image) -> bool:
+        return _series(image) in self._pictures and image.data.shape[1] == 1
+
+    def _add_picture(self, image: Image) -> bool:
+        """Returns whether what passed for a mask has proved to be the blank end of this series."""
+        self._pictures.add(_series(image))
+        blank = [own for own in self.like_mask.images.values() if self._is_of_pictures(own)]
+        if blank:
+            self.like_mask = Stack("mask")
         try:
-            if is_plain:
-                self.unmarked.add(image)
+            for own in (*blank, image):
+                self.unmarked.add(own)
         except InputError:
             self.unmarked = Stack("anatomy")
-        return False
+        return bool(blank)
 
     def known(self, role: str, stated: Header, warn: Warn, *, alone: bool = False) -> Known | None:
         if role == "mask":
-            return self.mask.known(stated, warn)
+            return (
+                (self.mask if self.mask.images else self.like_mask).known(stated, warn)
+                if self.has_mask
+                else None
+            )
         stack = self.unmarked if alone and not self.anatomy.images else self.anatomy
         try:
             return stack.known(stated, warn) if role == "anatomy" else None
         except InputError as error:
             warn(f"The anatomy in the stream was not used. {error}")
             return None
+
+
+def _series(image: Image) -> object:
+    return image.series, image.data.shape, image.data.dtype
 
 
 def _label_names(image: Image) -> dict[int, str]:
@@ -126,11 +159,7 @@ def _is_marked(image: Image, role: str) -> bool:
     return bool(re.search(role, " ".join(image.meta.get("DataRole", ())), re.I))
 
 
-def _is_labels(image: Image) -> bool:
-    """Marked as a mask, or holding just a few whole numbers."""
-    if image.data.dtype.kind == "c":
-        return False
-    if _is_marked(image, "mask|label|segment"):
-        return True
+def _looks_like_labels(image: Image) -> bool:
+    """It holds just a few whole numbers."""
     values = np.unique(image.data)
     return len(values) <= MAX_UNMARKED_LABELS and values[0] >= 0 and bool(np.all(values == np.round(values)))

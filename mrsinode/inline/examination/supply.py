@@ -40,14 +40,27 @@ class Supply:
         self._earlier = dict(self.entry.volumes) if filing.resumed else {}
         self._fixed = filing.resumed and self.entry.has_result
 
-    def find(self, role: str, warn: Warn) -> Known | None:
+    def find(self, role: str, warn: Warn, *, is_water: bool = False) -> Known | None:
+        """A water scan keeps to what its examination has. It may come late, when the file is another's."""
         if known := self.streamed.known(role, self.stated, warn) or self._as_before(role):
             return known
         if self._fixed and role not in self._earlier:
             return None
+        if known := self._from_folder(role, warn):
+            return known
+        earlier = self._from_record(role)
         refusals: list[str] = []
-        known = self._from_folder(role, warn) or self._from_server(role, warn, refusals.append)
-        known = known or self._from_record(role)
+        if earlier and is_water and not self.site.settings.any_exam:
+            self._first.pop(role, None)
+            self.entry.reserved.pop(role, None)
+            return earlier
+        known = self._from_server(role, warn, refusals.append)
+        if known and known.claim and earlier and earlier.digest != known.digest:
+            warn(
+                f"{self.site.files[role].label} has changed since scan {earlier.scan} of this examination. "
+                "Check that it is not the next patient's."
+            )
+        known = known or earlier
         for refusal in () if known else refusals:
             warn(refusal)
         return known
@@ -81,7 +94,7 @@ class Supply:
                 f"{file.label} was rewritten during the scan, which kept the first version. "
                 "Both now belong to this examination."
             )
-        if role in self._first and not self.examination.is_stated:
+        if role in self._first and not self.examination.folder:
             warn(f"The scan names no examination, so check that {file.label} belongs to it.")
         return self._first.get(role)
 
@@ -118,7 +131,11 @@ class Supply:
     def _from_record(self, role: str) -> Known | None:
         for examination in filter(None, (self.examination, self.examination.imaged())):
             for scan in reversed(examination.scans()):
-                if role in scan.volumes and (known := self._load(examination, role, scan.volumes[role])):
+                if (
+                    role in scan.volumes
+                    and scan.name != self.entry.name
+                    and (known := self._load(examination, role, scan.volumes[role]))
+                ):
                     return replace(known, scan=scan.name)
         return None
 

@@ -36,7 +36,7 @@ PLAY = [
     (ONE, "signal", ("mrsinode.results.result.sidecar",)),  # among the files of its results
     (TWO, "unflagged", (INLINE + "filing.Filing._saved",)),
     (TWO, "signal", ("protocols.cstore.Outbox.add",)),
-    (TWO, "signal", ("protocols.cstore.sync_file", "mrd-session", 2)),  # with one object queued
+    (TWO, "signal", ("protocols.dicom.queue.sync_file", "mrd-session", 2)),  # with one object queued
 ]
 
 
@@ -71,6 +71,9 @@ def test_two_examinations_with_a_kill_at_each_stage(tmp_path):
         assert summary(out, entry)["status"] == entry.outcome
         archived = [stored[uid] for uid in uids(out, entry.name)]
         assert {dataset.PatientID for dataset in archived} == {name}
+        assert {"PARTIAL" in d.SeriesDescription and "PARTIAL" in d.ImageComments for d in archived} == {
+            step == 5
+        }
         samples = [np.frombuffer(d.SpectroscopyData, "<c8") for d in archived if "SpectroscopyData" in d]
         arrived = np.concatenate(samples)
         assert np.isin(saved(out, entry).astype("<c8"), arrived).all()
@@ -115,6 +118,22 @@ def test_with_no_disk_at_all_results_go_to_the_archive_from_memory(tmp_path, mon
         until(lambda: entries(tmp_path) and is_idle(tmp_path))
     assert uids(tmp_path) == set(stored)
     assert same(saved(tmp_path, entries(tmp_path)[0]), ONE.offline("signal"))
+
+
+@pytest.mark.parametrize(("cut", "later"), [("signal", "water"), ("water", "signal")])
+def test_a_spool_that_a_full_disk_cut_is_neither_lent_nor_redone(tmp_path, monkeypatch, cut, later):
+    class Filling(FileIO):
+        def write(self, data):
+            return no_space() if self.tell() > 30_000 else super().write(data)
+
+    (tmp_path / "spool").mkdir()
+    with running_node(tmp_path) as port:
+        with monkeypatch.context() as full:
+            full.setattr(Spool, "_create", lambda spool: Filling(spool.path, "x"))
+            assert "could not be spooled" in said(ONE.send(port, cut), "WARNING")
+        ONE.send(port, later)
+    scan = entries(tmp_path)[cut == "water"]
+    assert scan.outcome == "complete" and same(saved(tmp_path, scan), ONE.offline("signal"))
 
 
 def test_spools_without_an_entry_are_reconstructed_once_with_their_clients_settings(tmp_path):

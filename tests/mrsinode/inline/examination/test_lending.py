@@ -73,6 +73,14 @@ def test_water_that_comes_afterwards_updates_the_result_once(port, tmp_path):
     assert "update 1" in pydicom.dcmread(tmp_path / scan.name / "dicom/spectra.dcm").SeriesDescription
 
 
+@pytest.mark.parametrize(("order", "wanted"), [("swsw", [1, 3]), ("wsws", [0, 2])])
+def test_each_scan_gets_its_own_water_whichever_comes_first(port, tmp_path, order, wanted):
+    for letter in order:
+        patient(1).send(port, "water" if letter == "w" else "signal")
+    scans = [entry for entry in entries(tmp_path) if entry.protocol == "signal"]
+    assert [used(tmp_path, scan)["water"] for scan in scans] == wanted
+
+
 @pytest.mark.parametrize(
     "exam", [{"patient_id": "other"}, {"patient_name": "Other"}, {"frame_of_reference_uid": "1.9"}]
 )
@@ -148,10 +156,10 @@ def test_lent_water_that_fails_is_left_out(port):
     assert "The water of scan" in said(replies, "WARNING") and not said(replies, "ERROR")
 
 
-def test_a_failed_scan_still_lends_its_noise(port):
+def test_a_failed_scan_still_lends_its_noise_and_water(port):
     one = patient(1)
-    assert said(one.send(port, "noise", "signal", config="mistyped"), "ERROR")
-    assert same(spectra_in(one.send(port, "signal")), one.offline("noise", "signal"))
+    assert said(one.send(port, "noise", "unflagged", config="mistyped"), "ERROR")
+    assert same(spectra_in(one.send(port, "signal")), one.offline("noise", "water", "signal"))
 
 
 @pytest.fixture(scope="module", params=["rapid", "spice"])

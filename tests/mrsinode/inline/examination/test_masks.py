@@ -11,7 +11,7 @@ from mrsinode.inline.examination.claims import Claims
 from mrsinode.replaying.stream import mask_image
 from protocols.mrd.wire import Id
 from protocols.nifti import write_volume
-from readers.volumes import read_mask
+from readers.volumes import read_anatomy, read_mask
 from tests.support.examination import entries, patient, same, saved, summary, until
 from tests.support.node import running_node
 from tests.support.peer import CLOSE, connect, exchange, opening, receive, said, spectra_in, wire
@@ -125,6 +125,44 @@ def test_an_update_keeps_the_mask_that_its_scan_had(tmp_path, mask):
         ONE.send(port, "water", config="csi")
         assert method(TWO.send(port, "signal")) == "slam-star"
     assert same(saved(tmp_path, entries(tmp_path)[0]), ONE.offline("water", "signal", mask=first))
+
+
+@pytest.mark.parametrize("water", ["water", "unflagged"])
+def test_a_late_water_scan_leaves_the_next_patients_mask_and_a_scan_warns(tmp_path, mask, water):
+    with running_node(tmp_path, mask=mask) as port:
+        ONE.send(port, "signal")
+        write(mask, TWO)
+        ONE.send(port, water)
+        assert method(TWO.send(port, "signal")) == "slam-star"
+        write(mask, TWO, shift_mm=3)
+        assert "has changed since scan" in said(TWO.send(port, "signal"), "WARNING")
+
+
+def test_scans_without_a_uid_warn_and_are_told_apart_by_date(tmp_path, mask):
+    with running_node(tmp_path, mask=mask) as port:
+        first, second = (
+            ONE.send(
+                port, "signal", header=ONE.header(frame_of_reference_uid="", study_uid="", study_date=day)
+            )
+            for day in ("20250101", "20260101")
+        )
+    assert "names no examination" in said(first, "WARNING")
+    assert (method(first), method(second)) == ("slam-star", "csi")
+
+
+def test_a_blank_slice_of_anatomy_is_no_mask(tmp_path):
+    whole, rng = mask_image(ONE.mask), np.random.default_rng(0)
+    images = b""
+    for number, top in enumerate((3, 900, 900, 1)):
+        centre = np.add(whole.placement[:3], 5 * number * np.array(whole.placement[9:]))
+        data = rng.integers(top, size=(1, 1, 16, 16), dtype="u2")
+        image = replace(whole, data=data, meta={}, placement=(*centre, *whole.placement[3:]))
+        images += wire(Id.IMAGE, replace(image, fov_mm=(*whole.fov_mm[:2], 5)))
+    with running_node(tmp_path) as port:
+        ONE.send(port, before=images)
+        assert method(ONE.send(port, "signal")) == "csi"
+    (stored,) = tmp_path.glob("examinations/*/volumes/*.nii")
+    assert read_anatomy(stored).data.shape == (16, 16, 4)
 
 
 def single_voxel():
