@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from gadgets.chain.inputs import SERVED
+from gadgets.chain.inputs import SERVED, SHARED
 from gadgets.gadgetron.adapter import take_over
 from mrsinode.inline.node import Node
 from mrsinode.inline.site import NodeSettings
@@ -66,7 +66,7 @@ def _settings() -> NodeSettings:
     return NodeSettings(
         output=_path("OUTPUT") or _default_output(),
         masks=_path("MASKS"),
-        options={name: _path(name.upper()) for name in ("config", *SERVED)},
+        options={name: _path(name.upper()) for name in ("config", *SERVED, *SHARED)},
         any_exam=_variable("ANY_EXAM") == "1",
         dicom_to=_variable("DICOM_TO"),
         calling_ae=_variable("CALLING_AE") or NodeSettings.calling_ae,

@@ -12,7 +12,7 @@ from inspect import Parameter, Signature, signature
 from os import PathLike
 from typing import Any, TypeVar
 
-from gadgets.chain.inputs import INPUTS, SERVED
+from gadgets.chain.inputs import FOR_FIT, INPUTS, SERVED, SHARED
 
 T = TypeVar("T")
 File = str | PathLike[str]
@@ -73,7 +73,7 @@ ECC = Option(
 FIT = Option(
     "fit",
     Kind.TEXT,
-    "Fit with a preset, such as brain-1h or cardiac-31p, or FILE.toml.",
+    "Fit with a preset, such as brain-lcm or cardiac-31p, or FILE.toml.",
     "PRESET",
     "fit.preset",
 )
@@ -104,8 +104,16 @@ READING = (MEASUREMENT, *CONSTANTS)
 SIDES = tuple(SIDE_SCANS.values())
 RECON = (METHOD, *INPUT.values(), CENTRAL, *SIDES, ECC, FIT, CONFIG, SETTINGS, ANONYMIZE, *READING)
 CHECK = (CONFIG, SETTINGS, *READING)
-FITTING = (SIDE_SCANS["water"], INPUT["anatomy"], ECC, CONFIG, SETTINGS, *CONSTANTS)
-SERVE = (METHOD, *(INPUT[name] for name in SERVED), FIT, CONFIG, SETTINGS)
+FITTING = (
+    SIDE_SCANS["water"],
+    INPUT["anatomy"],
+    *(INPUT[name] for name in FOR_FIT),
+    ECC,
+    CONFIG,
+    SETTINGS,
+    *CONSTANTS,
+)
+SERVE = (METHOD, *(INPUT[name] for name in (*SERVED, *SHARED)), FIT, CONFIG, SETTINGS)
 REPLAY = (
     METHOD.saying("The server's config name. Default: the server chooses."),
     INPUT["mask"],

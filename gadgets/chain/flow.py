@@ -133,6 +133,7 @@ class Chain:
         for name in given + ["reference"] * ("reference" in self.replaced):
             if name not in self.run.used:
                 self.run.warn(f"--{name} was not used: the method {self.run.spectra.method} takes none.")
+        self.run.warn_of_unfitted_inputs()
         return self.run.spectra
 
     def _drain(self, route: Sequence[Gadget], count: int) -> None:

@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from protocols.encode_table import EncodeTable
+    from readers.lcmodel import BasisFile
     from readers.trajectory import Trajectory
+    from recon_core.lcm.nulled import Measured
     from recon_core.model.volume import Volume
 
 
@@ -23,6 +25,8 @@ class Input:
     several: bool = False
     served: bool = False  # `serve` and the Gadgetron gadget take it too
     for_method: bool = True  # so there is a warning if no gadget asks for it
+    for_fit: bool = False  # likewise; `fit` takes it too
+    shared: bool = False  # `serve` takes it for all examinations, as it is no patient's
 
 
 def given(*arguments: Any, **traits: Any) -> Any:
@@ -63,6 +67,21 @@ class Inputs:
         "k for a scan that records none.", "readers.trajectory:read_trajectory", for_method=False
     )
 
+    basis: BasisFile | None = given(
+        "An LCModel .BASIS file for brain-lcm. Default: one is simulated.",
+        "readers.lcmodel:read_basis",
+        for_method=False,
+        for_fit=True,
+        shared=True,
+    )
+    macromolecules: Measured | None = given(
+        "A metabolite-nulled spectrum for brain-lcm.",
+        "gadgets.quantify.lcm.measured:read_macromolecules",
+        for_method=False,
+        for_fit=True,
+        shared=True,
+    )
+
     def notes(self) -> list[str]:
         """Their readers' warnings."""
         return [note for given in vars(self).values() for note in getattr(given, "notes", ())]
@@ -70,3 +89,5 @@ class Inputs:
 
 INPUTS: dict[str, Input] = {entry.name: entry.metadata["input"] for entry in fields(Inputs)}
 SERVED = tuple(name for name, declared in INPUTS.items() if declared.served)
+SHARED = tuple(name for name, declared in INPUTS.items() if declared.shared)
+FOR_FIT = tuple(name for name, declared in INPUTS.items() if declared.for_fit)

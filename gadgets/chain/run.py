@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from gadgets.chain.inputs import Inputs
+from gadgets.chain.inputs import FOR_FIT, Inputs
 from recon_core.coils.whitening import Whitener
 from recon_core.errors import InputError
 from recon_core.model.fitted import FitOutcome
@@ -101,6 +101,11 @@ class Run:
                 f"The scan does not state its geometry, so --{name} cannot be placed on it. Leave it out."
             )
         return volume
+
+    def warn_of_unfitted_inputs(self) -> None:
+        for name in FOR_FIT:
+            if getattr(self.inputs, name) and name not in self.used:
+                self.warn(f"--{name} was not used: this run has no fit that takes it. See --fit brain-lcm.")
 
     def scratch(self) -> "Run":
         """A run of the same scan whose warnings and figures go nowhere."""

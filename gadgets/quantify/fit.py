@@ -1,24 +1,20 @@
-"""Fits every spectrum with prior knowledge, once the spectra have gone out."""
+"""Fits every spectrum, once the spectra have gone out."""
 
-from contextlib import nullcontext
 from time import perf_counter
 
 import numpy as np
 
 from gadgets.chain.gadget import Gadget
 from gadgets.chain.run import Run, Tabulated
+from gadgets.quantify.fitter import Estimates, Fitter
 from gadgets.quantify.maps import add_maps
-from gadgets.quantify.quantities import Quantities, check_names, field_t
-from gadgets.quantify.settings import FitSettings, presets, prior_file, prior_text
-from readers.prior import parse_prior
-from readers.scans import blaming
+from gadgets.quantify.peaks import PeakFitter
+from gadgets.quantify.quantities import Quantities, Ratio, check_names
+from gadgets.quantify.settings import LCM, FitSettings
 from recon_core.errors import InputError
-from recon_core.fitting import amares
-from recon_core.fitting.prior import Prior
 from recon_core.fitting.quantify import detectability, ratio
 from recon_core.limits import require_memory
-from recon_core.model.fitted import FitOutcome
-from recon_core.model.plausible import misread
+from recon_core.model.fitted import FitOutcome, FitParts
 from recon_core.model.spectra import Spectra
 
 SEARCH_WIDTHS_HZ = (5.0, 25.0)
@@ -28,9 +24,16 @@ FAILURE = "The fit failed, so there is no results.csv."
 EMPTY, FAILED, MISFIT = "no signal", "fit failed", "misfit"
 
 
-def load_prior(preset: str, field_t: float) -> Prior:
-    with blaming(file) if (file := prior_file(preset)) else nullcontext():
-        return parse_prior(prior_text(preset), field_t)
+def _spread(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The values of the chosen FIDs as (frames, locations, ...), with NaN for the others."""
+    whole = np.full((*chosen.shape, *values.shape[1:]), np.nan, np.result_type(values, np.float32))
+    whole[chosen] = values
+    return whole
+
+
+def _spread_parts(parts: FitParts, chosen: np.ndarray) -> FitParts:
+    curves = (_spread(own, chosen) for own in (parts.components, parts.baseline, parts.residual))
+    return FitParts(parts.ppm, parts.names, *curves)
 
 
 class Fit(Gadget):
@@ -39,42 +42,34 @@ class Fit(Gadget):
 
     def __init__(self, settings: FitSettings, run: Run) -> None:
         super().__init__(settings, run)
-        self.prior: Prior | None = None
+        self.fitter: Fitter | None = None
         try:
-            self.prior = self._prior()
+            self.fitter = self._fitter()
         except InputError as error:
             if not run.live:  # a file can be run again, but a scanner is waiting for its spectra
                 raise
             run.warn(f"{PREFIX}The spectra were not fitted. {error}")
 
-    def _prior(self) -> Prior:
-        nucleus, field = self.run.header.nucleus, field_t(self.run)
-        prior = load_prior(self.settings.preset, field) if self.settings.preset else None
-        if prior is None or prior.nucleus != nucleus:
-            suited = [name for name in presets() if nucleus.lower() in name.split("-")]
-            remedy = f"Give --fit {' or '.join([*suited, 'FILE.toml'])}."
-            if prior:
-                raise InputError(
-                    f"The prior knowledge is for {prior.nucleus}, but the scan is {nucleus}. {remedy}"
-                )
-            if len(suited) != 1:
-                raise InputError(f"There is no default prior knowledge for {nucleus}. {remedy}")
-            prior = load_prior(suited[0], field)
-            self.run.settings[self.name]["preset"] = suited[0]
-        check_names(self.settings, prior.names)
-        for note in misread("The text of the prior knowledge", prior.names):
-            self.run.warn(PREFIX + note)
-        return prior
+    def _fitter(self) -> Fitter:
+        fitter: Fitter
+        if self.settings.preset == LCM:
+            from gadgets.quantify.lcm.fitter import BasisFitter
+
+            fitter = BasisFitter(self.settings, self.run)
+        else:
+            fitter = PeakFitter(self.settings, self.run)
+        check_names(self.settings, fitter.names, fitter.sums)
+        return fitter
 
     def on_spectra(self, spectra: Spectra) -> Spectra:
-        if prior := self.prior:
-            self.run.deferred.append(lambda: self._attempt(spectra, prior))
+        if fitter := self.fitter:
+            self.run.deferred.append(lambda: self._attempt(spectra, fitter))
         return spectra
 
-    def _attempt(self, spectra: Spectra, prior: Prior) -> None:
+    def _attempt(self, spectra: Spectra, fitter: Fitter) -> None:
         started, said = perf_counter(), len(self.run.warnings)
         try:
-            self._fit(spectra, prior)
+            self._fit(spectra, fitter)
         except Exception as error:  # whatever it is, the spectra are still worth having
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             self.run.warn(f"{FAILURE} {cause}")
@@ -108,79 +103,77 @@ class Fit(Gadget):
         self.run.warn(f"The spectra {why}, so the fit's bounds use the raw data's noise and are approximate.")
         return np.broadcast_to(np.ravel(spectra.noise_sd), spectra.fids.shape[:2]).ravel(), ""
 
-    def _fit(self, spectra: Spectra, prior: Prior) -> None:
-        run, settings, shape = self.run, self.settings, spectra.fids.shape[:2]
+    def _fit(self, spectra: Spectra, fitter: Fitter) -> None:
+        run = self.run
         require_memory(40 * spectra.data.size, "The fit", "Use a smaller matrix")
-        fids = spectra.fids.reshape(-1, spectra.points)
-        occupied = self._occupied(spectra, fids)
-        if not occupied.any():
+        chosen = self._occupied(spectra, spectra.fids.reshape(-1, spectra.points)).reshape(
+            spectra.fids.shape[:2]
+        )
+        if not chosen.any():
             run.warn("No spectrum rises above its noise, so none was fitted.")
         noise_sd, doubt = self._noise(spectra)
-        fits = amares.fit(
-            fids[occupied],
-            spectra.dwell_s,
-            spectra.frequency_hz,
-            spectra.centre_ppm,
-            prior,
-            start_s=spectra.start_s,
-            dead_time_s=None if settings.dead_time_ms is None else settings.dead_time_ms / 1e3,
-            noise_sd=None if noise_sd is None else noise_sd[occupied],
-            progress=lambda done, total: run.progress("Fitting", done, total),
-        )
-
-        def spread(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-            whole = np.full((len(fids), *values.shape[1:]), fill, np.result_type(values, np.float32))
-            whole[occupied] = values
-            return whole.reshape(*shape, *values.shape[1:])
-
+        found = fitter.estimate(spectra, chosen, None if noise_sd is None else noise_sd[chosen.ravel()])
         stepped = [key for d in spectra.dimensions for key, own in d.loop.steps.items() if len(set(own)) > 1]
-        quantities = Quantities(settings, run, fits.names, stepped)
-        ratios = [each for each in quantities.ratios() if each.name not in fits.names]
-        names = (*fits.names, *(each.name for each in ratios))
+        quantities = Quantities(self.settings, run, fitter.names, stepped, fitter.sums)
+        ratios = [each for each in fitter.ratios(quantities) if each.name not in fitter.names]
+        names = (*fitter.names, *(each.name for each in ratios))
 
         def padded(values: np.ndarray) -> np.ndarray:
-            return np.concatenate([values, np.full((*shape, len(ratios)), np.nan)], axis=-1)
+            return np.concatenate([values, np.full((*chosen.shape, len(ratios)), np.nan)], axis=-1)
 
-        amplitude, covariance = spread(fits.amplitude), spread(fits.covariance)
-        with np.errstate(all="ignore"):
-            values, sd = padded(amplitude), padded(np.sqrt(np.einsum("...ii->...i", covariance)))
-            for row, each in enumerate(ratios, len(fits.names)):
-                values[..., row], sd[..., row] = ratio(amplitude, covariance, each.above, each.below)
-            crlb = 100 * sd / np.abs(values)
-            tallest = fits.snr.max(axis=-1) * fits.noise_sd * np.sqrt(spectra.points / 2)
-            residual = spread(np.abs(np.fft.fft(fids[occupied] - fits.model)).max(axis=-1) / tallest)[
-                ..., None
-            ]
-        misfit = spread(fits.misfit)[..., None]
+        values, crlb = (_spread(own, chosen) for own in _with_ratios(found, ratios))
+        columns = {
+            key: padded(_spread(getattr(found, key), chosen)) for key in ("shift_ppm", "linewidth_hz", "snr")
+        }
+        shared = {"dead_time_ms": 1e3 * found.dead_time_s, "misfit": found.misfit, "residual": found.residual}
+        columns |= {
+            key: np.broadcast_to(_spread(own, chosen)[..., None], values.shape) for key, own in shared.items()
+        }
+        amplitude = values[..., : len(fitter.names)]
+        if (millimolar := quantities.concentrations(spectra, amplitude, fitter.protons)) is not None:
+            columns["concentration_mm"] = padded(millimolar)
         reasons = [
-            (~occupied.reshape(*shape, 1), EMPTY),
-            (spread(fits.converged)[..., None] != 1, FAILED),
-            ((misfit > settings.max_misfit) & (residual > settings.max_residual), MISFIT),
+            *self._reasons(found, chosen),
             (np.isnan(values), "denominator not positive"),
             (np.array(bool(doubt)), doubt),
-            (~(crlb <= settings.max_crlb_percent), f"CRLB above {settings.max_crlb_percent:g}%"),
+            (~(crlb <= self.settings.max_crlb_percent), f"CRLB above {self.settings.max_crlb_percent:g}%"),
             *((np.array(names) == each.name, each.flag) for each in ratios),
         ]
         flags = np.full(values.shape, "", object)
         for where, text in reversed(reasons):
             flags[np.broadcast_to(where, flags.shape)] = text
-        columns = {key: padded(spread(getattr(fits, key))) for key in ("shift_ppm", "linewidth_hz", "snr")}
-        shared = {
-            "dead_time_ms": 1e3 * spread(fits.dead_time_s)[..., None],
-            "misfit": misfit,
-            "residual": residual,
-        }
-        columns |= {key: np.broadcast_to(value, values.shape) for key, value in shared.items()}
-        if (millimolar := quantities.concentrations(spectra, amplitude, fits.protons)) is not None:
-            columns["concentration_mm"] = padded(millimolar)
-        outcome = FitOutcome(
-            names, values, crlb, flags.astype(str), columns, spread(fits.model), spread(fits.phase)
+        parts = found.parts and _spread_parts(found.parts, chosen)
+        model, phase, snr, width_hz = (
+            _spread(own, chosen)
+            for own in (found.model, found.phase, found.overall_snr, found.overall_width_hz)
         )
-        add_maps(run.maps, outcome, spectra, len(fits.names))
-        self._record(outcome, prior, quantities)
+        outcome = FitOutcome(
+            names,
+            values,
+            crlb,
+            flags.astype(str),
+            columns,
+            model,
+            phase,
+            parts,
+            snr,
+            width_hz,
+            fitter.description,
+        )
+        add_maps(run.maps, outcome, spectra, len(fitter.names), fitter.mapped)
+        self._record(outcome, fitter, quantities)
         run.fit = outcome
 
-    def _record(self, outcome: FitOutcome, prior: Prior, quantities: Quantities) -> None:
+    def _reasons(self, found: Estimates, chosen: np.ndarray) -> list[tuple[np.ndarray, str]]:
+        """The flags of whole spectra, each with where it applies as (frames, locations, 1)."""
+        poor = (found.misfit > self.settings.max_misfit) & (found.residual > self.settings.max_residual)
+        listed = [(~found.converged, FAILED), (poor, MISFIT), *found.doubts]
+        return [
+            (~chosen[..., None], EMPTY),
+            *((_spread(where, chosen)[..., None] == 1, text) for where, text in listed),
+        ]
+
+    def _record(self, outcome: FitOutcome, fitter: Fitter, quantities: Quantities) -> None:
         run, first = self.run, outcome.flags[..., 0]
         counts = {flag: int((first == flag).sum()) for flag in (EMPTY, FAILED, MISFIT)}
         fitted = first.size - counts[EMPTY]
@@ -191,11 +184,7 @@ class Fit(Gadget):
             run.warn(
                 "Every fitted value is flagged. Check the SNR, and that the prior knowledge suits the scan."
             )
-        if "Lac" in outcome.names and (outcome.flags[..., outcome.names.index("Lac")] == "").any():
-            run.warn(
-                "Lipid near 1.3 ppm can be fitted as lactate. Trust Lac only where its doublet is visible."
-            )
-        run.constants["fit_prior"] = prior.constants()
+        fitter.conclude(outcome.names, outcome.flags)
         if used := quantities.used:
             run.constants["fit"] = {
                 key: {"value": value, "source": source} for key, (value, source) in used.items()
@@ -207,3 +196,12 @@ class Fit(Gadget):
                 "Under a surface coil the header's flip angle is only nominal."
             )
             run.findings.append(Tabulated("Constants of the quantification", text, columns, rows))
+
+
+def _with_ratios(found: Estimates, ratios: list[Ratio]) -> tuple[np.ndarray, np.ndarray]:
+    """The amplitudes and then the ratios, and their bounds in per cent: each (n, rows)."""
+    with np.errstate(all="ignore"):
+        each = [ratio(found.amplitude, found.covariance, own.above, own.below) for own in ratios]
+        values = np.column_stack([found.amplitude, *(value for value, _ in each)])
+        sd = np.column_stack([np.sqrt(np.einsum("nii->ni", found.covariance)), *(sd for _, sd in each)])
+        return values, 100 * sd / np.abs(values)

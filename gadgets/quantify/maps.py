@@ -1,6 +1,7 @@
 """A fit's good values as images."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -12,10 +13,16 @@ MAX_FRAMES = 8
 RESERVED = re.compile(r"map|mask|preview|spectra.*|con|prn|aux|nul|com\d|lpt\d", re.I)
 
 
-def add_maps(maps: dict[str, Picture], outcome: FitOutcome, spectra: Spectra, metabolites: int) -> None:
+def add_maps(
+    maps: dict[str, Picture],
+    outcome: FitOutcome,
+    spectra: Spectra,
+    metabolites: int,
+    mapped: Collection[str] | None = None,
+) -> None:
     """One map for each row and each concentration of the first frames. Flagged values are NaN.
 
-    The rows after the first `metabolites` are ratios.
+    The rows after the first `metabolites` are ratios. If `mapped` is given, no other row gets a map.
     """
     parts = spectra.compartments
     grid = parts.grid if parts else spectra.grid
@@ -27,7 +34,7 @@ def add_maps(maps: dict[str, Picture], outcome: FitOutcome, spectra: Spectra, me
     for frame, frame_name in enumerate(spectra.frame_names()[:MAX_FRAMES]):
         for unit, values in kinds.items():
             for row, name in enumerate(outcome.names):
-                if unit and np.isnan(values[..., row]).all():
+                if (unit and np.isnan(values[..., row]).all()) or (mapped is not None and name not in mapped):
                     continue
                 good = np.where(outcome.flags[frame, :, row] == "", values[frame, :, row], np.nan)
                 if parts:

@@ -1,6 +1,6 @@
 """Which ratios and concentrations a fit gives, and the constants behind them."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,8 @@ from recon_core.model.spectra import Spectra
 PLAIN_RATIOS = (("NAA", "Cr"), ("Cho", "Cr"), ("Cho", "NAA"))
 ATP = {"gamma": ("gATP",), "gamma-alpha": ("gATP", "aATP"), "all": ("gATP", "aATP", "bATP")}
 DPG = ("DPG1", "DPG2")
+EVERY = "metabolites"  # stands for each row that is given no value of its own
+KIN = {"tNAA": "NAA", "tCr": "Cr", "tCho": "Cho", "Glx": "Glx"}  # the name under which a sum has its values
 Sourced = dict[str, tuple[float, str]]
 
 
@@ -49,12 +51,12 @@ def field_t(run: Run) -> float:
     return run.header.frequency_hz * 1e-6 / GAMMA_MHZ_PER_T[run.header.nucleus]
 
 
-def check_names(settings: FitSettings, names: Sequence[str]) -> None:
+def check_names(settings: FitSettings, names: Sequence[str], sums: Mapping[str, Sequence[str]]) -> None:
     for key in ("t1_s", "t2_s"):
-        if unknown := set(getattr(settings, key)) - {*names, "water"}:
+        if unknown := set(getattr(settings, key)) - {*names, "water", EVERY, *(["Cho"] if sums else [])}:
             raise InputError(
                 f"fit.{key} names {min(unknown)[:40]!r}, which the prior knowledge lacks. "
-                f"Choose from {', '.join(names)}, water."
+                f"Choose from {', '.join(names)}, water, {EVERY}."
             )
 
 
@@ -62,8 +64,14 @@ class Quantities:
     """`used` gathers each constant that a result depends on, with its source."""
 
     def __init__(
-        self, settings: FitSettings, run: Run, names: Sequence[str], stepped: Collection[str] = ()
+        self,
+        settings: FitSettings,
+        run: Run,
+        names: Sequence[str],
+        stepped: Collection[str] = (),
+        sums: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
+        self.sums = sums or {}
         self.stepped = stepped  # the keys that differ between frames
         self.settings, self.run, self.names = settings, run, tuple(names)
         self.at_3t, self.at_7t = abs(field_t(run) - 3) < 0.4, abs(field_t(run) - 7) < 0.6
@@ -81,11 +89,24 @@ class Quantities:
         return value
 
     def _times(self, key: str, defaults: Sourced, names: Sequence[str]) -> dict[str, float]:
-        known = defaults | {
-            name: (value, f"fit.{key}") for name, value in getattr(self.settings, key).items()
-        }
-        self.used |= {f"{key} {name}": known[name] for name in names if name in known}
-        return {name: known[name][0] for name in names if name in known}
+        given = {name: (value, f"fit.{key}") for name, value in getattr(self.settings, key).items()}
+        if self.sums and defaults:
+            typical = np.mean([value for name, (value, _) in defaults.items() if name != "water"])
+            defaults = defaults | {EVERY: (round(float(typical), 3), "assumed: the mean of the others")}
+        times = {}
+        for name in names:
+            kin = [
+                own
+                for total, parts in self.sums.items()
+                if name in (total, *parts)
+                for own in (total, KIN.get(total, total))
+            ]
+            keys = [name, *kin, *[EVERY] * (name != "water")]
+            if known := next(
+                (table[own] for table in (given, defaults) for own in keys if own in table), None
+            ):
+                self.used[f"{key} {name}"], times[name] = known, known[0]
+        return times
 
     def ratios(self) -> list[Ratio]:
         plain = [
@@ -188,9 +209,10 @@ class Quantities:
         header, names, before = self.run.header, (*self.names, "water"), dict(self.used)
         tr_ms = self._stated("repetition_time_ms", header.repetition_time_ms)
         te_ms = self._stated("echo_time_ms", header.echo_time_ms, 2000)
-        t1_s = self._times("t1_s", BRAIN_T1_S if self.at_3t else {}, names)
-        t2_s = self._times("t2_s", BRAIN_T2_S if self.at_3t else {}, names)
-        absent = [name for name in names if name not in t1_s or name not in t2_s]
+        single = [n for n, own in zip(names, (*protons, 2), strict=True) if own > 0 and n not in self.sums]
+        t1_s = self._times("t1_s", BRAIN_T1_S if self.at_3t else {}, single)
+        t2_s = self._times("t2_s", BRAIN_T2_S if self.at_3t else {}, single)
+        absent = [name for name in single if name not in t1_s or name not in t2_s]
         lacking = ["fit.repetition_time_ms"] * (not tr_ms) + ["fit.echo_time_ms"] * (te_ms is None)
         lacking += [f"fit.t1_s and fit.t2_s for {', '.join(absent)}"] * bool(absent)
         if not tr_ms or te_ms is None or "water" in absent:
@@ -203,18 +225,22 @@ class Quantities:
         self.used.setdefault("flip_deg", (flip_deg, "assumed, as in Eq. 13 of Bhaduri 2018"))
         self.used["water_mm"] = self.settings.water_mm, "fit.water_mm"
         self.used |= {
-            f"protons {n}": (float(p), "prior knowledge") for n, p in zip(names, protons, strict=False)
+            f"protons {n}": (float(p), "prior knowledge")
+            for n, p in zip(names, protons, strict=False)
+            if not self.sums
         }
         water_timing = self._water_timing(tr_ms, te_ms, flip_deg)
         left = np.full((len(amplitude), 1, len(names)), np.nan)
         for frame, own in enumerate(self._frame_timings(spectra, tr_ms, te_ms, flip_deg)):
             for index, name in enumerate(names):
                 tr, te, flip = water_timing if index == len(self.names) else own
-                if name not in absent:
+                if name in single and name not in absent:
                     decay = np.exp(-min(te / 1e3 / t2_s[name], 50))
                     left[frame, 0, index] = saturation(tr / 1e3, t1_s[name], flip) * decay
         times_s = spectra.water.times + (self.settings.dead_time_ms or 0.0) / 1e3
         water = initial_amplitude(spectra.water.fids[0], times_s)
-        return concentration(
-            amplitude, protons, water, self.settings.water_mm, left[..., :-1] / left[..., -1:]
-        )
+        visible = left[..., :-1] / left[..., -1:]
+        millimolar = concentration(amplitude, protons, water, self.settings.water_mm, visible)
+        for total, parts in self.sums.items():
+            millimolar[..., names.index(total)] = sum(millimolar[..., names.index(name)] for name in parts)
+        return millimolar

@@ -12,11 +12,12 @@ from readers.text import read_text
 from recon_core.errors import InputError
 
 PRIORS = files("gadgets.quantify") / "priors"
+LCM = "brain-lcm"  # the preset that fits a basis, and has no prior knowledge of peaks
 MAX_PRIOR_BYTES = 1 << 20
 
 
 def presets() -> list[str]:
-    return sorted(entry.name[:-5] for entry in PRIORS.iterdir() if entry.name.endswith(".toml"))
+    return sorted([LCM, *(entry.name[:-5] for entry in PRIORS.iterdir() if entry.name.endswith(".toml"))])
 
 
 def preset_name(text: str) -> str | None:
@@ -31,7 +32,9 @@ def prior_file(preset: str | None) -> Path | None:
 
 
 def prior_text(preset: str) -> str:
-    if name := preset_name(preset):
+    if (name := preset_name(preset)) == LCM:
+        raise InputError(f"{LCM} fits a basis, and has no file of prior knowledge. See --basis.")
+    if name:
         return (PRIORS / f"{name}.toml").read_text("utf-8")
     if not Path(preset).is_file():
         raise InputError(
@@ -71,6 +74,12 @@ class FitSettings(GadgetSettings):
     t2_s: Seconds = Field(default_factory=dict)
     atp: Literal["gamma", "gamma-alpha", "all"] = "gamma"
     blood_factor: float | None = Field(None, ge=0, le=1)
+    sequence: Literal["fid", "press", "steam", "slaser"] | None = None
+    first_echo_ms: float | None = Field(None, gt=0, le=2000)
+    mixing_time_ms: float | None = Field(None, ge=0, le=5000)
+    low_ppm: float = Field(0.2, ge=-1, le=1.8)
+    high_ppm: float = Field(4.2, ge=3.4, le=4.4)
+    macromolecules: Literal["basis", "generic", "none"] = "basis"
     water_mm: float = Field(55510.0, gt=0)
 
     @field_validator("preset", mode="before")

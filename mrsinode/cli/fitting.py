@@ -23,7 +23,12 @@ def fit(
     output: o.Folder,
     preset: Annotated[
         str | None,
-        Option("--fit", "--preset", metavar="PRESET", help="A preset or FILE.toml. For 1H: brain-1h."),
+        Option(
+            "--fit",
+            "--preset",
+            metavar="PRESET",
+            help="A preset or FILE.toml. For 1H: brain-1h, or brain-lcm with --basis.",
+        ),
     ] = None,
     conjugate: Annotated[bool, Option("--conjugate", help="Mirror the spectrum of a text FID.")] = False,
     overwrite: o.Overwrite = False,

@@ -125,6 +125,7 @@ class LiveScan:
         examination = self.supply.examination
         files = [(role, examination.spool(other.name)) for role, other in plan.lenders.items()]
         files += [(role, path) for role, known in plan.volumes.items() for path in known.paths]
+        files += [file for file in self.filing.site.shared_files if file[0] in plan.shared]
         plan.sketch.whole, plan.sketch.unnamed = not run.header.partial, not names_a_patient(run.header.exam)
         plan.sketch.volumes = {role: known.digest for role, known in plan.volumes.items()}
         return Finished(run, spectra, plan.sketch, files)

@@ -6,6 +6,7 @@ from typing import Any
 
 from gadgets.chain.config import Config
 from gadgets.chain.inputs import SERVED, Inputs
+from gadgets.quantify.settings import LCM, preset_name
 from mrsinode.inline.examination.lending import doubts
 from mrsinode.inline.examination.sketch import Sketch
 from mrsinode.inline.examination.supply import Supply
@@ -21,12 +22,13 @@ class Plan:
     volumes: dict[str, Known]  # by role
     lenders: dict[str, Sketch]
     notes: list[str]
+    shared: dict[str, Any]  # the server's basis and macromolecules, if the scan is fitted with them
     stands_in: bool  # whether CSI takes the place of a method that places readouts in its own way
 
     @property
     def inputs(self) -> Inputs:
         volumes: dict[str, Any] = {role: known.volume for role, known in self.volumes.items()}
-        return Inputs(**volumes)
+        return Inputs(**volumes, **self.shared)
 
     @property
     def scans_used(self) -> dict[str, str]:
@@ -83,7 +85,10 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
         elif config.chosen_method(has_mask=False) in NEED_MASK:
             notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
         config = _as_csi(config)
-    return Plan(sketch, config, volumes, lenders, notes, bool(reason))
+    shared = (
+        supply.site.shared if preset_name(str(config.sections.get("fit", {}).get("preset"))) == LCM else {}
+    )
+    return Plan(sketch, config, volumes, lenders, notes, shared, bool(reason))
 
 
 def _unfit(method: str, sketch: Sketch, lenders: Mapping[str, Sketch]) -> str:

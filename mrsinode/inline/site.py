@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gadgets.chain.inputs import SERVED
-from gadgets.quantify.fit import load_prior
-from gadgets.quantify.settings import FitSettings
+from gadgets.chain.inputs import SERVED, SHARED
+from gadgets.quantify.peaks import load_prior
+from gadgets.quantify.settings import LCM, FitSettings
 from mrsinode.inline.examination.claims import Claims
 from mrsinode.inline.examination.volumes import WatchedFile
 from mrsinode.inline.journal import Journal
 from mrsinode.inline.upkeep.space import MIN_FREE_GB
-from mrsinode.inputs import Given
+from mrsinode.inputs import Given, read_input
 from protocols.cstore import Destination, Outbox
 from recon_core.errors import InputError
 
@@ -65,13 +65,15 @@ class Site:
         self.settings, self.spools, self.config = settings, settings.output / "spool", given.config()
         self.saving = threading.Lock()  # one report at a time leaves a core for the spectra of other sessions
         for _, own in self.config.stages(has_mask=True)[0]:
-            if isinstance(own, FitSettings) and own.preset:
+            if isinstance(own, FitSettings) and own.preset and own.preset != LCM:
                 load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
         self.files: dict[str, WatchedFile] = {}
         for role in filter(given.paths, SERVED):
             label = f"MRSINODE_{role.upper()}" if settings.from_environment else f"--{role}"
             self.files[role] = WatchedFile(role, given.paths(role), label)
             self.files[role].current()
+        self.shared_files = given.named(*SHARED)
+        self.shared = {role: read_input(role, [path]) for role, path in self.shared_files}
         self.journal = Journal(settings.output)
         self.claims = Claims(settings.output, self.journal)
         self.outbox: Outbox | None = None

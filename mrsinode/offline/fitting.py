@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from gadgets.chain.config import Config
+from gadgets.chain.inputs import SHARED
 from gadgets.chain.registry import OPTIONAL
 from gadgets.chain.run import Progress, Run, no_progress
 from gadgets.quantify.fit import FAILURE, PREFIX
+from gadgets.quantify.settings import LCM
 from mrsinode.inputs import Files, Given
 from mrsinode.offline.reconstruction import recon
 from mrsinode.options import FITTING, File, takes
@@ -44,7 +46,8 @@ def fit(
     """Fit an image-space file, a result folder or a text FID. The arguments are those of `mrsinode fit`."""
     path, given = Path(spectra), Given(options)
     reading, config = given.reading, given.config()
-    preset = str(preset or config.sections.get("fit", {}).get("preset") or "auto")
+    usual = LCM if given.named(*SHARED) else "auto"
+    preset = str(preset or config.sections.get("fit", {}).get("preset") or usual)
     is_text = path.suffix.lower() in SUFFIXES
     if conjugate and not is_text:
         raise InputError("--conjugate is for text FIDs: other formats state their sense of frequency.")
@@ -87,6 +90,7 @@ def _fitted(run: Run, spectra: Spectra, config: Config, files: Files) -> Result:
             spectra = gadget(settings, run).on_spectra(spectra)
         spectra.require_finite()
     run.spectra = spectra
+    run.warn_of_unfitted_inputs()
     return Result(run, spectra, [describe_input(*file) for file in files], [path for _, path in files])
 
 

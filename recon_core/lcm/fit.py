@@ -1,0 +1,170 @@
+"""Fitting FIDs with a basis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_core.lcm.baseline import Baseline
+from recon_core.lcm.basis import Basis
+from recon_core.lcm.model import DELAY, PHASE, SHIFT, Model
+from recon_core.lcm.solve import Solver
+from recon_core.lcm.start import LANDMARKS, Start, Starter
+from recon_core.lcm.water import without_water
+from recon_core.lcm.window import PIVOT_PPM, Window
+from recon_core.parallel import chunks, in_threads, serial_blas
+from recon_core.spectral.noise import noise_variance, periodogram
+
+RANGE_PPM = (0.2, 4.2)
+HIGHEST_SNR = 2000.0  # beyond which no model is true, and priors would count for nothing
+BATCH = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """One FID's fit. Spectra are over the bins of `Fitter.window`, less the fitted phases and shift."""
+
+    amplitude: np.ndarray  # (elements,) the signal of one proton of each molecule, at time zero
+    covariance: np.ndarray
+    offset_hz: float  # of the whole spectrum from its nominal place
+    own_shift_hz: np.ndarray  # (elements,) besides that
+    linewidth_hz: float
+    own_width_hz: np.ndarray
+    phase: float  # radians, at the pivot
+    dead_time_s: float
+    noise_sd: float  # of the spectrum's real part
+    misfit: float  # RMS residual over the noise
+    converged: bool
+    stray_water: bool  # whether water lay among the metabolites
+    ambiguous: bool  # whether the peaks could as well be other metabolites'
+    components: np.ndarray  # (elements, bins) real
+    baseline: np.ndarray  # real
+    residual: np.ndarray  # complex
+    residual_fid: np.ndarray  # (time,) as the data are
+
+
+class Fitter:
+    """For FIDs whose first sample was taken at one of the times `starts_s`."""
+
+    def __init__(
+        self,
+        basis: Basis,
+        points: int,
+        dwell_s: float,
+        frequency_hz: float,
+        centre_ppm: float,
+        *,
+        starts_s: Sequence[float] = (0.0,),
+        delay_known: bool = False,
+        range_ppm: tuple[float, float] = RANGE_PPM,
+        landmarks: Sequence[str] = LANDMARKS,
+    ) -> None:
+        hz_per_ppm = frequency_hz * 1e-6
+        self.basis, self.pivot_hz = basis, (PIVOT_PPM - centre_ppm) * hz_per_ppm
+        self.window = Window(points, dwell_s, hz_per_ppm, range_ppm, basis.duration_s - max(starts_s))
+        with serial_blas():
+            baseline = Baseline(self.window)
+            self.models = [Model(basis, self.window, baseline, start_s, delay_known) for start_s in starts_s]
+        first = self.models[0]
+        usual = first.shaped(first.initial(0, 0.05 * hz_per_ppm), first.exponents(1))
+        self.peaks_ppm = self.window.ppm[np.abs(self.window.of_model(usual)).argmax(axis=1)]
+        self.starter = Starter(self.models, landmarks)
+        self.turns = 2j * np.pi * np.arange(self.window.points) * dwell_s
+
+    @serial_blas()  # the matrices are too small to gain from threads
+    def fit(
+        self,
+        fids: np.ndarray,
+        noise_sd: np.ndarray | None = None,
+        neighbours: Sequence[Sequence[int]] | None = None,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> list[Fitted | None]:
+        """None for a FID that is empty or cannot be fitted. `neighbours` lists the rows beside each.
+
+        `noise_sd` is that of one complex sample; where it is unknown, it comes from the FID's later half.
+        """
+        stated = np.broadcast_to(np.nan if noise_sd is None else noise_sd, len(fids))
+        ready = in_threads(lambda n: self._prepare(fids[n], stated[n]), range(len(fids)))
+        scores = [
+            np.zeros((3, len(self.starter.offsets_ppm))) if own is None else own.scores for own in ready
+        ]
+        priors = self.starter.priors(np.reshape([own[0] for own in scores], (len(fids), -1)), neighbours)
+
+        def work(n: int) -> Fitted | None:
+            if (own := ready[n]) is None:
+                return None
+            try:
+                return self._fit(own, self.starter.starts(own.scores, priors[n]), fids.shape[1])
+            except (np.linalg.LinAlgError, RuntimeError, ValueError):
+                return None
+
+        fitted: list[Fitted | None] = []
+        for part in chunks(len(fids), BATCH):
+            fitted += in_threads(work, range(part.start, part.stop))
+            if progress:
+                progress(part.stop, len(fids))
+        return fitted
+
+    def _prepare(self, fid: np.ndarray, stated_sd: float) -> "Prepared | None":
+        if not (np.isfinite(fid).all() and fid.any()):
+            return None
+        size = float(np.abs(fid).max())
+        filled = fid[: max(np.flatnonzero(fid)[-1] + 1, self.window.points)].astype(complex) / size
+        signal, stray = without_water(
+            filled[: len(self.turns)] * np.exp(-self.turns * self.pivot_hz), self.window
+        )
+        late = filled[len(filled) // 2 :]
+        noise = stated_sd / size if stated_sd > 0 else float(np.sqrt(noise_variance(periodogram(late))))
+        tallest = np.abs(self.window.of_data(signal)).max() / np.sqrt(len(signal))
+        unit = max(noise / np.sqrt(2), tallest / HIGHEST_SNR, 1e-12)
+        return Prepared(signal / unit, size * unit, stray, self.starter.scores(signal / unit))
+
+    def _fit(self, own: "Prepared", starts: list[Start], points: int) -> Fitted:
+        window, scale = self.window, np.sqrt(self.window.points)
+        trials = []
+        for start in starts:
+            data = window.of_data(own.fid * np.exp(-self.turns * start.offset_hz)) / scale
+            solver = Solver(self.models[start.model], data, start.phase, start.width_hz)
+            trials.append((solver.rough() + start.surprise, start, solver))
+        trials.sort(key=lambda trial: trial[0])
+        _, start, solver = trials[0]
+        solver.refine()
+        covariance, misfit = solver.covariance()
+        model, point, unit = solver.model, solver.point, own.unit * scale
+        baseline, residual = solver.parts()
+        spectrum = np.zeros(window.points, complex)
+        spectrum[window.bins] = residual * unit
+        residual_fid = np.zeros(points, np.complex64)
+        residual_fid[: window.points] = np.fft.ifft(spectrum) * np.exp(
+            self.turns * (self.pivot_hz + start.offset_hz)
+        )
+        back = unit / model.turn(point.x)
+        return Fitted(
+            amplitude=point.amplitude * unit,
+            covariance=covariance * unit**2,
+            offset_hz=start.offset_hz + point.x[SHIFT],
+            own_shift_hz=point.x[model.shifts],
+            linewidth_hz=model.linewidth_hz(point.x, solver.exponents),
+            own_width_hz=point.x[model.widths],
+            phase=float(np.angle(np.exp(1j * point.x[PHASE]))),
+            dead_time_s=model.start_s + point.x[DELAY],
+            noise_sd=unit,
+            misfit=misfit,
+            converged=solver.converged,
+            stray_water=own.stray_water,
+            ambiguous=False,
+            components=(point.spectra.view(complex) * point.amplitude[:, None] * back).real.astype(
+                np.float32
+            ),
+            baseline=(baseline * back).real,
+            residual=residual * back,
+            residual_fid=residual_fid,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    fid: np.ndarray  # about the pivot, without its water, with unit noise in each part
+    unit: float
+    stray_water: bool
+    scores: np.ndarray
