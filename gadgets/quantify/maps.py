@@ -1,7 +1,8 @@
 """A fit's good values as images."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -18,9 +19,10 @@ def add_maps(
     outcome: FitOutcome,
     spectra: Spectra,
     metabolites: int,
-    mapped: Collection[str] | None = None,
+    mapped: Sequence[str] | None = None,
 ) -> None:
     """One map for each row and each concentration of the first frames. Flagged values are NaN.
+    Then come the SNR and the linewidth of every spectrum that was fitted, flagged or not.
 
     The rows after the first `metabolites` are ratios. If `mapped` is given, no other row gets a map.
     """
@@ -28,21 +30,27 @@ def add_maps(
     grid = parts.grid if parts else spectra.grid
     if grid.size == 1:
         return
+
+    def add(stem: str, title: str, values: np.ndarray, unit: str) -> None:
+        if parts:
+            values = np.select([parts.image == label for label in parts.labels], list(values), np.nan)
+        maps[_key(stem, maps)] = Picture(title, values.reshape(grid.shape).astype(np.float32), grid, unit)
+
+    frames = list(enumerate(spectra.frame_names()[:MAX_FRAMES]))
+    wanted = outcome.names if mapped is None else mapped
+    rows = {name: outcome.names.index(name) for name in wanted if name in outcome.names}
     kinds = {"": outcome.amplitude}
     if "concentration_mm" in outcome.columns:
         kinds["mM"] = outcome.columns["concentration_mm"]
-    for frame, frame_name in enumerate(spectra.frame_names()[:MAX_FRAMES]):
-        for unit, values in kinds.items():
-            for row, name in enumerate(outcome.names):
-                if (unit and np.isnan(values[..., row]).all()) or (mapped is not None and name not in mapped):
-                    continue
-                good = np.where(outcome.flags[frame, :, row] == "", values[frame, :, row], np.nan)
-                if parts:
-                    good = np.select([parts.image == label for label in parts.labels], list(good), np.nan)
-                title = " ".join(filter(None, (name, unit, frame_name)))
-                image = good.reshape(grid.shape).astype(np.float32)
-                own_unit = unit or ("a.u." if row < metabolites else "ratio")
-                maps[_key(title, maps)] = Picture(title, image, grid, own_unit)
+    for (frame, frame_name), (unit, values), (name, row) in product(frames, kinds.items(), rows.items()):
+        if not (unit and np.isnan(values[..., row]).all()):
+            good = np.where(outcome.flags[frame, :, row] == "", values[frame, :, row], np.nan)
+            title = " ".join(filter(None, (name, unit, frame_name)))
+            add(title, title, good, unit or ("a.u." if row < metabolites else "ratio"))
+    figures = ("SNR", "SNR", outcome.snr, "ratio"), ("linewidth_Hz", "Linewidth", outcome.linewidth_hz, "Hz")
+    for (frame, frame_name), (stem, name, figure, unit) in product(frames, figures):
+        if figure is not None:
+            add(f"{stem} {frame_name}", f"{name} {frame_name}".strip(), figure[frame], unit)
 
 
 def _key(title: str, maps: dict[str, Picture]) -> str:

@@ -36,6 +36,8 @@ def fit_rows(fit: FitOutcome, spectra: Spectra) -> Iterator[Row]:
             "name": name,
             "frame": frame,
             **{f"frame_{key}": value for key, value in steps[frame].items()},
+            **{key: values[index].item() for key, values in fit.of_locations.items()},
+            "note": fit.notes.get(fit.names[row], ""),
         }
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+WHOLE_SPECTRUM = ("dead_time_ms", "misfit", "residual")  # the columns in which all rows of a fit agree
+
 
 @dataclass(frozen=True, eq=False)
 class FitParts:
@@ -36,3 +38,7 @@ class FitOutcome:
     snr: np.ndarray | None = None  # (frames, locations) of the tallest metabolite peak
     linewidth_hz: np.ndarray | None = None  # (frames, locations) of a singlet
     description: dict[str, str] = field(default_factory=dict)  # the method and its assumptions, in words
+    notes: dict[str, str] = field(default_factory=dict)  # by a row's name, words to follow "NAME is"
+    main: tuple[str, ...] | None = None  # the names to show first, if there are too many to show all
+    # Further columns of the table, such as tissue fractions: (locations,) numbers or text.
+    of_locations: dict[str, np.ndarray] = field(default_factory=dict)
