@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mrsinode.report import fits, plots
+from mrsinode.report import components, fits, plots
 from mrsinode.report.panels import Plot
 from mrsinode.report.pictures import Scale, backdrop, section, views
 from mrsinode.results.preview import strongest, voxel_at
@@ -19,6 +19,8 @@ from recon_core.spectral.bands import band, spectrum
 
 USUAL_BYTES = 2_400_000  # of spectra and numbers, before base64
 MAX_BYTES = 12_000_000  # to which that may grow, to keep one plane whole
+PARTED_BYTES = 6_000_000  # in the place of the usual, where fits have components
+MIN_POINTS = 128
 WHOLE_PLANE = 80 * 80
 MAX_FRAMES = 16
 MAX_MAP_VOXELS = 1_000_000
@@ -77,16 +79,30 @@ def _packed(
     }
     if fit is not None:
         values, flags = fits.numbers(fit, np.ix_(frames, kept))
+        overall = [own[np.ix_(frames, kept)] for own in fits.figures(fit).values()]
         reasons, which = np.unique(flags, return_inverse=True)
         packed["fit"] = {
-            "names": fit.names,
+            **fits.layout(fit),
             "colours": fits.COLOURS,
             "columns": values.shape[-1],
             "values": _text(values, "<f4"),
             "reasons": reasons.tolist(),
-            "flags": _text(which, "<i4"),
+            "flags": _text(which, "<u2"),
+            "overall": [
+                _text(own, "<f4") if own.dtype.kind == "f" else own.ravel().tolist() for own in overall
+            ],
+            "parts": fit.parts and components.packed(fit.parts, frames.tolist(), kept.tolist()),
         }
     return packed
+
+
+def _fixed_bytes(fit: FitOutcome | None) -> int:
+    """What a voxel takes besides its spectrum."""
+    if fit is None:
+        return 8
+    layout = fits.layout(fit)
+    table = len(fit.names) * (4 * len(layout["headings"]) + 2) + 4 * len(layout["figures"])
+    return 8 + table + (components.usual_bytes(fit.parts) if fit.parts else 0)
 
 
 def browser(
@@ -103,16 +119,15 @@ def browser(
     if fit is not None:
         rank += view.stack((fit.flags[0] == "").mean(axis=-1)) * len(fit.names)
     start = voxel_at(strongest(rank), rank.shape)
-    whole = min(voxels[0].size, WHOLE_PLANE)
+    channels, fixed, parts = 2 if fit is None else 3, _fixed_bytes(fit), fit.parts if fit else None
+    whole = min(voxels[0].size, WHOLE_PLANE, MAX_BYTES // (fixed + channels * MIN_POINTS))
     rank[start[0]] += (rank.max() + 1) * (whole == voxels[0].size)
     planes = _largest(rank.max(axis=(1, 2)), MAX_MAP_VOXELS // (voxels[0].size * len(maps)))
 
-    channels = 2 if fit is None else 3
-    fixed = 8 + (0 if fit is None else 4 * len(fit.names) * (len(fit.columns) + 3))
-    run = -(-len(ppm) // max((MAX_BYTES // whole - fixed) // channels, 128))
+    run = -(-len(ppm) // max((MAX_BYTES // whole - fixed) // channels, MIN_POINTS))
     curve = channels * -(-len(ppm) // run)
     frames = spread(len(spectra.data), int(np.clip(MAX_BYTES // (whole * (curve + fixed)), 1, MAX_FRAMES)))
-    most = max(USUAL_BYTES // (len(frames) * (curve + fixed)), whole)
+    most = max((PARTED_BYTES if parts else USUAL_BYTES) // (len(frames) * (curve + fixed)), whole)
     kept = voxels[planes].ravel()[_largest(rank[planes], most)]
     size = 2 if len(frames) * len(kept) * (2 * curve + fixed) <= USUAL_BYTES else 1
 
@@ -131,7 +146,8 @@ def browser(
         f"{len(planes)} of {len(voxels)} planes are here.": len(planes) < len(voxels),
         f"{len(frames)} of {len(names)} frames are here.": len(frames) < len(names),
         f"The highest of every {run} points is drawn.": run > 1,
-        "Each curve is rounded to 1/127 of the peak.": size == 1,
+        "Each curve is rounded to 1/127 of the peak.": size == 1 and not parts,
+        "The magnitude and real views are rounded to 1/127 of the peak.": size == 1 and parts,
     }
     under = unders[first] or next(filter(None, unders), "")
     return {
@@ -139,7 +155,8 @@ def browser(
         "map": section(view, images[0][first], under, extra=cursor),
         "through": through,
         "plot": plots.plot_figure(Plot(title, {"": (ppm, line)}, "Chemical shift, ppm", "Signal, a.u.")),
-        "headings": fits.headings(fit) if fit is not None else [],
+        "layout": fit and fits.layout(fit),
+        "stack": components.stack_figure(parts) if parts else "",
         "axis": AXIS_NAMES[view.normal],
         "frames": [names[frame] for frame in frames],
         "note": " ".join(note for note, applies in notes.items() if applies),

@@ -4,20 +4,22 @@ from typing import Any
 
 import numpy as np
 
+from mrsinode.report.components import levelled, stack_figure
 from mrsinode.report.panels import Plot
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import text
-from recon_core.model.fitted import FitOutcome
+from recon_core.model.fitted import WHOLE_SPECTRUM, FitOutcome
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.bands import band, spectrum
 
-COLOURS = ("#33414f", "#e0452b", "#8fa0b0")  # data, fit, residual
+COLOURS = ("#33414f", "#e0452b", "#8fa0b0", "#1596c8")  # data, fit, residual, baseline
 MAX_FITS = 64
 HEADINGS = {
     "shift_ppm": "Shift, ppm",
     "linewidth_hz": "Width, Hz",
-    "concentration_mm": "Concentration, mM",
+    "concentration_mm": "Conc., mM",
     "snr": "SNR",
+    "csf_fraction": "CSF fraction",
     "dead_time_ms": "Dead time, ms",
 }
 
@@ -34,35 +36,72 @@ def phased(spectra: Spectra, fit: FitOutcome, index: Any) -> tuple[np.ndarray, n
     return spectrum(spectra.fids[index], part) * turn, model
 
 
-def headings(fit: FitOutcome) -> list[str]:
-    """The titles of the columns of `numbers`."""
-    others = [HEADINGS.get(name, name.replace("_", " ").capitalize()) for name in fit.columns]
-    return ["Amplitude", "CRLB, %", *others]
+def _heading(name: str) -> str:
+    return HEADINGS.get(name, name.replace("_", " ").capitalize())
+
+
+def _columns(fit: FitOutcome) -> dict[str, np.ndarray]:
+    own = {_heading(name): values for name, values in fit.columns.items() if name not in WHOLE_SPECTRUM}
+    return {"Amplitude": fit.amplitude, "CRLB, %": fit.crlb_percent, **own}
+
+
+def figures(fit: FitOutcome) -> dict[str, np.ndarray]:
+    """What holds for a whole spectrum, as (frames, locations) numbers or text, by its title."""
+    overall = {"SNR": fit.snr, "Linewidth, Hz": fit.linewidth_hz}
+    shared = {_heading(name): fit.columns[name][..., 0] for name in WHOLE_SPECTRUM if name in fit.columns}
+    for name, values in fit.of_locations.items():
+        if values.dtype.kind == "f" or (values != "").any():
+            shared[_heading(name)] = np.broadcast_to(values, fit.phase.shape)
+    return {title: values for title, values in overall.items() if values is not None} | shared
+
+
+def layout(fit: FitOutcome) -> dict[str, Any]:
+    """What the tables of all spectra share. `groups` lists the rows in view, and any that are folded away."""
+    main = [fit.names.index(name) for name in fit.main or () if name in fit.names]
+    rest = [row for row in range(len(fit.names)) if row not in main]
+    return {
+        "headings": list(_columns(fit)),
+        "figures": list(figures(fit)),
+        "groups": [rows for rows in (main, rest) if rows],
+        "names": fit.names,
+        "notes": fit.notes,
+        "parted": fit.parts is not None,
+    }
 
 
 def numbers(fit: FitOutcome, index: Any) -> tuple[np.ndarray, np.ndarray]:
     """Values (..., names, columns) and flags (..., names). A missing value always has a flag."""
-    shape = fit.amplitude.shape
-    columns = [fit.amplitude, fit.crlb_percent, *fit.columns.values()]
+    shape, columns = fit.amplitude.shape, _columns(fit).values()
     values = np.stack([np.broadcast_to(np.atleast_3d(c), shape)[index] for c in columns], -1, dtype=float)
     flags = fit.flags[index].astype(str)
     return values, np.where((flags == "") & ~np.isfinite(values[..., 0]), "no value", flags)
 
 
-def _number(value: float) -> str:
+def _number(value: float | str) -> str:
+    if isinstance(value, str):
+        return value or "–"
     return text(float(f"{value:.4g}")) if np.isfinite(value) else "–"
 
 
 def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) -> dict[str, Any]:
-    ppm = spectra.ppm()[band(spectra)]
-    data, model = (curve.real for curve in phased(spectra, fit, index))
+    stack, baseline = "", []
+    if fit.parts and (parts := levelled(fit.parts, index)) is not None:
+        ppm, data, model, baseline = fit.parts.ppm, parts[0] + parts[2], parts[0], [parts[1]]
+        stack = stack_figure(fit.parts, index)
+    else:
+        ppm = spectra.ppm()[band(spectra)]
+        data, model = (curve.real for curve in phased(spectra, fit, index))
     curves = {"Data": (ppm, data)}
     if np.isfinite(residual := data - model).all():
-        below = min(data.min(), model.min()) - residual.max() - 0.03 * np.ptp(data)
+        below = np.min([data, model, *baseline]) - residual.max() - 0.03 * np.ptp(data)
         curves |= {"Fit": (ppm, model), "Residual, moved down": (ppm, residual + below)}
+    if baseline:
+        curves["Baseline"] = ppm, baseline[0]
     values, flags = numbers(fit, index)
     return {
         "plot": plot_figure(Plot(title, curves, "Chemical shift, ppm", "Real part, a.u."), COLOURS),
+        "stack": stack,
+        "figures": [_number(values[index]) for values in figures(fit).values()],
         "rows": [
             (name, [_number(value) for value in row], str(flag))
             for name, row, flag in zip(fit.names, values, flags, strict=True)
@@ -80,7 +119,7 @@ def fits(spectra: Spectra, fit: FitOutcome) -> dict[str, Any]:
         title = ", ".join(filter(None, (places[place], frames[frame])))
         shown[frame].append(_one(spectra, fit, (frame, place), title))
     return {
-        "headings": headings(fit),
+        "layout": layout(fit),
         "first": shown[0],
         "later": [one for frame in shown[1:] for one in frame],
         "note": f"The first {MAX_FITS} of {total} fits; results.csv has all." if total > MAX_FITS else "",

@@ -16,6 +16,7 @@ from mrsinode.report.panels import Panel, Plot, Table
 from mrsinode.report.pictures import mask_figure, picture_figure
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import record, text
+from mrsinode.results.mrsinmrs import checklist
 from mrsinode.results.preview import signal_map, signal_title, strongest, voxel_at
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Grid
@@ -193,6 +194,7 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         result=_result(run, spectra, panels) if spectra is not None else {"maps": list(run.maps.values())},
         anatomy=run.inputs.anatomy,
         panels=panels,
+        checklist=checklist(run, spectra, run.fit) if spectra is not None and run.fit else [],
         records={name: record(values, name == "Constants") for name, values in records.items() if values},
         inputs=inputs,
         placeholders=summary.get("placeholders", []),

@@ -39,6 +39,20 @@ def _path(xs: np.ndarray, ys: np.ndarray, markers: bool) -> str:
     return "".join(f"L{x:.1f} {y:.1f}" if join else f"M{x:.1f} {y:.1f}h0" for x, y, join in points)
 
 
+def _rules(low: float, high: float, start: float, end: float, bottom: int) -> str:
+    svg = []
+    for tick in ticks(low, high, 9):
+        at = f"{start + (tick - low) / (high - low) * (end - start):.1f}"
+        svg.append(f'<path class="rule" d="M{at} {TOP}V{bottom + 4}"/>')
+        svg.append(f'<text class="x" x="{at}" y="{bottom + 18}">{tick:g}</text>')
+    return "".join(svg)
+
+
+def shift_rules(low_ppm: float, high_ppm: float, bottom: int = BOTTOM) -> str:
+    """The upright lines and the numbers of an axis of chemical shift."""
+    return _rules(float(low_ppm), float(high_ppm), RIGHT, LEFT, bottom)
+
+
 def plot_figure(plot: Plot, colours: tuple[str, ...] = COLOURS) -> Markup:
     """A figure with a title, axes and, for several curves, a legend."""
     curves = []
@@ -56,10 +70,7 @@ def plot_figure(plot: Plot, colours: tuple[str, ...] = COLOURS) -> Markup:
         return BOTTOM - (y - y0) / (y1 - y0) * (BOTTOM - TOP)
 
     svg = [f'<svg class="plot" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(plot.title)}">']
-    for tick in ticks(x0, x1, 9):
-        at = f"{across(tick):.1f}"
-        svg.append(f'<path class="rule" d="M{at} {TOP}V{BOTTOM + 4}"/>')
-        svg.append(f'<text class="x" x="{at}" y="{BOTTOM + 18}">{tick:g}</text>')
+    svg.append(f'<g class="shifts">{_rules(x0, x1, start, end, BOTTOM)}</g>')
     levels = ticks(y0, y1)
     if plot.log_y:
         levels = levels[levels % 1 == 0] if y1 - y0 > 2.5 else np.log10(ticks(10**y0, 10**y1))

@@ -9,6 +9,7 @@ from typing import Any
 from gadgets.chain.run import Run
 from mrsinode.report import recon_page
 from mrsinode.results.dicom import DicomExport, Named, warn_of_altered_identity
+from mrsinode.results.mrsinmrs import checklist
 from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_folder
 from mrsinode.results.summary import summarise, write_json
 from mrsinode.results.tables import fit_rows, write_csv
@@ -78,6 +79,7 @@ class Result:
             write_volume(stage / LABELS, parts.image.astype("i4"), parts.grid.affine)
         if run.fit:
             write_csv(stage / "results.csv", fit_rows(run.fit, spectra))
+            write_csv(stage / "mrsinmrs.csv", checklist(run, spectra, run.fit))
         for stem, picture in run.maps.items():
             (stage / "maps").mkdir(exist_ok=True)
             write_volume(stage / "maps" / f"{stem}.nii", picture.values, picture.grid.affine)

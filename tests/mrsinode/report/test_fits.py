@@ -1,10 +1,7 @@
 import base64
-import html
 import io
-import json
 import re
 import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -12,37 +9,13 @@ import pytest
 from PIL import Image
 
 from gadgets.chain.inputs import Inputs
-from gadgets.chain.run import Run
 from mrsinode.report import recon_page
 from mrsinode.report.fits import phased
 from mrsinode.report.panels import Panel
-from recon_core.model.fitted import FitOutcome
-from recon_core.model.geometry import Grid
-from recon_core.model.header import Header
 from recon_core.model.picture import Picture
-from recon_core.model.spectra import Compartments, Spectra
+from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume
-
-MARKUP = '<img src=x onerror="a()"></script><!--{0}'
-
-
-def fitted_run(shape, points=256):
-    """Voxel i holds a line of amplitude i + 1 and phase 2. The second metabolite is always flagged."""
-    grid, times = Grid(shape, [120, 150, 60]), np.arange(points) / 1200
-    amplitude = np.arange(1.0, grid.size + 1)[None, :, None] * [1, 0.125]
-    line = np.exp(2j + 2j * np.pi * -300 * times - 20 * times).astype(np.complex64)
-    model = amplitude[..., :1].astype(np.float32) * line
-    spectra = Spectra(model.reshape(1, *shape, -1), 1 / 1200, 123.2e6, "1H", 4.65, grid, "csi")
-    flags = np.broadcast_to(np.array(["", MARKUP]), amplitude.shape).copy()
-    columns = {"shift_ppm": np.full(amplitude.shape, 2.215)}
-    phase = np.full((1, grid.size), 2.0)
-    fit = FitOutcome(("NAA", MARKUP), amplitude, 0 * amplitude + [3, 45], flags, columns, model.copy(), phase)
-    return Run(Header(123.2e6), spectra=spectra, fit=fit)
-
-
-def held(page):
-    packed = json.loads(re.search(r'id="voxel-data">(.*?)</script>', page)[1])
-    return set(np.frombuffer(base64.b64decode(packed["voxels"]), "<i4").tolist())
+from tests.support.reports import MARKUP, fitted_run, held, in_chromium
 
 
 def test_data_and_fit_are_shown_in_absorption():
@@ -125,12 +98,9 @@ def test_clicks_change_the_fit_numbers_and_map_without_errors_or_requests(tmp_pa
     addEventListener("load", () => (document.body.textContent = JSON.stringify(
       [seen, opacity, errors, performance.getEntriesByType("resource"), document.images.length])));
     </script></body>"""
-    page, path = recon_page(run, {}), tmp_path / "report.html"
-    path.write_text(page.replace("<head>", watch + "</script>").replace("</body>", drive), encoding="utf-8")
-    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom"
-    command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", path.as_uri()]
-    shown = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
-    (first, empty, last), *rest = json.loads(html.unescape(re.search("<body.*?>(.*)</body>", shown)[1]))
+    page = recon_page(run, {})
+    driven = page.replace("<head>", watch + "</script>").replace("</body>", drive)
+    (first, empty, last), *rest = in_chromium(driven, tmp_path)
     assert rest == ["0.25", [], [], 0]
     assert all(address.startswith(("data:", "#")) for address in re.findall('(?:href|src)="(.*?)"', page))
     assert first["title"].startswith("Voxel (2, 1, 0)") and (first["curves"], first["struck"]) == (3, 3)
