@@ -86,14 +86,28 @@ class Config:
 
     def chosen_method(self, has_mask: bool) -> str:
         listed = [name for name in self.gadgets if name in methods()]
-        return listed[0] if listed else self.method or ("slam-star" if has_mask else "csi")
+        usual = "slam-star" if has_mask and not self.removes_lipid else "csi"
+        return listed[0] if listed else self.method or usual
+
+    @property
+    def removes_lipid(self) -> bool:
+        """If so, a mask is there to show the scalp, and asks for no compartments."""
+        if "lipid" not in (*self.sections, *self.gadgets):
+            return False
+        return checked_settings(find_gadget("lipid"), self.sections.get("lipid", {})).model_dump()["enabled"]
+
+    def _with_optional(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The names, and in their places those that a setting asks for."""
+        for name, followers in (("transients", ["collect"]), ("lipid", methods())):
+            place = next((n for n, own in enumerate(names) if own in followers), None)
+            if name in self.sections and name not in names and place is not None:
+                names = (*names[:place], name, *names[place:])
+        return names + tuple(name for name in OPTIONAL if name in self.sections and name not in names)
 
     def stages(self, has_mask: bool) -> tuple[list[Stage], list[str]]:
         """The gadgets with their checked settings, and the sections that belong to none of them."""
         preset = Config.parse((PRESETS / f"{self.chosen_method(has_mask)}.toml").read_text("utf-8"))
-        names = self.gadgets or preset.gadgets
-        names += tuple(name for name in OPTIONAL if name in self.sections and name not in names)
-        gadgets = [find_gadget(name) for name in names]
+        gadgets = [find_gadget(name) for name in self._with_optional(self.gadgets or preset.gadgets)]
         stages, used = [], set()
         for gadget in gadgets:
             values: dict[str, Any] = {}

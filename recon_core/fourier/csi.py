@@ -1,7 +1,7 @@
 """Fourier chemical shift imaging with WSVD coil combination."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import iadd
 
@@ -90,3 +90,9 @@ class Fourier:
     def noise_gain(self, kspace: KSpace) -> float:
         """The SD of a voxel over the SD of one readout."""
         return float(np.sqrt(np.sum(self.weights(kspace).astype(float) ** 2 / kspace.repeats)))
+
+    def noise_factor(self, kspace: KSpace, mixing: np.ndarray) -> np.ndarray:
+        """The factor on each voxel's noise SD, when the shots have been multiplied by `mixing`."""
+        sources = (mixing / np.sqrt(kspace.repeats)).astype(np.complex64)
+        image = self.channels(replace(kspace, data=sources[:, None]))
+        return np.linalg.norm(image[:, 0], axis=1) / self.noise_gain(kspace)

@@ -91,6 +91,7 @@ class Slab:
     reference: KSpace | None = None
     navigator: KSpace | None = None
     sens: Volume | None = None  # of the whitened channels
+    mixing: np.ndarray | None = None  # the matrix that the first frame's shots were multiplied by
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +107,7 @@ class Scan:
     aligned: bool = False  # whether the encodes are a repeating path's samples, moved to common times
     adc_dwell_s: float | None = None  # of a repeating path; it sets the noise, unlike the echo spacing
     readout_samples: int = 0  # before the readouts were cut into partitions
+    steps: tuple[str, ...] = ()  # what has altered the samples, apart from whitening
     grid: Grid = field(init=False)
 
     def __post_init__(self) -> None:
