@@ -108,6 +108,7 @@ FITTING = (
     SIDE_SCANS["water"],
     INPUT["anatomy"],
     *(INPUT[name] for name in FOR_FIT),
+    INPUT["mask"].saying("A mask with labels of grey, white and CSF, in the place of --tissues."),
     ECC,
     CONFIG,
     SETTINGS,

@@ -61,7 +61,7 @@ def lps_affine(image: Any) -> np.ndarray | None:
     return affine
 
 
-def _read(path: Path) -> Volume:
+def read_volume(path: Path) -> Volume:
     image, data = load_nifti(path)
     if (affine := lps_affine(image)) is None:
         raise InputError(
@@ -77,7 +77,7 @@ def _read(path: Path) -> Volume:
 def read_map(path: Path, *, channels: bool = False) -> Volume:
     """A real map, or with `channels` a complex one that has them on its fourth axis. NaN counts as zero."""
     with blaming(path):
-        volume = _read(path)
+        volume = read_volume(path)
         data = volume.data[..., None] if channels and volume.data.ndim == 3 else volume.data
         if data.ndim != 3 + channels or (np.iscomplexobj(data) and not channels):
             wanted = "(x, y, z, channel)" if channels else "real, with three axes"
@@ -127,7 +127,7 @@ def read_anatomy(path: Path) -> Volume:
             from readers.dicom.series import read_series
 
             return read_series(path)
-        volume = _read(path)
+        volume = read_volume(path)
         data = volume.data.reshape(*volume.data.shape[:3], -1)
         first = np.abs(data[..., 0]) if np.iscomplexobj(data) else data[..., 0]
         return _valued(volume, first, np.float32, *[FIRST_VOLUME] * (data.shape[3] > 1))
@@ -138,12 +138,12 @@ def read_mask(paths: Sequence[Path]) -> Volume:
     volumes = []
     for path in paths:
         with blaming(path):
-            volume = _read(path)
+            volume = read_volume(path)
             if volume.data.ndim > 4:
                 raise InputError(f"The mask has shape {volume.data.shape}, but must have three axes.")
-            stem = re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I)
+            stem = _stem(path)
             if len(paths) == 1 and volume.data.ndim == 3:
-                names = _sidecar_names(path.with_name(stem + ".json"))
+                names = label_names(path)
                 notes = tuple(misread("The text of the label names", names.values()))
                 return Volume(as_labels(volume.data), volume.affine, path.name, names, notes)
             parts = [volume.data] if volume.data.ndim == 3 else list(np.moveaxis(volume.data, 3, 0))
@@ -204,9 +204,13 @@ def _merged(binary: Sequence[Volume]) -> Volume:
     return Volume(labels, affine, " + ".join(names.values()), names)
 
 
-def _sidecar_names(path: Path) -> dict[int, str]:
+def _stem(path: Path) -> str:
+    return re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I)
+
+
+def label_names(mask: Path) -> dict[int, str]:
     """Names from `{"labels": {"1": "heart"}}` beside the mask. Other sidecars are left alone."""
-    if not path.is_file():
+    if not (path := mask.with_name(_stem(mask) + ".json")).is_file():
         return {}
     try:
         given = json_fields(read_text(path)).get("labels", {})

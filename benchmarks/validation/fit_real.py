@@ -7,7 +7,7 @@ import mrsinode
 from benchmarks.validation.common import DATA, PICTURES, print_table
 
 SHOWN_PPM = {"1H": (4.3, 0.5), "31P": (12.0, -20.0)}
-RATIOS = {"1H": ("NAA/Cr", "Cho/Cr"), "31P": ("PCr/ATP uncorrected", "PCr/ATP")}
+RATIOS = {"1H": ("NAA/Cr", "Cho/Cr"), "31P": ("PCr/ATP uncorrected", "PCr/ATP", "PCr/ATP hard-linked")}
 
 
 def main() -> None:

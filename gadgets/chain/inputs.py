@@ -67,6 +67,14 @@ class Inputs:
         "k for a scan that records none.", "readers.trajectory:read_trajectory", for_method=False
     )
 
+    tissues: Volume | None = given(
+        "Labels of grey 3, white 4 and CSF 5 as NIfTI, for concentrations. Or thrice, for probabilities.",
+        "readers.tissues:read_tissues",
+        several=True,
+        served=True,
+        for_method=False,
+        for_fit=True,
+    )
     basis: BasisFile | None = given(
         "An LCModel .BASIS file for brain-lcm. Default: one is simulated.",
         "readers.lcmodel:read_basis",

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from recon_core.model.header import Header
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
+
+if TYPE_CHECKING:
+    from recon_core.tissues.response import Response
 
 S = TypeVar("S")
 Progress = Callable[[str, int, int], None]  # what, done, total
@@ -62,6 +65,8 @@ class Run:
     whitener: Whitener | None = None
     whitened: bool = False  # whether the readouts were whitened on their way to `collect`
     thinned: bool = False  # whether `select` has left out some of the acquired encodes
+    steps: tuple[str, ...] = ()  # what else has altered the readouts on their way to `collect`
+    response: "Response | None" = None  # where each spectrum comes from, if the method knows
 
     warnings: list[str] = field(default_factory=list)
     quality: dict[str, Any] = field(default_factory=dict)

@@ -15,6 +15,7 @@ from recon_core.fourier.voxels import like, scan_imagers
 from recon_core.limits import require_memory
 from recon_core.model.kspace import Scan
 from recon_core.model.spectra import Spectra
+from recon_core.tissues.response import voxel_response
 
 
 class Csi(Method):
@@ -37,9 +38,10 @@ class Csi(Method):
             self._check_encodes(first.encodes, fourier)
         images: list[np.ndarray] = []
         waters, gains, inhomogeneities = [], [], []
-        for slab, imager in zip(
-            scan.slabs, scan_imagers(fourier, scan, self.settings.threshold), strict=True
-        ):
+        imagers = scan_imagers(fourier, scan, self.settings.threshold)
+        text = self.response_text("the voxel's response, from the encodes used and the k-space filter")
+        self.run.response = voxel_response(text, scan.slabs, imagers)
+        for slab, imager in zip(scan.slabs, imagers, strict=True):
             inhomogeneities.append(inhomogeneity := self.inhomogeneity(scan, slab, imager))
             image = np.empty((len(slab.frames), len(imager.vectors), first.points), np.complex64)
             for index, kspace in enumerate(slab.frames):
@@ -52,6 +54,8 @@ class Csi(Method):
                 water = like(slab.water, slab.frames[0]) or slab.water  # so that both are blurred alike
                 waters.append(inhomogeneity.removed(imager.water(water), water.times))
             gain = imager.noise_gain(slab.frames[0])[:, None].astype(np.complex64)
+            if slab.mixing is not None:
+                gain *= fourier.noise_factor(slab.frames[0], slab.mixing)[:, None]
             gains.append(np.abs(replace(inhomogeneity, water=None).removed(gain, first.times[:1])))
         steps = ["Fourier CSI"] * (grid.size > 1) + self.steps(scan)
         if np.ptp(kspace_filter(fourier.filter, first)) > 0:

@@ -57,6 +57,12 @@ class Method(Gadget):
             step for name, step in named.items() if self.acts(name, scan)
         ]
 
+    def response_text(self, text: str) -> str:
+        """What the method's spatial response rests on, with what an image-space file leaves unknown."""
+        if not self.run.header.image_space:
+            return text
+        return f"{text}; approximate, as the file's grid is taken for unfiltered CSI with every encode"
+
     def readout_sd(self, dwell_s: float) -> float | None:
         """The noise SD of one complex sample of one readout, if there was a noise scan."""
         return float(np.sqrt(self.run.whitener.density / dwell_s)) if self.run.whitener else None
@@ -89,7 +95,7 @@ class Method(Gadget):
             self.name,
             compartments=compartments,
             start_s=float(signal.start_s.min()),
-            steps=(*before, *steps, *after),
+            steps=(*before, *scan.steps, *steps, *after),
         )
         reference = None
         if water is not None and first.water:
@@ -100,6 +106,7 @@ class Method(Gadget):
                 start_s=float(first.water.start_s.min()),
                 averages=float(first.water.repeats.max()),
                 coarse=scan.coarse_water,
+                steps=(*before, *steps, *after),
             )
         return replace(
             result,

@@ -6,11 +6,15 @@ import numpy as np
 
 from gadgets.chain.gadget import Gadget
 from gadgets.chain.run import Run, Tabulated
+from gadgets.quantify.concentrations import Concentrations
+from gadgets.quantify.constants import Constants, check_names
 from gadgets.quantify.fitter import Estimates, Fitter
+from gadgets.quantify.linking import DEPENDS, SKIPPED, Relinked, relink
 from gadgets.quantify.maps import add_maps
 from gadgets.quantify.peaks import PeakFitter
-from gadgets.quantify.quantities import Quantities, Ratio, check_names
+from gadgets.quantify.quantities import PCR_OVER_ATP, Quantities, Ratio
 from gadgets.quantify.settings import LCM, FitSettings
+from gadgets.quantify.tissues import composition, given_tissues
 from recon_core.errors import InputError
 from recon_core.fitting.quantify import detectability, ratio
 from recon_core.limits import require_memory
@@ -43,6 +47,7 @@ class Fit(Gadget):
     def __init__(self, settings: FitSettings, run: Run) -> None:
         super().__init__(settings, run)
         self.fitter: Fitter | None = None
+        self.tissues = given_tissues(run)
         try:
             self.fitter = self._fitter()
         except InputError as error:
@@ -112,16 +117,29 @@ class Fit(Gadget):
         if not chosen.any():
             run.warn("No spectrum rises above its noise, so none was fitted.")
         noise_sd, doubt = self._noise(spectra)
-        found = fitter.estimate(spectra, chosen, None if noise_sd is None else noise_sd[chosen.ravel()])
+        noise_sd = None if noise_sd is None else noise_sd[chosen.ravel()]
+        found = fitter.estimate(spectra, chosen, noise_sd)
         stepped = [key for d in spectra.dimensions for key, own in d.loop.steps.items() if len(set(own)) > 1]
-        quantities = Quantities(self.settings, run, fitter.names, stepped, fitter.sums)
+        constants = Constants(self.settings, run, fitter.names, fitter.sums)
+        quantities = Quantities(constants, stepped)
         ratios = [each for each in fitter.ratios(quantities) if each.name not in fitter.names]
+        values, crlb = _with_ratios(found, ratios)
+        other = (
+            relink(fitter, ratios, found, spectra, chosen, noise_sd)
+            if isinstance(fitter, PeakFitter)
+            else None
+        )
+        if other:
+            ratios.append(other.row)
+            values, crlb = np.column_stack([values, other.value]), np.column_stack([crlb, other.crlb_percent])
+            if other.warning:
+                run.warn(other.warning)
         names = (*fitter.names, *(each.name for each in ratios))
 
         def padded(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values, np.full((*chosen.shape, len(ratios)), np.nan)], axis=-1)
 
-        values, crlb = (_spread(own, chosen) for own in _with_ratios(found, ratios))
+        values, crlb = (_spread(own, chosen) for own in (values, crlb))
         columns = {
             key: padded(_spread(getattr(found, key), chosen)) for key in ("shift_ppm", "linewidth_hz", "snr")
         }
@@ -130,15 +148,23 @@ class Fit(Gadget):
             key: np.broadcast_to(_spread(own, chosen)[..., None], values.shape) for key, own in shared.items()
         }
         amplitude = values[..., : len(fitter.names)]
-        if (millimolar := quantities.concentrations(spectra, amplitude, fitter.protons)) is not None:
+        max_csf = self.settings.max_csf_fraction
+        tissues = composition(run, self.tissues, spectra, max_csf) if self.tissues else None
+        if (
+            millimolar := Concentrations(constants, tissues).of(spectra, amplitude, fitter.protons)
+        ) is not None:
             columns["concentration_mm"] = padded(millimolar)
         reasons = [
             *self._reasons(found, chosen),
+            *(_unfitted_again(other, names, chosen) if other else ()),
             (np.isnan(values), "denominator not positive"),
             (np.array(bool(doubt)), doubt),
             (~(crlb <= self.settings.max_crlb_percent), f"CRLB above {self.settings.max_crlb_percent:g}%"),
-            *((np.array(names) == each.name, each.flag) for each in ratios),
+            *((np.array(names) == each.name, each.flag) for each in ratios if each.flag),
         ]
+        if other:
+            rows = np.isin(names, (*PCR_OVER_ATP, other.row.name))
+            reasons.append((rows & (_spread(other.differs, chosen)[..., None] == 1), DEPENDS))
         flags = np.full(values.shape, "", object)
         for where, text in reversed(reasons):
             flags[np.broadcast_to(where, flags.shape)] = text
@@ -159,9 +185,12 @@ class Fit(Gadget):
             snr,
             width_hz,
             fitter.description,
+            {each.name: each.note for each in ratios if each.note},
+            fitter.mapped,
+            of_locations=tissues.columns() if tissues else {},
         )
         add_maps(run.maps, outcome, spectra, len(fitter.names), fitter.mapped)
-        self._record(outcome, fitter, quantities)
+        self._record(outcome, fitter, constants)
         run.fit = outcome
 
     def _reasons(self, found: Estimates, chosen: np.ndarray) -> list[tuple[np.ndarray, str]]:
@@ -173,7 +202,7 @@ class Fit(Gadget):
             *((_spread(where, chosen)[..., None] == 1, text) for where, text in listed),
         ]
 
-    def _record(self, outcome: FitOutcome, fitter: Fitter, quantities: Quantities) -> None:
+    def _record(self, outcome: FitOutcome, fitter: Fitter, constants: Constants) -> None:
         run, first = self.run, outcome.flags[..., 0]
         counts = {flag: int((first == flag).sum()) for flag in (EMPTY, FAILED, MISFIT)}
         fitted = first.size - counts[EMPTY]
@@ -185,7 +214,7 @@ class Fit(Gadget):
                 "Every fitted value is flagged. Check the SNR, and that the prior knowledge suits the scan."
             )
         fitter.conclude(outcome.names, outcome.flags)
-        if used := quantities.used:
+        if used := constants.used:
             run.constants["fit"] = {
                 key: {"value": value, "source": source} for key, (value, source) in used.items()
             }
@@ -196,6 +225,14 @@ class Fit(Gadget):
                 "Under a surface coil the header's flip angle is only nominal."
             )
             run.findings.append(Tabulated("Constants of the quantification", text, columns, rows))
+
+
+def _unfitted_again(
+    other: Relinked, names: tuple[str, ...], chosen: np.ndarray
+) -> list[tuple[np.ndarray, str]]:
+    """Why the row of the second fit has no value, each with where that applies."""
+    row, listed = np.array(names) == other.row.name, ((~other.refitted, SKIPPED), (other.failed, FAILED))
+    return [(row & (_spread(where, chosen)[..., None] == 1), text) for where, text in listed]
 
 
 def _with_ratios(found: Estimates, ratios: list[Ratio]) -> tuple[np.ndarray, np.ndarray]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
 from gadgets.chain.run import Run
+from gadgets.quantify.constants import field_t
 from gadgets.quantify.fitter import Estimates
-from gadgets.quantify.quantities import Quantities, Ratio, field_t
+from gadgets.quantify.quantities import Quantities, Ratio
 from gadgets.quantify.settings import LCM, FitSettings, presets, prior_file, prior_text
 from readers.prior import parse_prior
 from readers.scans import blaming
@@ -23,6 +25,16 @@ SHORT_ECHO_MS = 80.0  # below which macromolecules and multiplets lie under the 
 def load_prior(preset: str, field_t: float) -> Prior:
     with blaming(file) if (file := prior_file(preset)) else nullcontext():
         return parse_prior(prior_text(preset), field_t)
+
+
+def _molar_note(ratio: Ratio, protons: np.ndarray) -> str:
+    """How a ratio of two peaks relates to that of their molecules, if the two differ."""
+    above, below = protons[ratio.above != 0], protons[ratio.below != 0]
+    if len(above) != 1 or len(below) != 1 or above[0] == below[0]:
+        return ""
+    factor = above[0] / below[0]
+    times = {2: "twice", 3: "three times"}.get(factor, f"{factor:.3g} times")
+    return f"{times} the molar ratio ({above[0]:g} protons over {below[0]:g})"
 
 
 class PeakFitter:
@@ -56,14 +68,16 @@ class PeakFitter:
             prior = load_prior(suited[0], field)
         return prior
 
-    def estimate(self, spectra: Spectra, chosen: np.ndarray, noise_sd: np.ndarray | None) -> Estimates:
+    def estimate(
+        self, spectra: Spectra, chosen: np.ndarray, noise_sd: np.ndarray | None, prior: Prior | None = None
+    ) -> Estimates:
         fids, dead_time_ms = spectra.fids[chosen], self.settings.dead_time_ms
         fits = amares.fit(
             fids,
             spectra.dwell_s,
             spectra.frequency_hz,
             spectra.centre_ppm,
-            self.prior,
+            prior or self.prior,
             start_s=spectra.start_s,
             dead_time_s=None if dead_time_ms is None else dead_time_ms / 1e3,
             noise_sd=noise_sd,
@@ -90,7 +104,7 @@ class PeakFitter:
         )
 
     def ratios(self, quantities: Quantities) -> list[Ratio]:
-        return quantities.ratios()
+        return [replace(each, note=_molar_note(each, self.protons)) for each in quantities.ratios()]
 
     def conclude(self, names: Sequence[str], flags: np.ndarray) -> None:
         run, echo_ms = self.run, self.settings.echo_time_ms or self.run.header.echo_time_ms

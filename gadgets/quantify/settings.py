@@ -54,6 +54,9 @@ def _pairs(value: Any) -> Any:
 
 
 Seconds = Annotated[dict[str, Annotated[float, Field(ge=1e-3, le=100)]], BeforeValidator(_pairs)]
+Densities = Annotated[
+    dict[Literal["grey", "white", "CSF"], Annotated[float, Field(gt=0, le=1)]], BeforeValidator(_pairs)
+]
 
 
 class FitSettings(GadgetSettings):
@@ -74,6 +77,8 @@ class FitSettings(GadgetSettings):
     t2_s: Seconds = Field(default_factory=dict)
     atp: Literal["gamma", "gamma-alpha", "all"] = "gamma"
     blood_factor: float | None = Field(None, ge=0, le=1)
+    compare_links: bool = True
+    max_links_percent: float = Field(20.0, gt=0)
     sequence: Literal["fid", "press", "steam", "slaser"] | None = None
     first_echo_ms: float | None = Field(None, gt=0, le=2000)
     mixing_time_ms: float | None = Field(None, ge=0, le=5000)
@@ -81,6 +86,8 @@ class FitSettings(GadgetSettings):
     high_ppm: float = Field(4.2, ge=3.4, le=4.4)
     macromolecules: Literal["basis", "generic", "none"] = "basis"
     water_mm: float = Field(55510.0, gt=0)
+    water_density: Densities = Field(default_factory=dict)
+    max_csf_fraction: float = Field(0.5, gt=0, lt=1)
 
     @field_validator("preset", mode="before")
     @classmethod

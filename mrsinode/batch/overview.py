@@ -60,7 +60,7 @@ def _technique(entry: Entry) -> str:
             words.append(key if options["anonymize"] else Path(options[key]).stem.lower())
     if "config" in options and "method" not in options:
         del words[0]
-    words += [key for key in ("sens", "b0", "t2star", "profile", "encodes") if key in options]
+    words += [key for key in ("sens", "b0", "t2star", "profile", "encodes", "tissues") if key in options]
     words += ["no-ecc"] if options.get("ecc") is False else []
     words += [f"{key}={Path(str(value)).name}" for key, value in sorted(options["settings"].items())]
     return entry.technique or " ".join(words)

@@ -11,6 +11,7 @@ from mrsinode.inline.examination.lending import doubts
 from mrsinode.inline.examination.sketch import Sketch
 from mrsinode.inline.examination.supply import Supply
 from mrsinode.inline.examination.volumes import Known
+from recon_core.tissues.labels import has_all_tissues
 
 NEED_MASK = ("slam", "slam-star", "slim")
 
@@ -71,11 +72,12 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
         notes.append(f"{reason}, so {asked} fell back to CSI.")
         config, lenders = _as_csi(config), {role: o for role, o in lenders.items() if role != "reference"}
     method = config.chosen_method(has_mask=True)
-    if method == "csi" and supply.streamed.has_mask:
-        notes.append("The mask in the stream was not used: the method csi takes none.")
-    wanted = [role for role in SERVED if role not in without and (role, method) != ("mask", "csi")]
+    needs_no_mask = method == "csi" and not config.removes_lipid
+    unwanted = [*without, *["mask"] * needs_no_mask, *["tissues"] * ("fit" not in config.sections)]
+    wanted = [role for role in SERVED if role not in unwanted]
     found = {role: supply.find(role, notes.append, is_water=sketch.kind == "water") for role in wanted}
     volumes = {role: known for role, known in found.items() if known}
+    mask = volumes.get("mask")
     is_single_voxel = sketch.matrix == (1, 1, 1) and not sketch.encoded
     if method in NEED_MASK and ("mask" not in volumes or is_single_voxel):
         if volumes.pop("mask", None):
@@ -85,10 +87,26 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
         elif config.chosen_method(has_mask=False) in NEED_MASK:
             notes.append(f"There is no mask for this examination, so {method} fell back to CSI.")
         config = _as_csi(config)
+    if "tissues" in wanted and not {"mask", "tissues"} & volumes.keys() and "mask" not in without:
+        volumes |= _mask_of_tissues(supply, sketch, mask, notes)
+    if method == "csi" and supply.streamed.has_mask and "mask" not in volumes:
+        notes.append("The mask in the stream was not used: the method csi takes none.")
     shared = (
         supply.site.shared if preset_name(str(config.sections.get("fit", {}).get("preset"))) == LCM else {}
     )
     return Plan(sketch, config, volumes, lenders, notes, shared, bool(reason))
+
+
+def _mask_of_tissues(
+    supply: Supply, sketch: Sketch, mask: Known | None, notes: list[str]
+) -> dict[str, Known]:
+    """CSI has no use for a mask, but its fit has if the labels are grey, white and CSF."""
+    said: list[str] = []
+    mask = mask or supply.find("mask", said.append, is_water=sketch.kind == "water")
+    if not (mask and has_all_tissues(mask.volume)):
+        return {}
+    notes += said
+    return {"mask": mask}
 
 
 def _unfit(method: str, sketch: Sketch, lenders: Mapping[str, Sketch]) -> str:

@@ -32,6 +32,7 @@ from recon_core.model.plausible import doubts
 from recon_core.model.spectra import Spectra
 
 EARLIER = "From the reconstruction: "
+NO_TISSUES = "The earlier fit allowed for grey, white and CSF, and this one does not. Give --tissues again."
 
 
 @takes(FITTING)
@@ -59,7 +60,8 @@ def fit(
         header, signals = found
         files = [("scan", path)]
         if not is_text and (in_folder or (path.name == "spectra.nii" and (path.parent / SUMMARY).is_file())):
-            header, signals = _with_folder(header, signals, path.parent, files, reading)
+            has_tissues = bool(given.named("tissues", "mask"))
+            header, signals = _with_folder(header, signals, path.parent, files, reading, has_tissues)
         for water in given.paths("water"):
             header, signals = _with_water(header, signals, water, files, reading)
         config = config.setting({"fit.preset": preset})
@@ -78,7 +80,8 @@ def fit(
 
 def _fitted(run: Run, spectra: Spectra, config: Config, files: Files) -> Result:
     run.warnings += [*run.header.notes, *doubts(run.header), *run.inputs.notes()]
-    stages, idle = replace(config, gadgets=tuple(n for n in OPTIONAL if n in config.sections)).stages(False)
+    names = tuple(name for name in ("transients", *OPTIONAL) if name in config.sections)
+    stages, idle = replace(config, gadgets=names).stages(False)
     for name in idle:
         run.warn(f"The settings for {name} have no effect: these spectra are already reconstructed.")
     run.add_to_checksum(spectra.data)
@@ -91,6 +94,8 @@ def _fitted(run: Run, spectra: Spectra, config: Config, files: Files) -> Result:
         spectra.require_finite()
     run.spectra = spectra
     run.warn_of_unfitted_inputs()
+    if run.inputs.mask and "mask" not in run.used:
+        run.warn("--mask was not used: a fit takes only one with grey, white and CSF, and without --tissues.")
     return Result(run, spectra, [describe_input(*file) for file in files], [path for _, path in files])
 
 
@@ -118,7 +123,7 @@ def _layout(spectra: Spectra) -> tuple[Any, ...]:
 
 
 def _with_folder(
-    header: Header, spectra: Spectra, folder: Path, files: Files, options: ReadOptions
+    header: Header, spectra: Spectra, folder: Path, files: Files, options: ReadOptions, has_tissues: bool
 ) -> tuple[Header, Spectra]:
     """Add what a result keeps beside its spectra: water, label image, noise and warnings."""
     if (folder / "water.nii").is_file():
@@ -138,8 +143,9 @@ def _with_folder(
         said = [
             EARLIER + text.removeprefix(EARLIER)
             for text in summary["warnings"]
-            if not text.startswith(PREFIX) and text not in (*header.notes, *doubts(header))
+            if not text.startswith(PREFIX) and text not in (NO_TISSUES, *header.notes, *doubts(header))
         ]
+        said += [NO_TISSUES] * (not has_tissues and "fit_tissues" in summary.get("constants", {}))
         header, spectra = header.noting(*said), replace(spectra, method=str(summary["method"]))
         if summary["status"] == "partial":
             header = mark_partial(header, "These spectra come from a scan that was cut short.")

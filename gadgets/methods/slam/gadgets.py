@@ -24,6 +24,7 @@ from recon_core.model.geometry import Grid
 from recon_core.model.kspace import Scan
 from recon_core.model.spectra import Compartments, Spectra
 from recon_core.model.volume import Volume
+from recon_core.tissues.response import compartment_response
 
 # SLIM sums over the mask's points. These bound its time, and a mask with more is merged into coarser cells.
 SLIM_POINTS = 400_000  # when one encoding serves all times
@@ -79,6 +80,8 @@ class Slam(Method):
             noise_gain=noise_gain,
             compartments=models.compartments,
         )
+        text = self.response_text("the compartment's response, from the reconstruction matrix")
+        self.run.response = compartment_response(text, scan.slabs, models.slabs, shares)
         warn_of_encodes(self.run, scan, models.slabs, self.name)
         for name in np.array(models.compartments.names)[noise_gain == 0]:
             self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")

@@ -164,6 +164,10 @@ def test_a_result_folder_fits_as_its_scan_did(tmp_path):
         [r["amplitude"] for r in first.table], rel=1e-3, nan_ok=True
     )
     assert again.summary["compartments"] == first.summary["compartments"]
+    rows = {(row["label"], row["metabolite"]): row for row in again.table}
+    assert [rows[label, "PCr/ATP"]["flag"] for label in (1, 2)] == ["depends on the prior", ""]  # heart, wall
+    assert rows[1, "PCr/ATP hard-linked"]["amplitude"] > 1.4 * rows[1, "PCr/ATP"]["amplitude"]
+    assert any("how the line widths are linked in 1 of 3" in text for text in again.warnings)
 
 
 def test_a_text_fid_needs_its_constants(tmp_path, capsys):
