@@ -26,7 +26,7 @@ ON = {"lipid.enabled": True}
 def head(lipid=60.0, channels=1, noise_sd=0.5):
     phantom = brain_phantom(refine(HEAD, 5), seed=4, b0_hz=10, lipid=lipid)
     return simulate(
-        phantom, HEAD.shape, points=128, dwell_s=1e-3, channels=channels, noise_sd=noise_sd, noise_readouts=32
+        phantom, HEAD.shape, points=128, dwell_s=1e-3, channels=channels, noise_sd=noise_sd, noise_readouts=24
     )
 
 
@@ -49,8 +49,8 @@ def cleaned():
 
 
 def test_ringing_falls_while_naa_and_lactate_stay():
-    scan = head(channels=3)
-    truth, plain = (recon(own, {}, "csi", mask=None) for own in (head(0.0, 3), scan))
+    scan = head(channels=2)
+    truth, plain = (recon(own, {}, "csi", mask=None) for own in (head(0.0, 2), scan))
     run, brain, lesion = recon(scan), voxels(1, 2), voxels(2)
     after, before = (np.abs(heights(own, 1.3) - heights(truth, 1.3))[brain].mean() for own in (run, plain))
     assert after < 0.1 * before
@@ -92,14 +92,14 @@ def test_an_unnamed_scalp_is_label_2_unless_that_is_a_lesion():
 
 
 def test_nothing_is_removed_where_it_cannot_be():
-    scan = head()
+    scan = patient(1).scan
     for reason, run in {
         "Give --mask": recon(scan, mask=None),
         "is named scalp": recon(scan, mask=replace(scan.mask, label_names={2: "tumour"})),
-        "for --method csi": recon(patient(1).scan, method="slam", mask=patient(1).mask),
+        "for --method csi": recon(scan, method="slam", mask=patient(1).mask),
         "not 1H": recon(replace(scan, header=replace(scan.header, nucleus="31P"))),
-        "undersampled": recon(scan, ON | {"select.step": "2x1"}),
-        "no more lipid": recon(scan, {"lipid.label": 2}),
+        "undersampled": recon(head(), ON | {"select.step": "2x1"}),
+        "no more lipid": recon(head(), {"lipid.label": 2}),
     }.items():
         assert any(text.startswith("Lipid was not removed") and reason in text for text in run.warnings)
         assert not any("lipid" in step for step in run.spectra.steps)

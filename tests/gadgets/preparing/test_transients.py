@@ -12,7 +12,8 @@ from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout, counters, placement
 from tests.support.data import real
-from tests.support.scans import GRID, error, run_chain, small_brain
+from tests.support.examination import patient
+from tests.support.scans import GRID, error, run_chain
 
 TIMES = np.arange(512) * 1e-3
 HEADER = Header(123.25e6, (1, 1, 1), (20.0, 20.0, 20.0), parameters={"MrsinodeFormat": 1})
@@ -123,7 +124,7 @@ def test_weak_transients_are_pooled_and_noise_is_not_aligned():
 
 
 def test_what_cannot_be_treated_is_left_with_a_warning():
-    scan = small_brain()
+    scan = patient(1).scan
     grid, plain = (run_chain(scan.header, scan.readouts(), settings=own) for own in (BOTH, {}))
     assert "this is a grid" in grid.warnings[0] and np.array_equal(grid.spectra.data, plain.spectra.data)
     assert grid.spectra.steps == plain.spectra.steps
