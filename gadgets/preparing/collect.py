@@ -173,7 +173,8 @@ class Collect(Collector):
             run.warn("Some slices have no water reference, so none was used.")
             slabs = [replace(slab, water=None) for slab in slabs]
         slabs.sort(key=lambda slab: float(slab.grid.centre_mm @ slab.grid.axes[2]))
-        return Scan(slabs, dimensions, thinned=run.thinned, readout_samples=buffers[0].whole_samples)
+        samples = buffers[0].whole_samples
+        return Scan(slabs, dimensions, thinned=run.thinned, readout_samples=samples, steps=run.steps)
 
     def _reference(self, run: Run, role: str, number: int, placement: tuple[float, ...]) -> KSpace | None:
         if not (frames := self.buffers.get((role, number))):
