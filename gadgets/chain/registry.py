@@ -18,7 +18,7 @@ BUILT_IN = {
     "align": "gadgets.preparing.align:Align",
     "sens": "gadgets.preparing.sens:Sensitivities",
     "ecc": "gadgets.preparing.ecc:EddyCurrents",
-    "lipid": "gadgets.preparing.lipid:LipidRemoval",
+    "lipid": "gadgets.methods.lipid:LipidRemoval",
     "csi": "gadgets.methods.csi:Csi",
     "slam": "gadgets.methods.slam.gadgets:Slam",
     "slam-star": "gadgets.methods.slam.gadgets:SlamStar",

@@ -1,6 +1,6 @@
 """The section on lipid removal: the lipid band in the tissue, before and after."""
 
-from gadgets.preparing.lipid import LIPID_PPM, LipidMaps
+from gadgets.methods.lipid import LIPID_PPM, LipidMaps
 from mrsinode.report.panels import Panel
 from recon_core.model.picture import Picture
 
