@@ -22,15 +22,6 @@ class Lines:
     amplitude: np.ndarray
     width_ppm: np.ndarray | None = None
 
-    @classmethod
-    def joined(cls, parts: list) -> "Lines":
-        return cls(
-            *(
-                np.concatenate([getattr(own, key) for own in parts])
-                for key in ("ppm", "amplitude", "width_ppm")
-            )
-        )
-
     def sample(
         self, points: int, dwell_s: float, start_s: float, hz_per_ppm: float, at_ppm: float
     ) -> np.ndarray:
@@ -79,6 +70,7 @@ class Basis:
     lorentz_hz: float = 0.0
     gauss_hz: float = 0.0
     duration_s: float = np.inf
+    macromolecule_doubt: float = 0.0  # the least by which theirs may be off from place to place, as a share
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,24 +1,19 @@
 """Macromolecules and lipids as Gaussian lines, and the loss of creatine's CH₂ to water suppression."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from recon_core.lcm.basis import Basis, Element, Kind, Lines
 
-# By name: shift and width in ppm, and signal over that of MM09. Shifts follow Cudalbu et al. (NMR Biomed
-# 34:e4393, 2021). Widths and signals are from a metabolite-nulled PRESS spectrum at 3 T and TE 30 ms.
-MACROMOLECULES = {
-    "MM09": (0.91, 0.16, 1.0),
-    "MM12": (1.21, 0.15, 0.5),
-    "MM14": (1.40, 0.17, 0.8),
-    "MM17": (1.68, 0.22, 1.0),
-    "MM20": (2.04, 0.22, 1.5),
-    "MM23": (2.27, 0.18, 0.7),
-    "MM26": (2.62, 0.25, 0.3),
-    "MM30": (2.99, 0.16, 0.4),
-    "MM32": (3.22, 0.16, 0.15),
-    "MM37": (3.72, 0.28, 0.5),
-    "MM40": (3.97, 0.2, 0.5),
-}
+# Shift and width in ppm, and signal over that of the line at 0.9 ppm, as fitted to a metabolite-nulled PRESS
+# spectrum of a healthy brain at 3 T and TE 30 ms. The last two lines are the hump under the others.
+MACROMOLECULES = (
+    (0.910, 0.179, 1.0), (1.217, 0.133, 0.305), (1.392, 0.132, 0.476), (1.645, 0.142, 0.453),
+    (2.024, 0.178, 0.957), (2.251, 0.208, 0.673), (2.624, 0.098, 0.07), (2.997, 0.153, 0.481),
+    (3.185, 0.130, 0.225), (3.627, 0.105, 0.126), (3.747, 0.140, 0.261), (3.828, 0.082, 0.184),
+    (3.960, 0.127, 0.502), (1.824, 1.019, 3.389), (2.574, 0.708, 0.735),
+)  # fmt: skip
 # Shift, width and protons of each line: the chain's CH₂, broad and narrow; its CH₃; CH₂ near its bonds.
 LIPIDS = {
     "Lip13a": ((1.28, 0.16, 2.0),),
@@ -34,15 +29,16 @@ def gaussians(name: str, kind: Kind, *rows: tuple[float, float, float]) -> Eleme
     return Element(name, kind, Lines(ppm, protons, width_ppm))
 
 
-def generic_macromolecules() -> list[Element]:
-    """Each is scaled so that all have the same amplitude in a usual brain."""
-    rows = MACROMOLECULES.items()
-    return [gaussians(name, "macromolecule", (ppm, width, 3 * share)) for name, (ppm, width, share) in rows]
+GENERIC = gaussians(
+    "Mac", "macromolecule", *((ppm, width, 3 * share) for ppm, width, share in MACROMOLECULES)
+)
+GENERIC_DOUBT = 0.15
 
 
 def completed(basis: Basis) -> Basis:
     """With the kinds of signal that it lacks."""
     kinds = {element.kind for element in basis.elements}
-    added = generic_macromolecules() if "macromolecule" not in kinds else []
-    added += [gaussians(name, "lipid", *rows) for name, rows in LIPIDS.items() if "lipid" not in kinds]
+    if "macromolecule" not in kinds:
+        basis = replace(basis.having(GENERIC), macromolecule_doubt=GENERIC_DOUBT)
+    added = [gaussians(name, "lipid", *rows) for name, rows in LIPIDS.items() if "lipid" not in kinds]
     return basis.having(*added, *[CREATINE_LOSS] * ("correction" not in kinds and "Cr" in basis.names))

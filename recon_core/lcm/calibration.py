@@ -61,7 +61,7 @@ def calibrated(
     }
     mirrored = max(trials, key=lambda sense: abs(trials[sense][0]) * (trials[sense][2] > PURITY))
     amplitude, (found_hz, lorentz_hz, gauss2), purity = trials[mirrored]
-    if purity < PURITY or abs(amplitude) < 0.2 * size.max():
+    if purity < PURITY or abs(found_hz - hz) > SEARCH_PPM * hz_per_ppm or abs(amplitude) < 0.2 * size.max():
         raise InputError(f"The basis has no singlet of {name} near {ppm} ppm. Check how it was made.")
     centre_ppm += (hz - found_hz) / hz_per_ppm
     elements = [

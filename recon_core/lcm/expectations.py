@@ -9,15 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.lcm.broad import MACROMOLECULES
-
 # About three times total creatine in a healthy brain, and still large in a tumour.
 MAJOR = {"NAA": 1.0, "NAAG": 1.0, "Cr": 1.0, "PCr": 1.0, "GPC": 3.0, "PCho": 3.0, "Cho": 3.0}
 MINOR = {
     "Ala": 0.015, "Asc": 0.04, "Asp": 0.08, "GABA": 0.05, "Glc": 0.05, "Gly": 0.03, "GSH": 0.06, "PE": 0.06,
     "sIns": 0.012, "Tau": 0.06,
 }  # fmt: skip
-MACROMOLECULE_SD = 0.25
 TAILS = 3.0  # Student's degrees of freedom, so that a value which the data insist on is let go
 LEAST = 0.01  # of the major sum, below which no reference counts as smaller
 
@@ -31,8 +28,6 @@ class Expectation:
 
 
 def _expectations(names: Sequence[str]) -> list[Expectation]:
-    present = [name for name in MACROMOLECULES if name in names]
-    mean = dict.fromkeys(present, 1 / max(len(present), 1))
     chain = {"Lip13a": 1.0, "Lip13b": 1.0}
     listed = [
         *(Expectation({name: 1}, MAJOR, ratio, ratio) for name, ratio in MINOR.items()),
@@ -42,11 +37,6 @@ def _expectations(names: Sequence[str]) -> list[Expectation]:
         Expectation({"CrCH2": 1}, {"Cr": 1, "PCr": 1}, 0.0, 0.15),
         Expectation({"Lip09": 1}, chain, 0.2, 0.12),
         Expectation({"Lip20": 1}, chain, 0.15, 0.08),
-        *(
-            Expectation({name: 1}, mean, 1.0, MACROMOLECULE_SD)
-            for name in present
-            if len(present) == len(MACROMOLECULES)
-        ),
     ]
     return [own for own in listed if set(own.what) <= set(names) and set(own.of) & set(names) - set(own.what)]
 

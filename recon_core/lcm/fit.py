@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.lcm.baseline import Baseline
 from recon_core.lcm.basis import Basis
 from recon_core.lcm.model import DELAY, PHASE, SHIFT, Model
 from recon_core.lcm.solve import Solver
@@ -17,6 +16,7 @@ from recon_core.spectral.noise import noise_variance, periodogram
 
 RANGE_PPM = (0.2, 4.2)
 HIGHEST_SNR = 2000.0  # beyond which no model is true, and priors would count for nothing
+APART_PPM, DECISIVE = 0.1, 8.0  # between two readings of the peaks: in shift, and in χ² to settle it
 BATCH = 64
 
 
@@ -25,7 +25,8 @@ class Fitted:
     """One FID's fit. Spectra are over the bins of `Fitter.window`, less the fitted phases and shift."""
 
     amplitude: np.ndarray  # (elements,) the signal of one proton of each molecule, at time zero
-    covariance: np.ndarray
+    covariance: np.ndarray  # from the noise
+    uncertainty: np.ndarray  # the covariance with the model's own doubts
     offset_hz: float  # of the whole spectrum from its nominal place
     own_shift_hz: np.ndarray  # (elements,) besides that
     linewidth_hz: float
@@ -41,6 +42,10 @@ class Fitted:
     baseline: np.ndarray  # real
     residual: np.ndarray  # complex
     residual_fid: np.ndarray  # (time,) as the data are
+
+
+def _offset_hz(start: Start, solver: Solver) -> float:
+    return start.offset_hz + solver.point.x[SHIFT]
 
 
 class Fitter:
@@ -63,10 +68,8 @@ class Fitter:
         self.basis, self.pivot_hz = basis, (PIVOT_PPM - centre_ppm) * hz_per_ppm
         self.window = Window(points, dwell_s, hz_per_ppm, range_ppm, basis.duration_s - max(starts_s))
         with serial_blas():
-            baseline = Baseline(self.window)
-            self.models = [Model(basis, self.window, baseline, start_s, delay_known) for start_s in starts_s]
-        first = self.models[0]
-        usual = first.shaped(first.initial(0, 0.05 * hz_per_ppm), first.exponents(1))
+            self.models = [Model(basis, self.window, start_s, delay_known) for start_s in starts_s]
+        usual = self.models[0].usual(0.05 * hz_per_ppm)
         self.peaks_ppm = self.window.ppm[np.abs(self.window.of_model(usual)).argmax(axis=1)]
         self.starter = Starter(self.models, landmarks)
         self.turns = 2j * np.pi * np.arange(self.window.points) * dwell_s
@@ -127,24 +130,30 @@ class Fitter:
             solver = Solver(self.models[start.model], data, start.phase, start.width_hz)
             trials.append((solver.rough() + start.surprise, start, solver))
         trials.sort(key=lambda trial: trial[0])
-        _, start, solver = trials[0]
+        (cost, start, solver), *rivals = trials
+        apart_hz = APART_PPM * window.hz_per_ppm
+        ambiguous = any(
+            own < cost + DECISIVE and abs(_offset_hz(other, its) - _offset_hz(start, solver)) > apart_hz
+            for own, other, its in rivals
+        )
         solver.refine()
-        covariance, misfit = solver.covariance()
+        uncertainty, misfit = solver.uncertainty()
         model, point, unit = solver.model, solver.point, own.unit * scale
-        baseline, residual = solver.parts()
+        components, baseline, residual = solver.parts()
         spectrum = np.zeros(window.points, complex)
-        spectrum[window.bins] = residual * unit
+        spectrum[window.bins] = residual * model.turn(point.x) * unit
         residual_fid = np.zeros(points, np.complex64)
         residual_fid[: window.points] = np.fft.ifft(spectrum) * np.exp(
             self.turns * (self.pivot_hz + start.offset_hz)
         )
-        back = unit / model.turn(point.x)
+        upright = unit * np.exp(-2j * np.pi * window.hz * model.start_s)
         return Fitted(
             amplitude=point.amplitude * unit,
-            covariance=covariance * unit**2,
-            offset_hz=start.offset_hz + point.x[SHIFT],
+            covariance=solver.scatter(misfit) * unit**2,
+            uncertainty=uncertainty * unit**2,
+            offset_hz=_offset_hz(start, solver),
             own_shift_hz=point.x[model.shifts],
-            linewidth_hz=model.linewidth_hz(point.x, solver.exponents),
+            linewidth_hz=solver.shape.width_hz(point.x),
             own_width_hz=point.x[model.widths],
             phase=float(np.angle(np.exp(1j * point.x[PHASE]))),
             dead_time_s=model.start_s + point.x[DELAY],
@@ -152,12 +161,10 @@ class Fitter:
             misfit=misfit,
             converged=solver.converged,
             stray_water=own.stray_water,
-            ambiguous=False,
-            components=(point.spectra.view(complex) * point.amplitude[:, None] * back).real.astype(
-                np.float32
-            ),
-            baseline=(baseline * back).real,
-            residual=residual * back,
+            ambiguous=ambiguous,
+            components=(components * upright).real.astype(np.float32),
+            baseline=(baseline * upright).real,
+            residual=residual * upright,
             residual_fid=residual_fid,
         )
 

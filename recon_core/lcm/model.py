@@ -1,10 +1,12 @@
 """The signal equation.
 
     S(f) = exp(i(φ + 2πf·δ)) · FFT[g(t) · Σ_k a_k b_k(t) exp((2πi·Δ_k − π·Λ_k) t)] + baseline
-    g(t) = exp((2πi·Δ − π·Λ) t − GAUSS·Γ² t² + Σ_j c_j h_j(t))
+    g(t) = exp(2πi·Δ·t + i Σ_j p_j h_j(t)) · (exp(−π·Λ·t − GAUSS·Γ²t²) + Σ_j c_j q_j(t))
 
-The amplitudes a are real and not negative. All elements b share the line shape g: a Voigt line, with smooth
-departures h_j in size and phase for poor shims and eddy currents. Each has a small shift and width too.
+The amplitudes a are real and not negative. All elements b share the line shape g. It is a Voigt line with a
+slow phase h, for eddy currents, and with complex bumps q at later times, for a poor shim. The bumps keep the
+late signal from bending the Voigt line, on which the amplitudes rest. Each element has a small shift and
+width of its own too.
 """
 
 import numpy as np
@@ -15,13 +17,20 @@ from recon_core.lcm.basis import GAUSS, Basis
 from recon_core.lcm.expectations import Expectations
 from recon_core.lcm.window import PIVOT_PPM, Window
 
-PHASE, DELAY, SHIFT, LORENTZ, GAUSS2 = range(5)  # places in the parameters; then the c_j, Δ_k and Λ_k
-VOIGT, SHARED = 5, 10
+PHASE, DELAY, SHIFT, LORENTZ, GAUSS2 = range(5)  # places in the parameters; then the p_j, c_j, Δ_k and Λ_k
+RISES = np.array([[0.6], [2.0]])  # the times of the h_j and of the q_j, in decay times of the line
+BUMPS = np.array([[1.5], [2.2], [3.1], [4.3], [6.0]])
+BUMP_SPREAD, BUMP_DECAY_HZ = 0.2, 1.5  # their SD in the logarithm of time; the width that they decay by
+VOIGT, SMOOTH = 5, 5 + len(RISES)
+SHARED = SMOOTH + 2 * len(BUMPS)
 # SDs of the priors
-DELAY_SD_S, SHIFT_SD_PPM, WIDTH_SD_PPM = 1.5e-4, 0.05, 0.1
-SHAPE_SD = (0.15, 0.15, 0.4, 0.4, 0.4)
-OWN_SHIFT_SD_PPM = {"metabolite": 0.004, "correction": 0.004, "macromolecule": 0.012, "lipid": 0.015}
-OWN_WIDTH_SD_PPM = {"metabolite": 0.004, "correction": 0.004, "macromolecule": 0.025, "lipid": 0.025}
+DELAY_SD_S, SHIFT_SD_PPM, PHASE_SD, BUMP_SD = 1.5e-4, 0.05, 0.2, 0.02
+LORENTZ_SD, GAUSS2_SD = 0.5, 1.0  # in the line's width, and its square
+OWN_SHIFT_SD_PPM = {"metabolite": 0.004, "correction": 0.004, "macromolecule": 0.008, "lipid": 0.015}
+OWN_WIDTH_SD_PPM = {"metabolite": 0.0016, "correction": 0.004, "macromolecule": 0.012, "lipid": 0.025}
+# Their widths can be seen, and differ by T2. A multiplet given as much freedom passes for macromolecules.
+SINGLETS, SINGLET_WIDTH_SD_PPM = ("NAA", "Cr", "PCr", "GPC", "PCho", "Cho"), 0.0025
+USUAL_LORENTZ, USUAL_GAUSS = 0.7, 0.5  # the parts of a line's width
 NARROWEST_HZ = 0.3  # the Lorentzian width that T2 always leaves
 MAX_GROWTH = 8.0  # the exponent at which a trial line shape is capped
 
@@ -29,10 +38,13 @@ MAX_GROWTH = 8.0  # the exponent at which a trial line shape is capped
 class Model:
     """What all the FIDs of one scan share. `start_s` is the time of their first sample."""
 
-    def __init__(
-        self, basis: Basis, window: Window, baseline: Baseline, start_s: float, delay_known: bool
-    ) -> None:
-        self.basis, self.window, self.baseline, self.start_s = basis, window, baseline, start_s
+    def __init__(self, basis: Basis, window: Window, start_s: float, delay_known: bool) -> None:
+        self.basis, self.window, self.baseline, self.start_s = (
+            basis,
+            window,
+            Baseline(window, start_s),
+            start_s,
+        )
         self.count, hz_per_ppm = len(basis.elements), window.hz_per_ppm
         self.times = (start_s + np.arange(window.coarse) * window.coarse_s).astype(np.float32)
         signals = [
@@ -41,65 +53,99 @@ class Model:
         ]
         self.signals = np.array(signals, np.complex64)
         self.signals[:, 0] *= (1 + 1 / window.factor) / 2  # as the finer sum weighs time zero
+        self.is_macromolecule = np.array([element.kind == "macromolecule" for element in basis.elements])
+        self.is_lipid = np.array([element.kind == "lipid" for element in basis.elements])
+        self.is_metabolite = np.array([element.kind == "metabolite" for element in basis.elements])
         self.expectations = Expectations(basis.names)
         self.shifts, self.widths = (
             slice(SHARED + n * self.count, SHARED + (n + 1) * self.count) for n in (0, 1)
         )
         kinds = [element.kind for element in basis.elements]
-        width_hz = WIDTH_SD_PPM * hz_per_ppm
+        widths_ppm = [
+            SINGLET_WIDTH_SD_PPM if own.name in SINGLETS else OWN_WIDTH_SD_PPM[own.kind]
+            for own in basis.elements
+        ]
         self.sd = np.array([
-            10.0, DELAY_SD_S * (1e-3 if delay_known else 1),
-            SHIFT_SD_PPM * hz_per_ppm, width_hz, 2 * width_hz**2,
-            *SHAPE_SD,
+            10.0, DELAY_SD_S * (1e-3 if delay_known else 1), SHIFT_SD_PPM * hz_per_ppm, LORENTZ_SD, GAUSS2_SD,
+            *[PHASE_SD] * len(RISES), *[BUMP_SD] * (2 * len(BUMPS)),
             *(OWN_SHIFT_SD_PPM[kind] * hz_per_ppm for kind in kinds),
-            *(OWN_WIDTH_SD_PPM[kind] * hz_per_ppm for kind in kinds),
+            *(hz_per_ppm * own for own in widths_ppm),
         ])  # fmt: skip
         self.low = np.full(len(self.sd), -np.inf)
         self.low[[LORENTZ, GAUSS2]] = NARROWEST_HZ - basis.lorentz_hz, -(basis.gauss_hz**2)
-
-    def initial(self, phase: float, width_hz: float) -> np.ndarray:
-        """A Voigt line of about that width, half of it Lorentzian."""
-        x = np.zeros(len(self.sd))
-        x[PHASE], x[LORENTZ], x[GAUSS2] = phase, 0.5 * width_hz, (0.7 * width_hz) ** 2
-        x[[LORENTZ, GAUSS2]] -= self.basis.lorentz_hz, self.basis.gauss_hz**2
-        return x
-
-    def exponents(self, width_hz: float) -> np.ndarray:
-        """∂ ln g / ∂ each shared parameter from `SHIFT` on: (8, time). The h_j scale with that width."""
-        t = self.times
-        rise = 1 - np.exp(-np.pi * width_hz * t / np.array([[0.4], [1.2], [3.0]]))
-        return np.array(
-            [2j * np.pi * t, -np.pi * t, -GAUSS * t**2, *rise[1:] ** 3, *(1j * rise**2)], np.complex64
-        )
-
-    def shaped(self, x: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-        """Each element's FID with its line shape: (elements, time)."""
-        shape = x[SHIFT:SHARED].astype(np.float32) @ exponents
-        shape.real = np.clip(shape.real, -30, MAX_GROWTH)
-        fids = self.signals * np.exp(shape)
-        if x[SHARED:].any():
-            rates = np.pi * (2j * x[self.shifts] - np.maximum(x[self.widths], -MAX_GROWTH / self.times[-1]))
-            fids *= decays(rates, self.window.coarse, self.window.coarse_s)
-            if self.start_s:
-                fids *= np.exp(rates * self.start_s).astype(np.complex64)[:, None]
-        return fids
 
     def turn(self, x: np.ndarray) -> np.ndarray:
         """The phase of each bin."""
         return np.exp(1j * (x[PHASE] + 2 * np.pi * x[DELAY] * self.window.hz))
 
-    def linewidth_hz(self, x: np.ndarray, exponents: np.ndarray) -> float:
-        """The full width at half height of a singlet with the shared shape, in the real spectrum."""
-        own = np.zeros(SHARED)
-        own[[LORENTZ, GAUSS2]] = self.basis.lorentz_hz, self.basis.gauss_hz**2
-        shape = (x[:SHARED] + own)[SHIFT:] @ exponents
-        fid = np.exp(np.minimum(shape.real, MAX_GROWTH) + 1j * shape.imag - shape[0])
+    def moved(self, x: np.ndarray) -> np.ndarray:
+        """Each element's FID with its own shift and width, but without g: (elements, time)."""
+        if not x[SHARED:].any():
+            return self.signals
+        rates = np.pi * (2j * x[self.shifts] - np.maximum(x[self.widths], -MAX_GROWTH / self.times[-1]))
+        fids = self.signals * decays(rates, self.window.coarse, self.window.coarse_s)
+        return fids * np.exp(rates * self.start_s).astype(np.complex64)[:, None] if self.start_s else fids
+
+    def usual(self, width_hz: float) -> np.ndarray:
+        """The elements' FIDs as Voigt lines of that width."""
+        shape = LineShape(self, width_hz)
+        return self.signals * shape.at(shape.centre)
+
+
+class LineShape:
+    """g for a line of about `width_hz`, which sets its times, and the `centre` and `sd` of its priors."""
+
+    def __init__(self, model: Model, width_hz: float) -> None:
+        self.model, basis, t = model, model.basis, model.times.astype(float)
+        self.centre, self.sd = np.zeros(len(model.sd)), model.sd.copy()
+        self.centre[[LORENTZ, GAUSS2]] = (
+            USUAL_LORENTZ * width_hz - basis.lorentz_hz,
+            (USUAL_GAUSS * width_hz) ** 2 - basis.gauss_hz**2,
+        )
+        self.sd[[LORENTZ, GAUSS2]] *= width_hz, width_hz**2
+        decayed = np.pi * width_hz * t
+        # The phases keep no mean and no slope where the line is strong, as those are φ's and Δ's.
+        rise, weight, plain = (
+            (1 - np.exp(-decayed / RISES)) ** 2,
+            np.exp((decayed[0] - decayed) / 2),
+            np.vander(t, 2),
+        )
+        rise -= (plain @ np.linalg.lstsq(plain * weight[:, None], (rise * weight).T)[0]).T
+        self.phases, self.sizes = np.array([2 * np.pi * t, *rise]), np.array([-np.pi * t, -GAUSS * t**2])
+        bumps = np.exp(-0.5 * (np.log(np.maximum(decayed, 1e-9) / BUMPS) / BUMP_SPREAD) ** 2)
+        self.bumps = bumps * np.exp(-np.pi * max(BUMP_DECAY_HZ - basis.lorentz_hz, 0) * t)
+
+    def _factors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The phase factor, the Voigt decay, and that with the bumps."""
+        angle = (x[[SHIFT, *range(VOIGT, SMOOTH)]] @ self.phases).astype(np.float32)
+        turn = np.cos(angle) + 1j * np.sin(angle)
+        voigt = np.exp(np.clip(x[LORENTZ:VOIGT] @ self.sizes, -30, MAX_GROWTH))
+        real, imaginary = x[SMOOTH:SHARED].reshape(2, -1) @ self.bumps
+        return turn, voigt, voigt + real + 1j * imaginary
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        turn, _, size = self._factors(x)
+        return (turn * size).astype(np.complex64)
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """∂g by each parameter from Δ to the real parts of the c_j. For the imaginary, it is i times that."""
+        turn, voigt, size = self._factors(x)
+        phases = self.phases * (1j * size)
+        return (np.concatenate([phases[:1], self.sizes * voigt, phases[1:], self.bumps]) * turn).astype(
+            np.complex64
+        )
+
+    def width_hz(self, x: np.ndarray) -> float:
+        """The full width at half height of a singlet with this shape, in the real spectrum."""
+        basis = self.model.basis
+        fid = self.at(x) * np.exp(
+            np.maximum(np.array([basis.lorentz_hz, basis.gauss_hz**2]) @ self.sizes, -30)
+        )
         fid[0] /= 2
         line = np.fft.fft(fid, 8 * len(fid)).real
         line = np.roll(line, len(line) // 2 - int(line.argmax())) / line.max()
         above = np.flatnonzero(line >= 0.5)
         first, last = max(above[0], 1), min(above[-1], len(line) - 2)
-        overhang = sum(
-            (line[a] - 0.5) / max(line[a] - line[b], 1e-9) for a, b in ((first, first - 1), (last, last + 1))
-        )
-        return float((last - first + overhang) / (len(line) * self.window.coarse_s))
+        edges = (first, first - 1), (last, last + 1)
+        overhang = sum((line[inner] - 0.5) / max(line[inner] - line[outer], 1e-9) for inner, outer in edges)
+        return float((last - first + overhang) / (len(line) * self.model.window.coarse_s))

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from recon_core.errors import InputError
 from recon_core.lcm.basis import Basis, Element, Lines
-from recon_core.lcm.broad import generic_macromolecules
+from recon_core.lcm.broad import GENERIC, GENERIC_DOUBT
 from recon_core.lcm.fit import Fitter
 from recon_core.lcm.window import PIVOT_PPM
 
@@ -27,16 +27,13 @@ class Measured:
 
 def macromolecules_of(fid: np.ndarray, dwell_s: float, frequency_hz: float, centre_ppm: float) -> Element:
     """A first fit finds phase, frequency and leftovers. The rest is then matched by many narrow Gaussians."""
-    broad = generic_macromolecules()
     leftovers = [
         Element(f"{sign} {ppm}", "metabolite", Lines(np.array([ppm]), np.array([sign])))
         for ppm in LEFTOVER_PPM
         for sign in (1.0, -1.0)
     ]
-    whole = Element("all", "macromolecule", Lines.joined([own.signal for own in broad]))
-    fitter = Fitter(
-        Basis((whole, *leftovers)), len(fid), dwell_s, frequency_hz, centre_ppm, landmarks=["all"]
-    )
+    basis = Basis((GENERIC, *leftovers), macromolecule_doubt=GENERIC_DOUBT)
+    fitter = Fitter(basis, len(fid), dwell_s, frequency_hz, centre_ppm, landmarks=[GENERIC.name])
     if (found := fitter.fit(fid[None])[0]) is None or found.components[0].max() < LEAST_SNR * found.noise_sd:
         raise InputError("No macromolecules were found in the spectrum. Give a metabolite-nulled one.")
     if np.abs(found.components[1:].sum(axis=0)).max() > MOST_LEFTOVER * found.components[0].max():
@@ -48,8 +45,7 @@ def macromolecules_of(fid: np.ndarray, dwell_s: float, frequency_hz: float, cent
         for ppm in LINES_PPM
     ])  # fmt: skip
     lines[:, 0] /= 2
-    design, rest = window.of_data(lines).real, found.components[0] + found.baseline + found.residual.real
-    rest -= np.median(rest[window.ppm < LINES_PPM[0] - WIDTH_PPM])  # where nothing resonates
+    design, rest = window.of_data(lines).real, found.components[0]
     ridge = np.sqrt(RIDGE) * np.linalg.norm(design[0]) * np.eye(len(design))
     weights = nnls(np.vstack([design.T, ridge]), np.concatenate([rest, np.zeros(len(design))]))[0]
     signal = Lines(LINES_PPM, weights / found.amplitude[0], np.full(len(weights), WIDTH_PPM))

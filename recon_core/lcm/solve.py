@@ -1,98 +1,119 @@
 """The penalised least squares of one spectrum, by variable projection.
 
 For each line shape the amplitudes are found by non-negative least squares, with the baseline integrated out.
-Levenberg–Marquardt steps move the line shape. Between them, the baseline's stiffness and the soft
-constraints are set from the fit so far.
+Levenberg–Marquardt steps move the line shape. Between them, the baseline's stiffness, the soft constraints
+and the weight of the data are set from the fit so far.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from recon_core.lcm.model import SHARED, VOIGT, Model
+from recon_core.lcm.baseline import LIPID, MACROMOLECULES
+from recon_core.lcm.model import LORENTZ, PHASE, SHARED, SMOOTH, VOIGT, LineShape, Model
+from recon_core.lcm.positive import factor, root_of_inverse, solved
 
 RIDGE = 1e-10  # of each element's own energy, for those that are alike
-ROUGH_STEPS, ROUGH_CHANGE = 8, 1.0  # in χ²
-ROUNDS = ((3, 0.5), (3, 0.5), (25, 0.03))  # the most steps, and the change in χ² at which they end
-LOOSE = 1.0  # a baseline's first variance, over the spectrum's energy
+ROUGH_STEPS, ROUGH_CHANGE = 8, 3.0  # in χ²
+ROUGH_WIDTH = 4.0  # times as loose, as the start's width is a guess
+ROUNDS = ((2, 1.0), (2, 1.0), (25, 0.1))  # the most steps, and the change in χ² at which they end
+MISFIT_WEIGHT, CHANCE = 5.0, 2.0  # the latter in SDs of χ²
+MOST_DOUBT = 0.2  # of the macromolecules' shape
+LIPID_DOUBT = 0.05  # the least of the lipid's, so that lactate does not take up what is off
+FAINT = 15.0  # the norm of an element, over the noise, below which its own shift and width cannot be seen
+LOOSE = np.array([1, 10, 1e-2, 1e-2])  # the baseline's first variances, over the spectrum's energy
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The best amplitudes for the parameters `x`."""
+    """The model at the parameters `x`, and its best amplitudes."""
 
     x: np.ndarray
-    fids: np.ndarray  # (elements, time)
+    moved: np.ndarray  # (elements, time) without the shared shape
+    shape: np.ndarray  # (time,)
     spectra: np.ndarray  # (elements, 2·bins), real and imaginary parts in turn
+    data: np.ndarray  # likewise, less the phases of `x`
     amplitude: np.ndarray
-    cost: float
+    cost: float = np.inf
 
 
 class Solver:
     """`data` (bins,) has unit noise in its real and its imaginary part."""
 
     def __init__(self, model: Model, data: np.ndarray, phase: float, width_hz: float) -> None:
-        self.model, self.data = model, np.ascontiguousarray(data).view(float)
-        self.centre, self.exponents = model.initial(phase, width_hz), model.exponents(width_hz)
-        self.variances = LOOSE * (self.data @ self.data + len(data)) * np.array([1, 1e-3, 1e-2])
+        self.model, self.data, self.shape = model, data, LineShape(model, width_hz)
+        self.shape.centre[PHASE] = phase
+        self.shape.sd[LORENTZ:VOIGT] *= ROUGH_WIDTH
+        self.variances = np.vdot(data, data).real * LOOSE + 1
         self.whitener = model.baseline.whitener(self.variances)
         self.soft = np.zeros((model.count, model.count))
         self.noise = 1.0  # its variance, raised where the model cannot reach the data
         self.converged = False
-        self.point = self._at(self.centre)
+        self.point = self._at(self.shape.centre)
 
     def rough(self) -> float:
         """Fit the phases, the shift and a Voigt line under a loose baseline. Returns χ²."""
         self._expect(yielding=False)
-        self._descend(VOIGT, ROUGH_STEPS, ROUGH_CHANGE)
+        self._descend(np.arange(VOIGT), ROUGH_STEPS, ROUGH_CHANGE)
         return self.point.cost
 
     def refine(self) -> None:
-        for steps, change in ROUNDS:
-            self._adapt()
-            self._descend(len(self.centre), steps, change)
+        self.shape, x = LineShape(self.model, self.shape.width_hz(self.point.x)), self.point.x
+        self.shape.centre[PHASE] = x[PHASE]
+        for number, (steps, change) in enumerate(ROUNDS):
+            if number:
+                self._weigh_misfit()
+            moving = self._moving()
+            self._adapt(moving)
+            self._descend(moving, steps, change)
 
     def _at(self, x: np.ndarray) -> Point:
         model = self.model
-        fids = model.shaped(x, self.exponents)
-        spectra = (model.window.of_model(fids) * model.turn(x)).view(float)
-        gram = self._gram(np.concatenate([spectra, self.data[None]]))
+        moved, shape = model.moved(x), self.shape.at(x)
+        spectra = model.window.of_model(moved * shape).astype(complex).view(float)
+        return self._solved(Point(x, moved, shape, spectra, (self.data / model.turn(x)).view(float), x))
+
+    def _solved(self, point: Point) -> Point:
+        gram = self._gram(np.concatenate([point.spectra, point.data[None]]))
         normal, overlap = gram[:-1, :-1] + self.soft, gram[:-1, -1]
         scale = 1 / np.sqrt(np.maximum(normal.diagonal(), 1e-12 * normal.diagonal().max()))
-        factor = cholesky(normal * scale * scale[:, None] + RIDGE * np.eye(model.count), check_finite=False)
-        target = solve_triangular(factor, overlap * scale, trans="T", check_finite=False)
-        amplitude = nnls(factor, target, maxiter=20 * model.count)[0] * scale
+        upper = factor(normal * scale * scale[:, None] + RIDGE * np.eye(len(scale)))
+        amplitude = (
+            nnls(upper, lapack.dtrtrs(upper, overlap * scale, trans=1)[0], maxiter=20 * len(scale))[0] * scale
+        )
         misfit = gram[-1, -1] - 2 * overlap @ amplitude + amplitude @ normal @ amplitude
-        return Point(x, fids, spectra, amplitude, misfit + np.sum(((x - self.centre) / model.sd) ** 2))
+        strayed = (point.x - self.shape.centre) / self.shape.sd
+        return replace(point, amplitude=amplitude, cost=misfit + strayed @ strayed)
 
     def _gram(self, rows: np.ndarray) -> np.ndarray:
         """Their products, less what the baseline takes of them, over the noise."""
         taken = rows @ self.whitener.T
         return (rows @ rows.T - taken @ taken.T) / self.noise
 
+    def _moving(self) -> np.ndarray:
+        """The shared parameters, and those of the elements that are strong enough to show theirs."""
+        point = self.point
+        strong = point.amplitude * np.linalg.norm(point.spectra, axis=1) > FAINT * np.sqrt(self.noise)
+        return np.flatnonzero(np.concatenate([np.ones(SHARED, bool), strong, strong]))
+
     def _jacobian(self, moving: np.ndarray, present: np.ndarray) -> np.ndarray:
         """Rows for those parameters, in units of their SDs; for those amplitudes; and the residual."""
         model, point = self.model, self.point
-        weights = point.amplitude.astype(np.float32)
-        total, own = (
-            point.amplitude @ point.spectra,
-            moving[moving >= SHARED][: np.sum(moving >= SHARED) // 2] - SHARED,
+        weights, own = (
+            point.amplitude.astype(np.float32),
+            moving[SHARED:][: len(moving[SHARED:]) // 2] - SHARED,
         )
-        in_time = np.concatenate([self.exponents * (weights @ point.fids), point.fids[own] * model.times])
-        slopes = model.window.of_model(in_time) * model.turn(point.x)
-        whole, each = total.view(complex), slopes[len(self.exponents) :] * (np.pi * weights[own, None])
-        shared = np.concatenate(
-            [[1j * whole, 2j * np.pi * model.window.hz * whole], slopes[: len(self.exponents)]]
-        )
-        rows = np.concatenate([shared[moving[moving < SHARED]], 2j * each, -each]).view(float)
-        return np.concatenate([rows * model.sd[moving, None], point.spectra[present], [self.data - total]])
-
-    def _moving(self, count: int) -> np.ndarray:
-        """Of the first `count` parameters, those that change the model."""
-        used = self.point.amplitude > 0
-        return np.flatnonzero(np.concatenate([np.ones(SHARED, bool), used, used])[:count])
+        slopes = self.shape.slopes(point.x)[: len(moving) - 2] * (weights @ point.moved)
+        each = point.moved[own] * (np.float32(np.pi) * model.times * point.shape) * weights[own, None]
+        shape, each = np.split(model.window.of_model(np.concatenate([slopes, each])), [len(slopes)])
+        left = point.data - point.amplitude @ point.spectra
+        whole = 1j * (point.data - left + (self.whitener @ left) @ self.whitener).view(complex)
+        turns = [whole, 2 * np.pi * model.window.hz * whole]
+        rows = np.concatenate([turns, shape, 1j * shape[SMOOTH - 2 :], 2j * each, -each]).view(float)
+        rows *= self.shape.sd[moving, None]
+        return np.concatenate([rows, point.spectra[present], [left]])
 
     def _normal(
         self, gram: np.ndarray, moving: np.ndarray, present: np.ndarray
@@ -100,81 +121,127 @@ class Solver:
         """The curvature and the downhill gradient of half of χ², with the priors."""
         point, count = self.point, len(moving)
         curvature, downhill = gram[:-1, :-1].copy(), gram[:-1, -1].copy()
-        curvature[count:, count:] += self.soft[np.ix_(present, present)]
+        curvature[count:, count:] += self.soft[present][:, present]
         diagonal = np.einsum("ii->i", curvature)
         diagonal[:count] += 1
         diagonal[count:] = diagonal[count:] * (1 + RIDGE) + 1e-12 * diagonal[count:].max(initial=0)
-        downhill[:count] -= ((point.x - self.centre) / self.model.sd)[moving]
+        downhill[:count] -= ((point.x - self.shape.centre) / self.shape.sd)[moving]
         downhill[count:] -= (self.soft @ point.amplitude)[present]
         return curvature, downhill
 
-    def _descend(self, count: int, steps: int, change: float) -> None:
-        damping, low = 1e-4, self.model.low
-        self.converged = False
+    def _descend(self, moving: np.ndarray, steps: int, change: float) -> None:
+        damping, places = 1e-4, np.arange(len(moving))
+        self.converged = True
         for _ in range(steps):
-            point, moving, present = self.point, self._moving(count), np.flatnonzero(self.point.amplitude)
+            point, present = self.point, np.flatnonzero(self.point.amplitude)
             curvature, downhill = self._normal(self._gram(self._jacobian(moving, present)), moving, present)
-            places = np.arange(len(moving))
             while True:
-                damped = curvature.copy()
+                damped, x = curvature.copy(), point.x.copy()
                 damped[places, places] *= 1 + damping
-                x = point.x.copy()
-                x[moving] += self._step(damped, downhill, moving)[: len(moving)] * self.model.sd[moving]
-                if (trial := self._at(np.maximum(x, low))).cost <= point.cost:
+                step = self._step(damped, downhill, moving)
+                x[moving] += step[places] * self.shape.sd[moving]
+                if 2 * step @ downhill - step @ curvature @ step < change and damping < 0.1:
+                    return  # which is all that the step would gain
+                if (trial := self._at(np.maximum(x, self.model.low))).cost <= point.cost:
                     self.point, damping = trial, damping / 5
                     break
                 if (damping := max(10 * damping, 1e-2)) > 1e3:
-                    break
+                    return
             if point.cost - self.point.cost < change:
-                self.converged = True
                 return
+        self.converged = False
 
     def _step(self, curvature: np.ndarray, downhill: np.ndarray, moving: np.ndarray) -> np.ndarray:
         """Newton's step, taken again with any width that would cross its bound held there."""
-        room = ((self.model.low - self.point.x) / self.model.sd)[moving]
-        step = cho_solve(cho_factor(curvature, check_finite=False), downhill, check_finite=False)
+        room = ((self.model.low - self.point.x) / self.shape.sd)[moving]
+        step = solved(curvature, downhill)
         if len(held := np.flatnonzero(step[: len(moving)] < room)):
             downhill = downhill - curvature[:, held] @ room[held]
             curvature[held], curvature[:, held] = 0, 0
             curvature[held, held], downhill[held] = 1, room[held]
-            step = cho_solve(cho_factor(curvature, check_finite=False), downhill, check_finite=False)
+            step = solved(curvature, downhill)
         return step
 
     def _expect(self, *, yielding: bool = True) -> None:
         point = self.point
-        resolution = np.sqrt(self.noise / np.median(np.sum(point.spectra**2, axis=1)))
+        resolution = np.sqrt(self.noise / np.median(np.einsum("ij,ij->i", point.spectra, point.spectra)))
         self.soft = self.model.expectations.precision(point.amplitude, resolution, yielding=yielding)
-        self.point = self._at(point.x)
+        self.point = self._solved(point)
 
-    def _adapt(self) -> None:
-        """Set the baseline's variances and the noise by the model as linear about this point."""
-        baseline, moving, present = (
-            self.model.baseline,
-            self._moving(len(self.centre)),
-            np.flatnonzero(self.point.amplitude),
-        )
-        rows = self._jacobian(moving, present)
-        curvature, downhill = self._normal(rows @ rows.T / self.noise, moving, present)
-        cross = rows @ baseline.rows.T / self.noise
-        taken = cho_solve(cho_factor(curvature, check_finite=False), cross[:-1], check_finite=False)
-        gram = (baseline.gram / self.noise - cross[:-1].T @ taken) * self.noise
-        overlap = (cross[-1] - downhill @ taken) * np.sqrt(self.noise)
-        self.variances = baseline.likeliest(self.variances, gram, overlap)
+    def _adapt(self, moving: np.ndarray) -> None:
+        """Set the baseline's variances by the model as linear about this point."""
+        model, point, baseline = self.model, self.point, self.model.baseline
+        present = np.flatnonzero(point.amplitude)
+        rows = self._jacobian(moving, present) / np.sqrt(self.noise)
+        curvature, downhill = self._normal(rows @ rows.T, moving, present)
+        cross, root = rows @ baseline.rows.T, root_of_inverse(curvature)
+        taken = root.T @ cross[:-1]
+        macromolecules = (point.amplitude * model.is_macromolecule) @ point.spectra
+        bounds = np.tile([[0], [np.inf]], len(self.variances))
+        doubts = np.array([model.basis.macromolecule_doubt, MOST_DOUBT])
+        bounds[:, MACROMOLECULES] = doubts**2 * (macromolecules @ macromolecules) / self.noise
+        lipid = (point.amplitude * model.is_lipid) @ point.spectra
+        bounds[0, LIPID] = LIPID_DOUBT**2 * (lipid @ lipid) / self.noise
+        gram, overlap = baseline.gram - taken.T @ taken, cross[-1] - downhill @ root @ taken
+        self.variances = baseline.likeliest(self.variances, bounds, gram, overlap)
         self.whitener = baseline.whitener(self.variances)
         self._expect()
 
-    def parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The baseline and the residual, each (bins,)."""
-        left = self.data - self.point.amplitude @ self.point.spectra
-        baseline = (self.whitener @ left) @ self.whitener
-        return baseline.view(complex), (left - baseline).view(complex)
+    def _weigh_misfit(self) -> None:
+        """What the model cannot reach is no noise: it lies on the peaks, and does not average out.
 
-    def covariance(self) -> tuple[np.ndarray, float]:
-        """That of the amplitudes, allowing for every other parameter; and the RMS residual over the noise."""
-        moving, present = self._moving(len(self.centre)), np.arange(self.model.count)
+        So it counts several times over, which keeps the fit from chasing it with what the priors hold back.
+        """
+        residual = self._residual()
+        taken = np.vdot(self.whitener, self.whitener) + np.count_nonzero(self.point.amplitude) + SHARED
+        freedom = max(len(residual) - taken, len(residual) / 4)
+        excess = residual @ residual / freedom - 1 - CHANCE * np.sqrt(2 / freedom)
+        noise, self.noise = self.noise, 1 + MISFIT_WEIGHT * max(float(excess), 0)
+        self.variances = self.variances * noise / self.noise
+
+    def _residual(self) -> np.ndarray:
+        left = self.point.data - self.point.amplitude @ self.point.spectra
+        return left - (self.whitener @ left) @ self.whitener
+
+    def parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The components (elements, bins), the baseline and the residual, all phased.
+
+        What the macromolecules differ by counts with the largest of them.
+        """
+        point, model, residual = self.point, self.model, self._residual()
+        components = point.spectra * point.amplitude[:, None]
+        if (sizes := point.amplitude * model.is_macromolecule).any():
+            components[sizes.argmax()] += model.baseline.macromolecules(self.variances, residual)
+        baseline = point.data - components.sum(axis=0) - residual
+        return components.view(complex), baseline.view(complex), residual.view(complex)
+
+    def uncertainty(self) -> tuple[np.ndarray, float]:
+        """The amplitudes' block of the inverse curvature H⁻¹, and the RMS residual over the noise.
+
+        Besides the noise it holds the misfit, and all that the priors leave open.
+        """
+        moving, present, residual = self._moving(), np.arange(self.model.count), self._residual()
         gram = self._gram(self._jacobian(moving, present))
-        factor = cho_factor(self._normal(gram, moving, present)[0], check_finite=False)
-        inverse = cho_solve(factor, np.eye(len(gram) - 1), check_finite=False)
-        freedom = len(self.data) - np.sum(inverse * gram[:-1, :-1]) - np.sum(self.whitener**2)
-        misfit = float(np.linalg.norm(self.parts()[1]) / np.sqrt(max(freedom, 0.25 * len(self.data))))
-        return inverse[len(moving) :, len(moving) :] * max(misfit**2 / self.noise, 1), misfit
+        root = root_of_inverse(self._normal(gram, moving, present)[0])
+        inverse = root @ root.T
+        taken = np.vdot(inverse, gram[:-1, :-1]) + np.vdot(self.whitener, self.whitener)
+        misfit = float(np.linalg.norm(residual) / np.sqrt(max(len(residual) - taken, len(residual) / 4)))
+        return inverse[len(moving) :, len(moving) :], misfit
+
+    def scatter(self, misfit: float) -> np.ndarray:
+        """The amplitudes' covariance H⁻¹(JᵀM²J + P)H⁻¹, allowing for every other parameter.
+
+        The noise comes through the baseline's filter M. P is the doubt of the soft constraints, without which
+        an amplitude that they hold would look well measured. What rests on a bound does not scatter.
+        """
+        model, point, moving = self.model, self.point, self._moving()
+        present = np.flatnonzero((point.amplitude > 0) | model.is_metabolite)
+        rows, count = self._jacobian(moving, present), len(moving)
+        rows[np.flatnonzero((point.x <= model.low)[moving])] = 0
+        root = root_of_inverse(self._normal(self._gram(rows), moving, present)[0])
+        gains, block = root[count:] @ root.T @ rows[:-1] / self.noise, root[count:] @ root[count:].T
+        gains -= gains @ self.whitener.T @ self.whitener
+        covariance = np.zeros((model.count, model.count))
+        soft = block @ self.soft[present][:, present] @ block
+        covariance[np.ix_(present, present)] = gains @ gains.T * max(misfit**2, 1) + soft
+        return covariance

@@ -12,13 +12,16 @@ from recon_core.lcm.window import PIVOT_PPM
 LANDMARKS = ("NAA", "Cr", "GPC", "mI", "Glu", "Lac")
 IN_PLACE_OF = {"Cr": ("PCr",), "GPC": ("PCho", "Cho")}
 WIDTHS_PPM = np.array([0.02, 0.05, 0.11])
-SEARCH_PPM, USUAL_PPM = 0.6, 0.2  # how far the spectrum may be off; the SD of that
+SEARCH_PPM, USUAL_PPM = 0.45, 0.2  # how far the spectrum may be off, short of lipid from NAA; its SD
 BROAD_PPM = 0.35  # features wider than this count for nothing
 CLEAR_PPM = (0.9, 4.0)  # of water and its tails
 PHASES = np.exp(-2j * np.pi * np.arange(16) / 16).astype(np.complex64)
 RIVAL = 0.6  # of the best score, from which another frequency is tried too
 NEIGHBOUR_PPM, STRANGER = 0.04, 0.02  # the SD between neighbours, and the chance that one tells nothing
+TALLEST = 4.0  # the local power, over the median one, to which the spectrum is held down
+LIPID_BELOW_PPM = 1.75  # where what is taller still is all but left out
 MOST_STARTS = 3
+EXPECTED = 0.5  # the surprise up to which an offset is always tried
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,12 @@ class Starter:
         self.offsets_ppm = np.arange(-reach, reach + 1) * step_ppm
         low, high = (int((end - PIVOT_PPM) / step_ppm) for end in CLEAR_PPM)
         self.bins = np.arange(low - reach, high + reach + 1)
+        self.firmness = np.where(PIVOT_PPM + self.bins * step_ppm < LIPID_BELOW_PPM, 1.0, 0.5)
         self.smoothing = BROAD_PPM / step_ppm / 2.355
         self.cases = [
             (number, width) for number in range(len(models)) for width in WIDTHS_PPM * window.hz_per_ppm
         ]
-        fids = [
-            models[n].shaped(models[n].initial(0, w), models[n].exponents(w))[rows] for n, w in self.cases
-        ]
+        fids = [models[n].usual(w)[rows] for n, w in self.cases]
         spectra = self._sharp(fft.fft(np.array(fids), 2 * window.coarse))[..., reach : len(self.bins) - reach]
         spectra *= _taper(spectra.shape[-1], int(self.smoothing))
         spectra -= spectra.mean(axis=-1, keepdims=True)
@@ -66,6 +68,9 @@ class Starter:
         """For each offset: the χ² explained, the best case and the best phase. The FID has unit noise."""
         points = self.window.points
         spectrum = self._sharp(fft.fft(fid[:points], 2 * points)) / np.sqrt(points)
+        # Lipid may be a thousand times as tall as the metabolites, and must not outvote them.
+        power = ndimage.gaussian_filter1d(np.abs(spectrum) ** 2, self.smoothing, mode="nearest", truncate=3)
+        spectrum *= np.minimum(1, TALLEST * np.median(power) / power) ** self.firmness
         found = fft.ifft(fft.fft(spectrum, self.size) * self.templates)[..., : len(self.offsets_ppm)]
         upright = np.maximum(
             found.real[:, :, None] * PHASES.real[:, None] - found.imag[:, :, None] * PHASES.imag[:, None], 0
@@ -99,8 +104,8 @@ class Starter:
         peaks = np.flatnonzero(merit == ndimage.maximum_filter1d(merit, 9, mode="nearest"))
         peaks = peaks[np.argsort(-merit[peaks])]
         chosen = [n for n in peaks if n == peaks[0] or merit[n] > RIVAL * merit[peaks[0]] > 0][:MOST_STARTS]
-        if (surprise[chosen] > 6).all() and surprise[usual := peaks[np.argmin(surprise[peaks])]] < 6:
-            chosen.append(usual)
+        if (surprise[chosen] > EXPECTED).all():  # a tall lipid line may have passed for a metabolite
+            chosen.append(np.where(surprise < EXPECTED, merit, -np.inf).argmax())
         return [
             Start(
                 self.cases[int(scores[1, n])][0],

@@ -23,11 +23,14 @@ class Window:
         self.dwell_s, self.hz_per_ppm, self.range_ppm = dwell_s, hz_per_ppm, range_ppm
         width_ppm = 1 / (dwell_s * hz_per_ppm)
         duration_s = min(float(np.clip(CYCLES_PER_PPM / hz_per_ppm, *DURATION_S)), known_s)
-        self.factor = max(int(width_ppm / MODEL_WIDTH_PPM), 1)
-        self.coarse = max(min(points, round(duration_s / dwell_s)) // self.factor, 1)
-        while fft.next_fast_len(self.coarse) != self.coarse:
-            self.coarse -= 1
-        self.points, self.coarse_s = self.coarse * self.factor, dwell_s * self.factor
+        self.points = max(min(points, round(duration_s / dwell_s)), 1)
+        while fft.next_fast_len(self.points) != self.points:
+            self.points -= 1
+        self.coarse = min(
+            fft.next_fast_len(int(self.points * MODEL_WIDTH_PPM / width_ppm) + 1, real=True), self.points
+        )
+        self.factor = self.points / self.coarse
+        self.coarse_s = dwell_s * self.factor
         step_ppm = width_ppm / self.points
         low, high = ((end - PIVOT_PPM) / step_ppm for end in range_ppm)
         self.bins = np.arange(int(np.ceil(low)), int(np.floor(high)) + 1)
@@ -35,7 +38,8 @@ class Window:
         self.hz = self.bins * step_ppm * hz_per_ppm
         if len(self.bins) > self.coarse:
             raise InputError(
-                f"The spectrum is {width_ppm:.1f} ppm wide, less than the range to fit. Narrow fit.range_ppm."
+                f"The spectrum is {width_ppm:.1f} ppm wide, less than the range to fit. "
+                "Narrow it with fit.low_ppm and fit.high_ppm."
             )
         if len(self.bins) < MIN_BINS:
             raise InputError(
