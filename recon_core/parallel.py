@@ -1,5 +1,6 @@
 """Spreading array work over the cores, for products too thin for BLAS to spread by itself."""
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -50,6 +51,16 @@ def in_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return [work(item) for item in items]
     with serial_blas(), ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(work, items))
+
+
+def in_processes(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """The results in order, for work that holds the interpreter. Starting the processes takes a second."""
+    if min(len(items), cores()) < 2 or multiprocessing.current_process().daemon:  # which may have no children
+        return map(work, items)
+    from joblib import Parallel, delayed
+
+    pool = Parallel(min(len(items), cores()), return_as="generator", max_nbytes=None, batch_size=1)
+    return pool(map(delayed(work), items))
 
 
 def chunks(count: int, size: int) -> list[slice]:

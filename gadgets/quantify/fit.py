@@ -8,36 +8,24 @@ from gadgets.chain.gadget import Gadget
 from gadgets.chain.run import Run, Tabulated
 from gadgets.quantify.concentrations import Concentrations
 from gadgets.quantify.constants import Constants, check_names
-from gadgets.quantify.fitter import Estimates, Fitter
-from gadgets.quantify.linking import DEPENDS, SKIPPED, Relinked, relink
+from gadgets.quantify.fitter import Fitter
+from gadgets.quantify.linking import relink
 from gadgets.quantify.maps import add_maps
 from gadgets.quantify.peaks import PeakFitter
-from gadgets.quantify.quantities import PCR_OVER_ATP, Quantities, Ratio
+from gadgets.quantify.quantities import Quantities
+from gadgets.quantify.rows import EMPTY, FAILED, MISFIT, Rows
 from gadgets.quantify.settings import LCM, FitSettings
 from gadgets.quantify.tissues import composition, given_tissues
 from recon_core.errors import InputError
-from recon_core.fitting.quantify import detectability, ratio
+from recon_core.fitting.quantify import detectability
 from recon_core.limits import require_memory
-from recon_core.model.fitted import FitOutcome, FitParts
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.spectra import Spectra
 
 SEARCH_WIDTHS_HZ = (5.0, 25.0)
 BATCH = 1024
 PREFIX = "Fit: "  # tells these warnings from those of the reconstruction
 FAILURE = "The fit failed, so there is no results.csv."
-EMPTY, FAILED, MISFIT = "no signal", "fit failed", "misfit"
-
-
-def _spread(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The values of the chosen FIDs as (frames, locations, ...), with NaN for the others."""
-    whole = np.full((*chosen.shape, *values.shape[1:]), np.nan, np.result_type(values, np.float32))
-    whole[chosen] = values
-    return whole
-
-
-def _spread_parts(parts: FitParts, chosen: np.ndarray) -> FitParts:
-    curves = (_spread(own, chosen) for own in (parts.components, parts.baseline, parts.residual))
-    return FitParts(parts.ppm, parts.names, *curves)
 
 
 class Fit(Gadget):
@@ -123,84 +111,39 @@ class Fit(Gadget):
         constants = Constants(self.settings, run, fitter.names, fitter.sums)
         quantities = Quantities(constants, stepped)
         ratios = [each for each in fitter.ratios(quantities) if each.name not in fitter.names]
-        values, crlb = _with_ratios(found, ratios)
         other = (
             relink(fitter, ratios, found, spectra, chosen, noise_sd)
             if isinstance(fitter, PeakFitter)
             else None
         )
-        if other:
-            ratios.append(other.row)
-            values, crlb = np.column_stack([values, other.value]), np.column_stack([crlb, other.crlb_percent])
-            if other.warning:
-                run.warn(other.warning)
-        names = (*fitter.names, *(each.name for each in ratios))
-
-        def padded(values: np.ndarray) -> np.ndarray:
-            return np.concatenate([values, np.full((*chosen.shape, len(ratios)), np.nan)], axis=-1)
-
-        values, crlb = (_spread(own, chosen) for own in (values, crlb))
-        columns = {
-            key: padded(_spread(getattr(found, key), chosen)) for key in ("shift_ppm", "linewidth_hz", "snr")
-        }
-        shared = {"dead_time_ms": 1e3 * found.dead_time_s, "misfit": found.misfit, "residual": found.residual}
-        columns |= {
-            key: np.broadcast_to(_spread(own, chosen)[..., None], values.shape) for key, own in shared.items()
-        }
-        amplitude = values[..., : len(fitter.names)]
-        max_csf = self.settings.max_csf_fraction
+        if other and other.warning:
+            run.warn(other.warning)
+        rows, max_csf = Rows(found, chosen, fitter.names, ratios, other), self.settings.max_csf_fraction
         tissues = composition(run, self.tissues, spectra, max_csf) if self.tissues else None
+        amplitude = rows.values[..., : len(fitter.names)]
         if (
             millimolar := Concentrations(constants, tissues).of(spectra, amplitude, fitter.protons)
         ) is not None:
-            columns["concentration_mm"] = padded(millimolar)
-        reasons = [
-            *self._reasons(found, chosen),
-            *(_unfitted_again(other, names, chosen) if other else ()),
-            (np.isnan(values), "denominator not positive"),
-            (np.array(bool(doubt)), doubt),
-            (~(crlb <= self.settings.max_crlb_percent), f"CRLB above {self.settings.max_crlb_percent:g}%"),
-            *((np.array(names) == each.name, each.flag) for each in ratios if each.flag),
-        ]
-        if other:
-            rows = np.isin(names, (*PCR_OVER_ATP, other.row.name))
-            reasons.append((rows & (_spread(other.differs, chosen)[..., None] == 1), DEPENDS))
-        flags = np.full(values.shape, "", object)
-        for where, text in reversed(reasons):
-            flags[np.broadcast_to(where, flags.shape)] = text
-        parts = found.parts and _spread_parts(found.parts, chosen)
-        model, phase, snr, width_hz = (
-            _spread(own, chosen)
-            for own in (found.model, found.phase, found.overall_snr, found.overall_width_hz)
-        )
+            rows.columns["concentration_mm"] = rows.padded(millimolar)
         outcome = FitOutcome(
-            names,
-            values,
-            crlb,
-            flags.astype(str),
-            columns,
-            model,
-            phase,
-            parts,
-            snr,
-            width_hz,
+            rows.names,
+            rows.values,
+            rows.crlb_percent,
+            rows.flags(self.settings, doubt),
+            rows.columns,
+            rows.spread(found.model),
+            rows.spread(found.phase),
+            rows.parts(),
+            rows.spread(found.overall_snr),
+            rows.spread(found.overall_width_hz),
             fitter.description,
-            {each.name: each.note for each in ratios if each.note},
+            {each.name: each.note for each in rows.ratios if each.note},
             fitter.mapped,
             of_locations=tissues.columns() if tissues else {},
         )
         add_maps(run.maps, outcome, spectra, len(fitter.names), fitter.mapped)
         self._record(outcome, fitter, constants)
         run.fit = outcome
-
-    def _reasons(self, found: Estimates, chosen: np.ndarray) -> list[tuple[np.ndarray, str]]:
-        """The flags of whole spectra, each with where it applies as (frames, locations, 1)."""
-        poor = (found.misfit > self.settings.max_misfit) & (found.residual > self.settings.max_residual)
-        listed = [(~found.converged, FAILED), (poor, MISFIT), *found.doubts]
-        return [
-            (~chosen[..., None], EMPTY),
-            *((_spread(where, chosen)[..., None] == 1, text) for where, text in listed),
-        ]
 
     def _record(self, outcome: FitOutcome, fitter: Fitter, constants: Constants) -> None:
         run, first = self.run, outcome.flags[..., 0]
@@ -225,20 +168,3 @@ class Fit(Gadget):
                 "Under a surface coil the header's flip angle is only nominal."
             )
             run.findings.append(Tabulated("Constants of the quantification", text, columns, rows))
-
-
-def _unfitted_again(
-    other: Relinked, names: tuple[str, ...], chosen: np.ndarray
-) -> list[tuple[np.ndarray, str]]:
-    """Why the row of the second fit has no value, each with where that applies."""
-    row, listed = np.array(names) == other.row.name, ((~other.refitted, SKIPPED), (other.failed, FAILED))
-    return [(row & (_spread(where, chosen)[..., None] == 1), text) for where, text in listed]
-
-
-def _with_ratios(found: Estimates, ratios: list[Ratio]) -> tuple[np.ndarray, np.ndarray]:
-    """The amplitudes and then the ratios, and their bounds in per cent: each (n, rows)."""
-    with np.errstate(all="ignore"):
-        each = [ratio(found.amplitude, found.covariance, own.above, own.below) for own in ratios]
-        values = np.column_stack([found.amplitude, *(value for value, _ in each)])
-        sd = np.column_stack([np.sqrt(np.einsum("nii->ni", found.covariance)), *(sd for _, sd in each)])
-        return values, 100 * sd / np.abs(values)

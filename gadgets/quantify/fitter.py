@@ -28,6 +28,7 @@ class Estimates:
     model: np.ndarray  # (n, time)
     overall_snr: np.ndarray  # (n,)
     overall_width_hz: np.ndarray
+    uncertainty: np.ndarray | None = None  # a covariance that also holds the model's own doubts
     parts: FitParts | None = None  # with (n, ...) in the place of frames and locations
     doubts: Sequence[tuple[np.ndarray, str]] = field(default_factory=list)  # (n,) where, and a flag
 

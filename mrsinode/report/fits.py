@@ -19,6 +19,7 @@ HEADINGS = {
     "linewidth_hz": "Width, Hz",
     "concentration_mm": "Conc., mM",
     "snr": "SNR",
+    "uncertainty_percent": "Uncertainty, %",
     "csf_fraction": "CSF fraction",
     "dead_time_ms": "Dead time, ms",
 }

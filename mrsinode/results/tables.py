@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from recon_core.model.fitted import FitOutcome
+from recon_core.model.fitted import UNCERTAINTY, FitOutcome
 from recon_core.model.spectra import Spectra
 
 Row = dict[str, Any]
@@ -32,11 +32,12 @@ def fit_rows(fit: FitOutcome, spectra: Spectra) -> Iterator[Row]:
             "amplitude": float(fit.amplitude[at]),
             "crlb_percent": float(fit.crlb_percent[at]),
             "flag": str(fit.flags[at]),
-            **{key: float(values[at]) for key, values in fit.columns.items()},
+            **{key: float(values[at]) for key, values in fit.columns.items() if key != UNCERTAINTY},
             "name": name,
             "frame": frame,
             **{f"frame_{key}": value for key, value in steps[frame].items()},
             **{key: values[index].item() for key, values in fit.of_locations.items()},
+            UNCERTAINTY: float(fit.columns[UNCERTAINTY][at]) if UNCERTAINTY in fit.columns else math.nan,
             "note": fit.notes.get(fit.names[row], ""),
         }
 

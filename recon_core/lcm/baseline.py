@@ -22,7 +22,9 @@ LIPID_PPM, LIPID_WIDTHS_PPM = np.linspace(0.7, 1.8, 23), (0.15, 0.3)
 WATER_PPM, WATER_WIDTHS_PPM = np.linspace(4.35, 5.0, 8), (0.05, 0.2)
 UNBOUND = 1e-9  # the precision of the constant and the slope, for unit noise
 VARIANCES = (1e-3, 1e12)  # of a part's leading function, over the noise's
-ROUNDS = 5
+LOOSE = np.array([1, 10, 1e-2, 1e-2])  # the first variances, over the spectrum's energy
+IDLE = 0.05  # a function's prior energy over the noise's, below which it is left out
+ROUNDS = 4
 
 
 def _real(functions: np.ndarray) -> np.ndarray:
@@ -65,14 +67,23 @@ class Baseline:
         parts.append(_bumps(window, start_s).view(float))
         self.rows = np.concatenate(parts)
         self.part = np.repeat(np.arange(len(parts)), [len(own) for own in parts])
+        self._loose: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.gram = self.rows @ self.rows.T
 
     def _precision(self, variances: np.ndarray) -> np.ndarray:
         return np.array([UNBOUND, *(1 / variances)])[self.part]
 
+    def loose(self, energy: float) -> tuple[np.ndarray, np.ndarray]:
+        """Variances to start a spectrum with, and their whitener."""
+        if (decade := round(np.log10(energy + 1))) not in self._loose:
+            self._loose[decade] = (variances := LOOSE * 10.0**decade), self.whitener(variances)
+        return self._loose[decade]
+
     def whitener(self, variances: np.ndarray) -> np.ndarray:
         """W, such that the best baseline under x is WᵀWx, and leaves the penalised misfit |x|² − |Wx|²."""
-        return root_of_inverse(self.gram + np.diag(self._precision(variances))).T @ self.rows
+        precision = self._precision(variances)
+        kept = np.flatnonzero(self.gram.diagonal() > IDLE * precision)
+        return root_of_inverse(self.gram[kept][:, kept] + np.diag(precision[kept])).T @ self.rows[kept]
 
     def macromolecules(self, variances: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Their part of the best baseline, from the residual that this leaves."""
@@ -87,10 +98,11 @@ class Baseline:
         `gram` and `overlap` are the rows' products with one another and with the data, after the model's own
         freedom has been taken out of both.
         """
+        low, high = np.clip(bounds, *VARIANCES)
         for _ in range(ROUNDS):
             precision = self._precision(variances)
             root = root_of_inverse(gram + np.diag(precision))
             determined = np.bincount(self.part, 1 - precision * np.einsum("ij,ij->i", root, root))[1:]
             size = np.bincount(self.part, (root @ (overlap @ root)) ** 2)[1:]
-            variances = np.clip(size / np.maximum(determined, 1e-12), *np.clip(bounds, *VARIANCES))
+            variances = np.minimum(np.maximum(size / np.maximum(determined, 1e-12), low), high)
         return variances

@@ -32,7 +32,7 @@ def gaussians(name: str, kind: Kind, *rows: tuple[float, float, float]) -> Eleme
 GENERIC = gaussians(
     "Mac", "macromolecule", *((ppm, width, 3 * share) for ppm, width, share in MACROMOLECULES)
 )
-GENERIC_DOUBT = 0.15
+GENERIC_DOUBT = 0.12
 
 
 def completed(basis: Basis) -> Basis:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from recon_core.lcm.solve import Solver
 from recon_core.lcm.start import LANDMARKS, Start, Starter
 from recon_core.lcm.water import without_water
 from recon_core.lcm.window import PIVOT_PPM, Window
-from recon_core.parallel import chunks, in_threads, serial_blas
+from recon_core.parallel import chunks, in_processes, serial_blas
 from recon_core.spectral.noise import noise_variance, periodogram
 
 RANGE_PPM = (0.2, 4.2)
 HIGHEST_SNR = 2000.0  # beyond which no model is true, and priors would count for nothing
 APART_PPM, DECISIVE = 0.1, 8.0  # between two readings of the peaks: in shift, and in χ² to settle it
-BATCH = 64
+BATCH, MANY = 32, 192  # FIDs that a process is given at once; from which processes pay
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,14 @@ class Fitted:
     baseline: np.ndarray  # real
     residual: np.ndarray  # complex
     residual_fid: np.ndarray  # (time,) as the data are
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    fid: np.ndarray  # about the pivot, without its water, with unit noise in each part
+    unit: float
+    stray_water: bool
+    scores: np.ndarray
 
 
 def _offset_hz(start: Start, solver: Solver) -> float:
@@ -72,9 +81,9 @@ class Fitter:
         usual = self.models[0].usual(0.05 * hz_per_ppm)
         self.peaks_ppm = self.window.ppm[np.abs(self.window.of_model(usual)).argmax(axis=1)]
         self.starter = Starter(self.models, landmarks)
+        self.points = points
         self.turns = 2j * np.pi * np.arange(self.window.points) * dwell_s
 
-    @serial_blas()  # the matrices are too small to gain from threads
     def fit(
         self,
         fids: np.ndarray,
@@ -87,28 +96,33 @@ class Fitter:
         `noise_sd` is that of one complex sample; where it is unknown, it comes from the FID's later half.
         """
         stated = np.broadcast_to(np.nan if noise_sd is None else noise_sd, len(fids))
-        ready = in_threads(lambda n: self._prepare(fids[n], stated[n]), range(len(fids)))
-        scores = [
-            np.zeros((3, len(self.starter.offsets_ppm))) if own is None else own.scores for own in ready
-        ]
-        priors = self.starter.priors(np.reshape([own[0] for own in scores], (len(fids), -1)), neighbours)
-
-        def work(n: int) -> Fitted | None:
-            if (own := ready[n]) is None:
-                return None
-            try:
-                return self._fit(own, self.starter.starts(own.scores, priors[n]), fids.shape[1])
-            except (np.linalg.LinAlgError, RuntimeError, ValueError):
-                return None
-
+        parts, mapped = chunks(len(fids), BATCH), in_processes if len(fids) >= MANY else map
+        ready = list(chain(*mapped(self._prepare_all, [(fids[part], stated[part]) for part in parts])))
+        blank = np.zeros(len(self.starter.offsets_ppm))
+        scores = np.reshape([own.scores[0] if own else blank for own in ready], (len(fids), len(blank)))
+        priors = self.starter.priors(scores, neighbours)
         fitted: list[Fitted | None] = []
-        for part in chunks(len(fids), BATCH):
-            fitted += in_threads(work, range(part.start, part.stop))
+        for done in mapped(self._fit_all, [(ready[part], priors[part]) for part in parts]):
+            fitted += done
             if progress:
-                progress(part.stop, len(fids))
+                progress(len(fitted), len(fids))
         return fitted
 
-    def _prepare(self, fid: np.ndarray, stated_sd: float) -> "Prepared | None":
+    @serial_blas()  # the matrices are too small to gain from threads
+    def _prepare_all(self, batch: tuple[np.ndarray, np.ndarray]) -> list[Prepared | None]:
+        return [self._prepare(fid, noise_sd) for fid, noise_sd in zip(*batch, strict=True)]
+
+    @serial_blas()
+    def _fit_all(self, batch: tuple[list[Prepared | None], np.ndarray]) -> list[Fitted | None]:
+        fitted: list[Fitted | None] = []
+        for own, prior in zip(*batch, strict=True):
+            try:
+                fitted.append(self._fit(own, self.starter.starts(own.scores, prior)) if own else None)
+            except (np.linalg.LinAlgError, RuntimeError, ValueError):
+                fitted.append(None)
+        return fitted
+
+    def _prepare(self, fid: np.ndarray, stated_sd: float) -> Prepared | None:
         if not (np.isfinite(fid).all() and fid.any()):
             return None
         size = float(np.abs(fid).max())
@@ -122,7 +136,7 @@ class Fitter:
         unit = max(noise / np.sqrt(2), tallest / HIGHEST_SNR, 1e-12)
         return Prepared(signal / unit, size * unit, stray, self.starter.scores(signal / unit))
 
-    def _fit(self, own: "Prepared", starts: list[Start], points: int) -> Fitted:
+    def _fit(self, own: Prepared, starts: list[Start]) -> Fitted:
         window, scale = self.window, np.sqrt(self.window.points)
         trials = []
         for start in starts:
@@ -137,19 +151,19 @@ class Fitter:
             for own, other, its in rivals
         )
         solver.refine()
-        uncertainty, misfit = solver.uncertainty()
+        scatter, uncertainty, misfit = solver.covariances()
         model, point, unit = solver.model, solver.point, own.unit * scale
         components, baseline, residual = solver.parts()
         spectrum = np.zeros(window.points, complex)
         spectrum[window.bins] = residual * model.turn(point.x) * unit
-        residual_fid = np.zeros(points, np.complex64)
+        residual_fid = np.zeros(self.points, np.complex64)
         residual_fid[: window.points] = np.fft.ifft(spectrum) * np.exp(
             self.turns * (self.pivot_hz + start.offset_hz)
         )
         upright = unit * np.exp(-2j * np.pi * window.hz * model.start_s)
         return Fitted(
             amplitude=point.amplitude * unit,
-            covariance=solver.scatter(misfit) * unit**2,
+            covariance=scatter * unit**2,
             uncertainty=uncertainty * unit**2,
             offset_hz=_offset_hz(start, solver),
             own_shift_hz=point.x[model.shifts],
@@ -167,11 +181,3 @@ class Fitter:
             residual=residual * upright,
             residual_fid=residual_fid,
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    fid: np.ndarray  # about the pivot, without its water, with unit noise in each part
-    unit: float
-    stray_water: bool
-    scores: np.ndarray

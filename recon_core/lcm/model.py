@@ -10,6 +10,7 @@ width of its own too.
 """
 
 import numpy as np
+from scipy import fft
 
 from recon_core.fitting.band import decays
 from recon_core.lcm.baseline import Baseline
@@ -22,6 +23,7 @@ RISES = np.array([[0.6], [2.0]])  # the times of the h_j and of the q_j, in deca
 BUMPS = np.array([[1.5], [2.2], [3.1], [4.3], [6.0]])
 BUMP_SPREAD, BUMP_DECAY_HZ = 0.2, 1.5  # their SD in the logarithm of time; the width that they decay by
 VOIGT, SMOOTH = 5, 5 + len(RISES)
+PHASES = [SHIFT, *range(VOIGT, SMOOTH)]
 SHARED = SMOOTH + 2 * len(BUMPS)
 # SDs of the priors
 DELAY_SD_S, SHIFT_SD_PPM, PHASE_SD, BUMP_SD = 1.5e-4, 0.05, 0.2, 0.02
@@ -29,7 +31,7 @@ LORENTZ_SD, GAUSS2_SD = 0.5, 1.0  # in the line's width, and its square
 OWN_SHIFT_SD_PPM = {"metabolite": 0.004, "correction": 0.004, "macromolecule": 0.008, "lipid": 0.015}
 OWN_WIDTH_SD_PPM = {"metabolite": 0.0016, "correction": 0.004, "macromolecule": 0.012, "lipid": 0.025}
 # Their widths can be seen, and differ by T2. A multiplet given as much freedom passes for macromolecules.
-SINGLETS, SINGLET_WIDTH_SD_PPM = ("NAA", "Cr", "PCr", "GPC", "PCho", "Cho"), 0.0025
+SINGLETS, SINGLET_WIDTH_SD_PPM = ("NAA", "Cr", "PCr", "GPC", "PCho", "Cho"), 0.002
 USUAL_LORENTZ, USUAL_GAUSS = 0.7, 0.5  # the parts of a line's width
 NARROWEST_HZ = 0.3  # the Lorentzian width that T2 always leaves
 MAX_GROWTH = 8.0  # the exponent at which a trial line shape is capped
@@ -89,14 +91,14 @@ class Model:
     def usual(self, width_hz: float) -> np.ndarray:
         """The elements' FIDs as Voigt lines of that width."""
         shape = LineShape(self, width_hz)
-        return self.signals * shape.at(shape.centre)
+        return self.signals * shape.at(shape.centre)[0]
 
 
 class LineShape:
     """g for a line of about `width_hz`, which sets its times, and the `centre` and `sd` of its priors."""
 
     def __init__(self, model: Model, width_hz: float) -> None:
-        self.model, basis, t = model, model.basis, model.times.astype(float)
+        self.model, basis, t = model, model.basis, model.times
         self.centre, self.sd = np.zeros(len(model.sd)), model.sd.copy()
         self.centre[[LORENTZ, GAUSS2]] = (
             USUAL_LORENTZ * width_hz - basis.lorentz_hz,
@@ -110,39 +112,43 @@ class LineShape:
             np.exp((decayed[0] - decayed) / 2),
             np.vander(t, 2),
         )
-        rise -= (plain @ np.linalg.lstsq(plain * weight[:, None], (rise * weight).T)[0]).T
-        self.phases, self.sizes = np.array([2 * np.pi * t, *rise]), np.array([-np.pi * t, -GAUSS * t**2])
-        bumps = np.exp(-0.5 * (np.log(np.maximum(decayed, 1e-9) / BUMPS) / BUMP_SPREAD) ** 2)
-        self.bumps = bumps * np.exp(-np.pi * max(BUMP_DECAY_HZ - basis.lorentz_hz, 0) * t)
-
-    def _factors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The phase factor, the Voigt decay, and that with the bumps."""
-        angle = (x[[SHIFT, *range(VOIGT, SMOOTH)]] @ self.phases).astype(np.float32)
-        turn = np.cos(angle) + 1j * np.sin(angle)
-        voigt = np.exp(np.clip(x[LORENTZ:VOIGT] @ self.sizes, -30, MAX_GROWTH))
-        real, imaginary = x[SMOOTH:SHARED].reshape(2, -1) @ self.bumps
-        return turn, voigt, voigt + real + 1j * imaginary
+        weighted = plain.T * weight**2
+        rise -= np.linalg.solve(weighted @ plain, weighted @ rise.T).T @ plain.T
+        self.phases = np.array([2 * np.pi * t, *rise], np.float32)
+        self.sizes = np.array([-np.pi * t, -GAUSS * t**2], np.float32)
+        bumps = -0.5 * (np.log(np.maximum(decayed, 1e-9) / BUMPS) / BUMP_SPREAD) ** 2
+        bumps -= np.pi * max(BUMP_DECAY_HZ - basis.lorentz_hz, 0) * t
+        self.bumps = np.exp(np.maximum(bumps, -30), dtype=np.float32)
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        turn, _, size = self._factors(x)
-        return (turn * size).astype(np.complex64)
+        """Rows of g, of its Voigt part, and of its phase factor."""
+        x = x[:SHARED].astype(np.float32)
+        angle, rows = x[PHASES] @ self.phases, np.empty((3, self.phases.shape[1]), np.complex64)
+        rows[2].real, rows[2].imag = np.cos(angle), np.sin(angle)
+        rows[1] = rows[2] * np.exp(np.maximum(np.minimum(x[LORENTZ:VOIGT] @ self.sizes, MAX_GROWTH), -30))
+        real, imaginary = x[SMOOTH:].reshape(2, -1) @ self.bumps
+        rows[0] = rows[1] + rows[2] * (real + 1j * imaginary)
+        return rows
 
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """∂g by each parameter from Δ to the real parts of the c_j. For the imaginary, it is i times that."""
-        turn, voigt, size = self._factors(x)
-        phases = self.phases * (1j * size)
-        return (np.concatenate([phases[:1], self.sizes * voigt, phases[1:], self.bumps]) * turn).astype(
-            np.complex64
-        )
+    def slopes(self, shaped: np.ndarray, count: int) -> np.ndarray:
+        """`at`'s rows times a FID, by the first `count` parameters from Δ to the real parts of the c_j.
+
+        The slope by an imaginary part is i times the real part's.
+        """
+        whole, voigt, turn = shaped
+        rows = [self.phases[:1] * (1j * whole), self.sizes * voigt]
+        if count > VOIGT - SHIFT:
+            rows += [self.phases[1:] * (1j * whole), self.bumps * turn]
+        return np.concatenate(rows)
 
     def width_hz(self, x: np.ndarray) -> float:
         """The full width at half height of a singlet with this shape, in the real spectrum."""
         basis = self.model.basis
-        fid = self.at(x) * np.exp(
+        fid = self.at(x)[0] * np.exp(
             np.maximum(np.array([basis.lorentz_hz, basis.gauss_hz**2]) @ self.sizes, -30)
         )
         fid[0] /= 2
-        line = np.fft.fft(fid, 8 * len(fid)).real
+        line = fft.fft(fid, 4 * len(fid)).real
         line = np.roll(line, len(line) // 2 - int(line.argmax())) / line.max()
         above = np.flatnonzero(line >= 0.5)
         first, last = max(above[0], 1), min(above[-1], len(line) - 2)

@@ -12,18 +12,17 @@ from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from recon_core.lcm.baseline import LIPID, MACROMOLECULES
-from recon_core.lcm.model import LORENTZ, PHASE, SHARED, SMOOTH, VOIGT, LineShape, Model
+from recon_core.lcm.model import LORENTZ, PHASE, SHARED, SHIFT, SMOOTH, VOIGT, LineShape, Model
 from recon_core.lcm.positive import factor, root_of_inverse, solved
 
 RIDGE = 1e-10  # of each element's own energy, for those that are alike
-ROUGH_STEPS, ROUGH_CHANGE = 8, 3.0  # in χ²
+ROUGH_STEPS, ROUGH_CHANGE = 8, 6.0  # in χ²
 ROUGH_WIDTH = 4.0  # times as loose, as the start's width is a guess
-ROUNDS = ((2, 1.0), (2, 1.0), (25, 0.1))  # the most steps, and the change in χ² at which they end
+ROUNDS = ((2, 2.0), (25, 0.5))  # the most steps, and the change in χ² at which they end
 MISFIT_WEIGHT, CHANCE = 5.0, 2.0  # the latter in SDs of χ²
-MOST_DOUBT = 0.2  # of the macromolecules' shape
+MOST_DOUBT = 0.15  # of the macromolecules' shape
 LIPID_DOUBT = 0.05  # the least of the lipid's, so that lactate does not take up what is off
 FAINT = 15.0  # the norm of an element, over the noise, below which its own shift and width cannot be seen
-LOOSE = np.array([1, 10, 1e-2, 1e-2])  # the baseline's first variances, over the spectrum's energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Point:
 
     x: np.ndarray
     moved: np.ndarray  # (elements, time) without the shared shape
-    shape: np.ndarray  # (time,)
+    shape: np.ndarray  # as `LineShape.at` gives it
     spectra: np.ndarray  # (elements, 2·bins), real and imaginary parts in turn
     data: np.ndarray  # likewise, less the phases of `x`
     amplitude: np.ndarray
@@ -46,8 +45,7 @@ class Solver:
         self.model, self.data, self.shape = model, data, LineShape(model, width_hz)
         self.shape.centre[PHASE] = phase
         self.shape.sd[LORENTZ:VOIGT] *= ROUGH_WIDTH
-        self.variances = np.vdot(data, data).real * LOOSE + 1
-        self.whitener = model.baseline.whitener(self.variances)
+        self.variances, self.whitener = model.baseline.loose(np.vdot(data, data).real)
         self.soft = np.zeros((model.count, model.count))
         self.noise = 1.0  # its variance, raised where the model cannot reach the data
         self.converged = False
@@ -55,13 +53,13 @@ class Solver:
 
     def rough(self) -> float:
         """Fit the phases, the shift and a Voigt line under a loose baseline. Returns χ²."""
-        self._expect(yielding=False)
         self._descend(np.arange(VOIGT), ROUGH_STEPS, ROUGH_CHANGE)
         return self.point.cost
 
     def refine(self) -> None:
         self.shape, x = LineShape(self.model, self.shape.width_hz(self.point.x)), self.point.x
         self.shape.centre[PHASE] = x[PHASE]
+        self._expect(yielding=False)
         for number, (steps, change) in enumerate(ROUNDS):
             if number:
                 self._weigh_misfit()
@@ -72,7 +70,7 @@ class Solver:
     def _at(self, x: np.ndarray) -> Point:
         model = self.model
         moved, shape = model.moved(x), self.shape.at(x)
-        spectra = model.window.of_model(moved * shape).astype(complex).view(float)
+        spectra = model.window.of_model(moved * shape[0]).astype(complex).view(float)
         return self._solved(Point(x, moved, shape, spectra, (self.data / model.turn(x)).view(float), x))
 
     def _solved(self, point: Point) -> Point:
@@ -105,13 +103,16 @@ class Solver:
             point.amplitude.astype(np.float32),
             moving[SHARED:][: len(moving[SHARED:]) // 2] - SHARED,
         )
-        slopes = self.shape.slopes(point.x)[: len(moving) - 2] * (weights @ point.moved)
-        each = point.moved[own] * (np.float32(np.pi) * model.times * point.shape) * weights[own, None]
-        shape, each = np.split(model.window.of_model(np.concatenate([slopes, each])), [len(slopes)])
+        slopes = self.shape.slopes(
+            point.shape * (weights @ point.moved.view(np.float32)).view(np.complex64), len(moving) - SHIFT
+        )
+        each = point.moved[own] * (np.float32(np.pi) * model.times * point.shape[0]) * weights[own, None]
+        spectra = model.window.of_model(np.concatenate([slopes, each]))
+        shape, each = spectra[: len(slopes)], spectra[len(slopes) :]
         left = point.data - point.amplitude @ point.spectra
         whole = 1j * (point.data - left + (self.whitener @ left) @ self.whitener).view(complex)
         turns = [whole, 2 * np.pi * model.window.hz * whole]
-        rows = np.concatenate([turns, shape, 1j * shape[SMOOTH - 2 :], 2j * each, -each]).view(float)
+        rows = np.concatenate([turns, shape, 1j * shape[SMOOTH - SHIFT :], 2j * each, -each]).view(float)
         rows *= self.shape.sd[moving, None]
         return np.concatenate([rows, point.spectra[present], [left]])
 
@@ -164,9 +165,11 @@ class Solver:
 
     def _expect(self, *, yielding: bool = True) -> None:
         point = self.point
-        resolution = np.sqrt(self.noise / np.median(np.einsum("ij,ij->i", point.spectra, point.spectra)))
+        resolution = np.sqrt(
+            self.noise
+            / np.mean(np.einsum("ij,ij->i", point.spectra, point.spectra)[self.model.is_metabolite])
+        )
         self.soft = self.model.expectations.precision(point.amplitude, resolution, yielding=yielding)
-        self.point = self._solved(point)
 
     def _adapt(self, moving: np.ndarray) -> None:
         """Set the baseline's variances by the model as linear about this point."""
@@ -186,6 +189,7 @@ class Solver:
         self.variances = baseline.likeliest(self.variances, bounds, gram, overlap)
         self.whitener = baseline.whitener(self.variances)
         self._expect()
+        self.point = self._solved(point)
 
     def _weigh_misfit(self) -> None:
         """What the model cannot reach is no noise: it lies on the peaks, and does not average out.
@@ -196,8 +200,8 @@ class Solver:
         taken = np.vdot(self.whitener, self.whitener) + np.count_nonzero(self.point.amplitude) + SHARED
         freedom = max(len(residual) - taken, len(residual) / 4)
         excess = residual @ residual / freedom - 1 - CHANCE * np.sqrt(2 / freedom)
-        noise, self.noise = self.noise, 1 + MISFIT_WEIGHT * max(float(excess), 0)
-        self.variances = self.variances * noise / self.noise
+        self.noise = 1 + MISFIT_WEIGHT * max(float(excess), 0)
+        self.variances = self.variances / self.noise
 
     def _residual(self) -> np.ndarray:
         left = self.point.data - self.point.amplitude @ self.point.spectra
@@ -215,33 +219,31 @@ class Solver:
         baseline = point.data - components.sum(axis=0) - residual
         return components.view(complex), baseline.view(complex), residual.view(complex)
 
-    def uncertainty(self) -> tuple[np.ndarray, float]:
-        """The amplitudes' block of the inverse curvature H⁻¹, and the RMS residual over the noise.
+    def covariances(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The amplitudes' scatter and their uncertainty; and the RMS residual over the noise.
 
-        Besides the noise it holds the misfit, and all that the priors leave open.
+        Both allow for every other parameter. With the curvature H, the uncertainty is H⁻¹: besides the noise
+        it holds the misfit, and all that the priors leave open. The scatter is H⁻¹(JᵀM²J + P)H⁻¹. The noise
+        comes through the baseline's filter M, and P is the doubt of the soft constraints, without which an
+        amplitude that they hold would look well measured. What rests on a bound does not scatter.
         """
-        moving, present, residual = self._moving(), np.arange(self.model.count), self._residual()
-        gram = self._gram(self._jacobian(moving, present))
-        root = root_of_inverse(self._normal(gram, moving, present)[0])
+        model, point, moving, residual = self.model, self.point, self._moving(), self._residual()
+        count, every = len(moving), np.arange(model.count)
+        rows = self._jacobian(moving, every)
+        gram = self._gram(rows)
+        curvature = self._normal(gram, moving, every)[0]
+        root = root_of_inverse(curvature)
         inverse = root @ root.T
         taken = np.vdot(inverse, gram[:-1, :-1]) + np.vdot(self.whitener, self.whitener)
         misfit = float(np.linalg.norm(residual) / np.sqrt(max(len(residual) - taken, len(residual) / 4)))
-        return inverse[len(moving) :, len(moving) :], misfit
 
-    def scatter(self, misfit: float) -> np.ndarray:
-        """The amplitudes' covariance H⁻¹(JᵀM²J + P)H⁻¹, allowing for every other parameter.
-
-        The noise comes through the baseline's filter M. P is the doubt of the soft constraints, without which
-        an amplitude that they hold would look well measured. What rests on a bound does not scatter.
-        """
-        model, point, moving = self.model, self.point, self._moving()
-        present = np.flatnonzero((point.amplitude > 0) | model.is_metabolite)
-        rows, count = self._jacobian(moving, present), len(moving)
-        rows[np.flatnonzero((point.x <= model.low)[moving])] = 0
-        root = root_of_inverse(self._normal(self._gram(rows), moving, present)[0])
-        gains, block = root[count:] @ root.T @ rows[:-1] / self.noise, root[count:] @ root[count:].T
+        bound = np.concatenate(
+            [(point.x <= model.low)[moving], (point.amplitude == 0) & ~model.is_metabolite]
+        )
+        held = inverse[count:] - inverse[count:, bound] @ np.linalg.solve(
+            inverse[bound][:, bound], inverse[bound]
+        )
+        gains = held @ rows[:-1] / self.noise
         gains -= gains @ self.whitener.T @ self.whitener
-        covariance = np.zeros((model.count, model.count))
-        soft = block @ self.soft[present][:, present] @ block
-        covariance[np.ix_(present, present)] = gains @ gains.T * max(misfit**2, 1) + soft
-        return covariance
+        scatter = gains @ gains.T * max(misfit**2, 1) + held[:, count:] @ self.soft @ held[:, count:].T
+        return scatter, inverse[count:, count:], misfit

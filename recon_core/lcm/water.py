@@ -15,7 +15,7 @@ WATER_FROM_PPM = 4.35
 STRAY_FROM_PPM = 3.95  # from which a line that towers over the metabolites is water too
 METABOLITES_PPM = (1.8, 3.4)
 WORTH, TOWERS = 0.5, 2.0  # heights over the tallest metabolite
-ORDER, LAGS = 12, 28
+ORDER, LAGS = 9, 20
 EDGE = 2  # samples at each end that cutting the band has spoilt
 
 

@@ -6,7 +6,7 @@ from scipy import fft
 from recon_core.errors import InputError
 
 PIVOT_PPM = 2.4  # at which the model's frequency is zero and its phase is stated
-CYCLES_PER_PPM, DURATION_S = 64.0, (0.25, 0.8)  # by when a line in vivo has died away; bounds on that
+CYCLES_PER_PPM, DURATION_S = 48.0, (0.2, 0.8)  # by when a line in vivo has died away; bounds on that
 MODEL_WIDTH_PPM = 10.0  # the least at which the model is sampled
 MIN_BINS = 48
 
@@ -34,6 +34,7 @@ class Window:
         step_ppm = width_ppm / self.points
         low, high = ((end - PIVOT_PPM) / step_ppm for end in range_ppm)
         self.bins = np.arange(int(np.ceil(low)), int(np.floor(high)) + 1)
+        self.coarse_bins = self.bins % self.coarse
         self.ppm = PIVOT_PPM + self.bins * step_ppm
         self.hz = self.bins * step_ppm * hz_per_ppm
         if len(self.bins) > self.coarse:
@@ -52,7 +53,9 @@ class Window:
         return fft.fft(fids[..., : self.points]).take(self.bins, axis=-1, mode="wrap")
 
     def of_model(self, fids: np.ndarray) -> np.ndarray:
-        return self.factor * fft.fft(fids).take(self.bins, axis=-1, mode="wrap")
+        spectra = fft.fft(fids).take(self.coarse_bins, axis=-1)
+        spectra *= self.factor
+        return spectra
 
     def lorentzians(self, ppm: np.ndarray, width_ppm: np.ndarray, at_ppm: np.ndarray) -> np.ndarray:
         """The spectra (lines, at) of damped exponentials, each but for a constant factor."""

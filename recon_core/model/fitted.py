@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+UNCERTAINTY = "uncertainty_percent"  # a column that only some fitters fill
+
 WHOLE_SPECTRUM = ("dead_time_ms", "misfit", "residual")  # the columns in which all rows of a fit agree
 
 

@@ -154,6 +154,7 @@ class BasisFitter:
         return Estimates(
             amplitude=amplitude @ self.weights.T,
             covariance=self.weights @ each("covariance", elements, elements) @ self.weights.T,
+            uncertainty=self.weights @ each("uncertainty", elements, elements) @ self.weights.T,
             shift_ppm=self.weights @ fitter.peaks_ppm / self.weights.sum(axis=1) + moved_hz / hz_per_ppm,
             linewidth_hz=(width_hz[:, None] + np.einsum("nme,ne->nm", shares, each("own_width_hz", elements)))
             * self.protons,
