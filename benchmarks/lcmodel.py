@@ -23,10 +23,8 @@ def _write_raw(path: Path, fid: np.ndarray) -> None:
     path.write_text(f" $NMID ID='', FMTDAT='(2E15.6)', VOLUME=1, TRAMP=1 $END\n{rows}")
 
 
-def fit(
-    spectra: Spectra, basis: Path, water: Spectra | None = None, **settings: object
-) -> tuple[dict[str, float], float]:
-    """The concentrations by LCModel's names, with its defaults but for `settings`; and the seconds taken."""
+def fit(spectra: Spectra, basis: Path) -> tuple[dict[str, float], float]:
+    """The levels by LCModel's names, with its defaults; and the seconds taken."""
     with TemporaryDirectory() as name:
         folder = Path(name)
         _write_raw(folder / "data.raw", spectra.fids[0, 0])
@@ -35,10 +33,7 @@ def fit(
             "hzpppm": spectra.frequency_hz * 1e-6, "filbas": f"'{basis.resolve()}'", "filraw": "'data.raw'",
             "filps": "'out.ps'", "ltable": 7, "filtab": "'out.txt'",
         }  # fmt: skip
-        if water:
-            _write_raw(folder / "water.raw", water.fids[0, 0])
-            control |= {"dows": "T", "filh2o": "'water.raw'"}
-        text = "".join(f" {key}={value}\n" for key, value in (control | settings).items())
+        text = "".join(f" {key}={value}\n" for key, value in control.items())
         started = perf_counter()
         subprocess.run(
             [os.environ["LCMODEL"]], input=f" $LCMODL\n{text} $END\n", text=True, cwd=folder, check=True

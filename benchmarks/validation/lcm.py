@@ -1,7 +1,7 @@
 """brain-lcm on the ISMRM fitting challenge, on real spectra and in simulation.
 
-An argument names another folder of challenge sets, laid out like the usual one. With `LCMODEL` set, LCModel's
-rows are made too.
+An argument names another folder of challenge sets, laid out like the usual one. With `LCMODEL` set, LCModel
+fits the real spectra too.
 """
 
 import csv
@@ -40,15 +40,6 @@ def ours(folder: Path, name: str, basis: Path | None) -> np.ndarray:
     return np.array([rows[metabolite]["concentration_mm"] for metabolite in THEIR_NAMES])
 
 
-def theirs(folder: Path, name: str, basis: Path | None) -> np.ndarray:
-    data, water = (mrsinode.recon(folder / f"{name}{end}.nii.gz").spectra for end in ("", "_water"))
-    found, _ = lcmodel.fit(
-        data, basis or Path(), water, wconc=WATER_MM, atth2o=1, attmet=np.exp(-0.03 / T2_S)
-    )
-    found["GPC+PCho"] = found["GPC"] + found["PCho"]
-    return np.array([found[metabolite] for metabolite in THEIR_NAMES.values()])
-
-
 def truths(folder: Path) -> dict[str, np.ndarray]:
     with (folder / "truth.csv").open() as file:
         listed = {(row["dataset"], row["metabolite"]): float(row["mM"]) for row in csv.DictReader(file)}
@@ -63,10 +54,8 @@ def errors(got: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def challenge(folder: Path) -> Iterator[list[str]]:
-    basis = folder / "press-30ms.BASIS"
-    cases = [("brain-lcm, the challenge's basis", ours, basis), ("brain-lcm, its own basis", ours, None)]
-    for title, fit, own in cases + [("LCModel, the challenge's basis", theirs, basis)] * lcmodel.available():
-        each = [errors(fit(folder, name, own), wanted) for name, wanted in truths(folder).items()]
+    for title, basis in (("The challenge's", folder / "press-30ms.BASIS"), ("Simulated, generic", None)):
+        each = [errors(ours(folder, name, basis), wanted) for name, wanted in truths(folder).items()]
         yield [title, *(f"{value:.1f}" for value in np.median(np.abs(each), axis=0))]
 
 
@@ -128,7 +117,7 @@ def simulated() -> Iterator[list[str]]:
 def main() -> None:
     folder = Path(sys.argv[1]) if sys.argv[1:] else CHALLENGE
     print_table(
-        f"Median error in per cent, over {len(truths(folder))} sets", ("Fitter", *COLUMNS), challenge(folder)
+        f"Median error in per cent, over {len(truths(folder))} sets", ("Basis", *COLUMNS), challenge(folder)
     )
     print(f"\ncr10: {ours(folder, 'cr10', folder / 'press-30ms.BASIS')[1]:.2f} mM")
     if folder == CHALLENGE:

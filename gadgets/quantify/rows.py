@@ -44,7 +44,7 @@ class Rows:
         }
         if found.uncertainty is not None:
             wide = self.spread(_with_ratios(found.amplitude, found.uncertainty, ratios)[1])
-            self.columns[UNCERTAINTY] = np.fmax(wide, self.crlb_percent)
+            self.columns = {UNCERTAINTY: np.fmax(wide, self.crlb_percent), **self.columns}
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The values of the chosen FIDs as (frames, locations, ...), with NaN for the others."""

@@ -12,11 +12,13 @@ from benchmarks.validation import lcm as validation
 from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
 from gadgets.quantify.fit import Fit
+from gadgets.quantify.lcm.measured import read_macromolecules
 from gadgets.quantify.lcm.sequence import named
 from mrsinode.cli import main
 from readers.lcmodel import read_basis
 from recon_core.lcm import fit as lcm
 from recon_core.lcm.basis import simulated_basis
+from recon_core.lcm.broad import GENERIC
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Exam, Header
 from recon_core.model.kspace import Dimension
@@ -102,9 +104,14 @@ def test_measured_macromolecules():
     (generic, _), (measured, _) = (
         rows("philips/corrected_act.SDAT", macromolecules=own) for own in (None, nulled)
     )
-    for name in ("tNAA/tCr", "tCho/tCr", "MM"):
+    for name in ("tNAA/tCr", "tCho/tCr"):
         assert measured[name]["amplitude"] == pytest.approx(generic[name]["amplitude"], rel=0.15)
         assert measured[name]["amplitude"] != generic[name]["amplitude"]
+    ours, usual = (
+        np.fft.fft(own.signal.sample(512, 1e-3, 0, 127.8, 2.4))
+        for own in (read_macromolecules(nulled).element, GENERIC)
+    )
+    assert np.corrcoef(ours.real, usual.real)[0, 1] > 0.98  # which another fit took from the same spectrum
     with pytest.raises(mrsinode.InputError, match="nulled"):
         rows("philips/corrected_act.SDAT", macromolecules=real("philips/corrected_act.SDAT"))
 
@@ -188,7 +195,7 @@ def test_batch_and_inline_equal_recon(tmp_path, monkeypatch):
     monkeypatch.setattr("mrsinode.results.result.recon_page", lambda *_: "")
     scan, basis = real("siemens/press-vd13.IMA"), real("fitting/press-30ms-3t.basis")
     assert main(["recon", scan, "-o", tmp_path / "recon", "--fit", "brain-lcm", "--basis", basis]) == 0
-    (tmp_path / "study.csv").write_text(f"scan,fit,basis\n{scan},brain-lcm,{basis}\n")
+    (tmp_path / "study.csv").write_text(f"id,scan,fit,basis\none,{scan},brain-lcm,{basis}\n")
     assert main(["batch", tmp_path / "study.csv", "-o", tmp_path / "batch"]) == 0
     with running_node(tmp_path / "node", basis=basis) as port:
         mrsinode.replay(scan, f"127.0.0.1:{port}", tmp_path / "replay", fit="brain-lcm")

@@ -52,7 +52,11 @@ def folder(tmp_path_factory):
 def test_both_fitters_write_one_format_which_says_what_is_not_molar(folder):
     peaks, basis = (rows(folder / preset / "results.csv") for preset in PRESETS)
     columns = "x y z metabolite amplitude crlb_percent flag shift_ppm linewidth_hz snr dead_time_ms misfit"
-    assert list(peaks[0]) == list(basis[0]) == [*columns.split(), "residual", "name", "frame", "note"]
+    assert (
+        list(peaks[0])
+        == list(basis[0])
+        == [*columns.split(), "residual", "name", "frame", "uncertainty_percent", "note"]
+    )
     note = "three times the molar ratio (9 protons over 3)"
     noted = {row["metabolite"]: row["note"] for row in peaks + basis if row["note"]}
     assert noted == {"Cho/Cr": note, "Cho/NAA": note}
