@@ -8,7 +8,7 @@ demo: $(VENV)/.run
 	$(BIN)/mrsinode demo -o mrsinode-demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
