@@ -7,7 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.run
 	$(BIN)/mrsinode demo -o mrsinode-demo --overwrite
 
+# Compiled first, as the tests start many processes, and Python may be told to keep no bytecode.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q mrsinode gadgets readers protocols recon_core
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
