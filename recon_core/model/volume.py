@@ -19,6 +19,7 @@ class Volume:
     label_names: dict[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # the reader's warnings
     exam: Exam | None = None  # of a DICOM series
+    automatic: tuple[int, ...] = ()  # the labels that mrsinode's own segmentation made
 
     def to_fov(self, grid: Grid) -> np.ndarray:
         """The affine from this volume's indices to the u of `grid`."""
