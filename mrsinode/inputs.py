@@ -8,12 +8,15 @@ from pkgutil import resolve_name
 from typing import Any
 
 from gadgets.chain.config import Config
-from gadgets.chain.inputs import INPUTS, Inputs
+from gadgets.chain.inputs import AUTOMATIC, INPUTS, Inputs
 from gadgets.quantify.settings import FitSettings, prior_file
 from mrsinode.options import READING, SHORTHANDS, SIDE_SCANS, File
 from readers.scans import blaming
 from readers.source import ReadOptions
 from readers.text import read_text
+from recon_core.compartments.overlay import overlay
+from recon_core.errors import InputError
+from recon_core.model.volume import Volume
 
 MAX_CONFIG_BYTES = 1 << 20
 Files = list[tuple[str, Path]]  # each with its role
@@ -34,6 +37,11 @@ def spellings(path: PurePath) -> set[str]:
 def means_water(sens: File | None, base: Path = Path()) -> bool:
     """Whether `--sens` asks for maps from the water reference, and names no file."""
     return str(sens).lower() == "water" and not (base / str(sens)).is_file()
+
+
+def means_auto(name: str, file: File, base: Path = Path()) -> bool:
+    """Whether this value of an option asks to segment the anatomy, and names no file."""
+    return name in AUTOMATIC and str(file).strip().lower() == "auto" and not (base / file).is_file()
 
 
 def read_input(name: str, paths: list[Path]) -> Any:
@@ -66,7 +74,12 @@ class Given:
         self.files = self.named(*INPUTS, "config")
 
     def paths(self, name: str) -> list[Path]:
-        return as_paths(self.options.get(name))
+        """Without the word auto."""
+        return [path for path in as_paths(self.options.get(name)) if not means_auto(name, path)]
+
+    def automatic(self, name: str) -> bool:
+        """Whether the word auto is among the option's values."""
+        return any(means_auto(name, path) for path in as_paths(self.options.get(name)))
 
     def named(self, *names: str) -> Files:
         return [(name, path) for name in names for path in self.paths(name)]
@@ -78,9 +91,36 @@ class Given:
 
     def priors(self, config: Config) -> Files:
         """The files of prior knowledge that the config names. This also checks all its settings."""
-        stages, _ = config.stages(has_mask=bool(self.paths("mask")))
+        stages, _ = config.stages(has_mask=bool(self.paths("mask")) or self.automatic("mask"))
         files = [prior_file(own.preset) for _, own in stages if isinstance(own, FitSettings)]
         return [("prior", path) for path in files if path]
 
     def inputs(self) -> Inputs:
-        return Inputs(**{name: read_input(name, paths) for name in INPUTS if (paths := self.paths(name))})
+        """Read from their files, or segmented from the anatomy."""
+        automatic = [name for name in AUTOMATIC if self.automatic(name)]
+        if automatic and not self.paths("anatomy"):
+            raise InputError(f"--{automatic[0]} auto needs an image to segment. Give a T1 with --anatomy.")
+        if "tissues" in automatic and self.paths("tissues"):
+            raise InputError("--tissues is either auto or files. Give one of the two.")
+        read = {name: self._read(name) for name in INPUTS}
+        for name in automatic:
+            with blaming(self.paths("anatomy")[0]):
+                found = _segmented(name, read["anatomy"])
+            read[name] = overlay(found, read[name]) if read[name] else found
+        return Inputs(**read)
+
+    def _read(self, name: str) -> Any:
+        paths = self.paths(name)
+        if name == "mask" and (structures := self.options.get("structures")):
+            return resolve_name(INPUTS[name].reader)(paths, structures)
+        return read_input(name, paths) if paths else None
+
+
+def _segmented(name: str, anatomy: Volume) -> Volume:
+    from recon_core.segmentation.head import segment_head
+
+    from readers.tissues import from_labels
+
+    head = segment_head(anatomy, tissues=name == "tissues")
+    head = replace(head, name=f"The automatic {name}", exam=anatomy.exam)
+    return from_labels(head) if name == "tissues" else head

@@ -1,10 +1,8 @@
-"""Masks and maps from NIfTI files."""
+"""Maps and images from NIfTI files."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,10 @@ import numpy as np
 
 from readers.scans import blaming
 from readers.source import refusing
-from readers.text import json_fields, read_text
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
-from recon_core.model.geometry import LPS_TO_RAS, transform
-from recon_core.model.plausible import misread
-from recon_core.model.volume import Volume, as_labels
+from recon_core.model.geometry import LPS_TO_RAS
+from recon_core.model.volume import Volume
 
 SPACE_BITS = 0b111  # of xyzt_units
 MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # by those bits: metres and microns
@@ -134,89 +130,7 @@ def read_anatomy(path: Path) -> Volume:
 
 
 def read_mask(paths: Sequence[Path]) -> Volume:
-    """One label volume; or several binary files, or one with a volume for each, labelled 1, 2, … in order."""
-    volumes = []
-    for path in paths:
-        with blaming(path):
-            volume = read_volume(path)
-            if volume.data.ndim > 4:
-                raise InputError(f"The mask has shape {volume.data.shape}, but must have three axes.")
-            stem = _stem(path)
-            if len(paths) == 1 and volume.data.ndim == 3:
-                names = label_names(path)
-                notes = tuple(misread("The text of the label names", names.values()))
-                return Volume(as_labels(volume.data), volume.affine, path.name, names, notes)
-            parts = [volume.data] if volume.data.ndim == 3 else list(np.moveaxis(volume.data, 3, 0))
-            for number, part in enumerate(map(as_labels, parts), start=1):
-                if len(np.unique(part[part != 0])) != 1:
-                    raise InputError(
-                        "Each of several masks must hold 0 and one other value. Give one label file instead."
-                    )
-                name = stem if len(parts) == 1 else f"{stem} {number}"
-                volumes.append(Volume(part != 0, volume.affine, name))
-    return _merged(volumes)
+    """`readers.masks.read_mask`, under its earlier name."""
+    from readers import masks  # which imports this module
 
-
-def _common_grid(volumes: Sequence[Volume]) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The affine and shape of the finest volume's grid, extended to hold them all."""
-    finest = min(volumes, key=lambda volume: round(abs(np.linalg.det(volume.affine)), 4))
-    corners: list[np.ndarray] = []
-    for volume in volumes:
-        own = np.array(list(product(*((-0.5, n - 0.5) for n in volume.data.shape))))
-        corners.extend(transform(np.linalg.solve(finest.affine, volume.affine), own))
-    low, high = np.ceil(np.min(corners, axis=0)), np.floor(np.max(corners, axis=0))
-    shape = tuple(int(n) for n in high - low + 1)
-    # A single slice stands for a whole slab, which it no longer would as one layer of a thicker volume.
-    if min(shape) > 1 and (thin := [volume for volume in volumes if 1 in volume.data.shape]):
-        raise InputError(
-            f"{thin[0].name} is a single slice, and not on the grid of the other masks. "
-            "Resample the masks onto one grid."
-        )
-    require_memory(8 * math.prod(shape), "A grid that holds all the masks", "Resample them onto one grid")
-    affine = finest.affine.astype(float)
-    affine[:3, 3] += affine[:3, :3] @ low
-    return affine, shape
-
-
-def _resampled(volume: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A binary volume on another grid, by nearest neighbour."""
-    if volume.data.shape == shape and np.allclose(volume.affine, affine, atol=1e-4):
-        return volume.data
-    from scipy.ndimage import affine_transform
-
-    to_volume = np.linalg.solve(volume.affine, affine)
-    to_volume[:3, 3] += 1e-4  # a sample on a face goes one way, whatever the rounding error
-    return affine_transform(volume.data, to_volume, output_shape=shape, order=0, mode="grid-constant")
-
-
-def _merged(binary: Sequence[Volume]) -> Volume:
-    """Labels on one grid. Where regions overlap, the later one wins."""
-    affine, shape = _common_grid(binary)
-    labels = np.zeros(shape, np.uint16)
-    for label, volume in enumerate(binary, start=1):
-        labels[_resampled(volume, affine, shape)] = label
-    for label, volume in enumerate(binary, start=1):
-        if not (labels == label).any():
-            raise InputError(
-                f"{volume.name} is wholly covered by later masks. Give the larger regions first."
-            )
-    names = {label: volume.name for label, volume in enumerate(binary, start=1)}
-    return Volume(labels, affine, " + ".join(names.values()), names)
-
-
-def _stem(path: Path) -> str:
-    return re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.I)
-
-
-def label_names(mask: Path) -> dict[int, str]:
-    """Names from `{"labels": {"1": "heart"}}` beside the mask. Other sidecars are left alone."""
-    if not (path := mask.with_name(_stem(mask) + ".json")).is_file():
-        return {}
-    try:
-        given = json_fields(read_text(path)).get("labels", {})
-        names = {label: str(name).strip() for label, name in given.items() if name is not None}
-        return {int(label): name for label, name in names.items() if name}
-    except (ValueError, AttributeError, RecursionError):
-        raise InputError(
-            f'{path.name} must look like {{"labels": {{"1": "heart"}}}}. Correct or remove it.'
-        ) from None
+    return masks.read_mask(paths)

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from recon_core.lcm.nulled import Measured
     from recon_core.model.volume import Volume
 
+AUTOMATIC = {  # the inputs that may be segmented from the anatomy, and what the results then say
+    "mask": "The mask is automatic: mrsinode segmented the anatomy. Check its outlines.",
+    "tissues": "The tissues are automatic: mrsinode segmented the anatomy. Check their fractions.",
+}
+
 
 @dataclass(frozen=True)
 class Input:
@@ -37,8 +42,8 @@ def given(*arguments: Any, **traits: Any) -> Any:
 @dataclass(frozen=True)
 class Inputs:
     mask: Volume | None = given(
-        "A NIfTI label image. Repeat it for binary masks.",
-        "readers.volumes:read_mask",
+        "Labels as NIfTI, NRRD, DICOM SEG or RTSTRUCT, or auto to segment --anatomy. Repeat for outlines.",
+        "readers.masks:read_mask",
         several=True,
         served=True,
     )
@@ -68,7 +73,7 @@ class Inputs:
     )
 
     tissues: Volume | None = given(
-        "Labels of grey 3, white 4 and CSF 5 as NIfTI, for concentrations. Or thrice, for probabilities.",
+        "Labels of grey 3, white 4 and CSF 5, or auto, for concentrations. Or thrice, for probabilities.",
         "readers.tissues:read_tissues",
         several=True,
         served=True,
@@ -91,8 +96,16 @@ class Inputs:
     )
 
     def notes(self) -> list[str]:
-        """Their readers' warnings."""
-        return [note for given in vars(self).values() for note in getattr(given, "notes", ())]
+        """Their readers' warnings, and that labels are automatic."""
+        notes = [note for given in vars(self).values() for note in getattr(given, "notes", ())]
+        return notes + [warning for name, warning in AUTOMATIC.items() if self._automatic(name)]
+
+    def constants(self) -> dict[str, list[int]]:
+        """For the summary: the labels that are automatic."""
+        return {f"automatic_{name}": labels for name in AUTOMATIC if (labels := self._automatic(name))}
+
+    def _automatic(self, name: str) -> list[int]:
+        return list(getattr(getattr(self, name), "automatic", ()))
 
 
 INPUTS: dict[str, Input] = {entry.name: entry.metadata["input"] for entry in fields(Inputs)}
