@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import signal
 from contextlib import closing
 from pathlib import Path
@@ -13,6 +14,8 @@ from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say
 from mrsinode.options import SERVE
 from mrsinode.results.staging import require_free, staged_folder
+
+MAX_TOKEN_BYTES = 4096
 
 
 @o.offers(SERVE)
@@ -57,6 +60,18 @@ def serve(
     metrics_port: Annotated[
         int | None, Option(metavar="N", help="Serve /metrics and /health over HTTP; 0 takes a free port.")
     ] = None,
+    dicom_port: Annotated[
+        int | None, Option(metavar="N", help="Receive images and masks by C-STORE; 0 takes a free port.")
+    ] = None,
+    console: Annotated[
+        int | None, Option(metavar="PORT", help="Serve the operator's page there; 0 takes a free port.")
+    ] = None,
+    console_host: Annotated[
+        str, Option(metavar="ADDRESS", help="The console's address. Any but loopback needs a token.")
+    ] = "127.0.0.1",
+    console_token_file: Annotated[
+        Path | None, Option(metavar="F", help="Holds the console's token. Or set MRSINODE_CONSOLE_TOKEN.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Reconstruct scans as they stream in over MRD."""
@@ -87,6 +102,10 @@ def serve(
         min_free_gb=min_free_gb,
         metrics_port=metrics_port,
         hold_unnamed=hold_unnamed,
+        dicom_port=dicom_port,
+        console_port=console,
+        console_host=console_host,
+        console_token=_console_token(console_token_file),
     )
     with closing(Node(chosen)) as node:
         keep_private()
@@ -99,7 +118,25 @@ def serve(
         say(f"Listening on {host}:{server.port}")
         if node.metrics_port is not None:
             say(f"Metrics on {host}:{node.metrics_port}")
+        if node.dicom_port is not None:
+            say(f"DICOM on {host}:{node.dicom_port}")
+        if node.console_url:
+            say(f"Console on {node.console_url}")
         server.serve(node.stopping)
+
+
+def _console_token(file: Path | None) -> str | None:
+    """Never from a flag, which every user of the machine could read."""
+    from readers.scans import blaming
+    from readers.text import read_text
+    from recon_core.errors import InputError
+
+    if file is None:
+        return os.environ.get("MRSINODE_CONSOLE_TOKEN", "").strip() or None
+    with blaming(file):
+        if len(words := read_text(file, MAX_TOKEN_BYTES).split()) != 1:
+            raise InputError("The file must hold the token and nothing else, as one word.")
+    return words[0]
 
 
 def stylesheet(output: o.Folder, overwrite: o.Overwrite = False) -> None:

@@ -12,8 +12,8 @@ from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.filing import Filing, describe
 from mrsinode.inline.intake import Intake
 from mrsinode.inline.journal import Entry
+from mrsinode.inline.repeats import export_of
 from mrsinode.inline.site import Site
-from mrsinode.results.dicom import DicomExport
 from protocols.mrd.wire import Id
 from protocols.spool import SUFFIX
 from readers.scans import open_scan
@@ -40,7 +40,7 @@ class Backlog:
         with suppress(OSError):
             self._adopt()
         entries = filter(None, map(self.journal.read, self.journal.unfinished()))
-        self._orphaned = {entry.examination for entry in entries if entry.outcome == "open"}
+        self._orphaned = {e.examination for e in entries if e.outcome == "open" and not e.source}
         self._thread.start()
 
     def _adopt(self) -> None:
@@ -113,7 +113,7 @@ class Backlog:
     def _finish(self, name: str, lock: BaseFileLock) -> bool:
         """Returns whether that has made more work."""
         filing = Filing(self.site, self.journal.read(name) or self._blank(name), lock)
-        filing.entry.forwards |= self.site.outbox is not None
+        filing.entry.forwards |= self.site.outbox is not None and not filing.entry.source
         try:
             if self._needs_reconstruction(filing):
                 self._reconstruct(filing)
@@ -162,7 +162,7 @@ class Backlog:
             return
         try:
             if finished:
-                filing.save(finished, DicomExport(finished.run, finished.spectra), intake.readouts)
+                filing.save(finished, export_of(finished, entry), intake.readouts)
         except Exception as error:
             filing.say(logging.WARNING, f"The results could not be saved in full. {describe(error)}")
 
@@ -171,7 +171,7 @@ class Backlog:
         if not spool.path.is_file():
             raise InputError("It has no spool to be reconstructed from.")
         closed = False
-        for message in spool.messages(seal=not entry.cause):
+        for message in spool.messages(seal=not (entry.cause or entry.source)):
             closed = message.id == Id.CLOSE
             intake.take(message)
         if not closed:

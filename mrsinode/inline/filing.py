@@ -50,7 +50,7 @@ class Filing:
     def __init__(self, site: Site, entry: Entry, lock: BaseFileLock | None = None) -> None:
         self.site, self.entry, self.lock, self.resumed = site, entry, lock, lock is not None
         self.folder = site.settings.output / entry.name
-        self.spool = Spool(site.spools / f"{entry.name}{SUFFIX}")
+        self.spool = Spool(site.spools / f"{entry.source or entry.name}{SUFFIX}")
         self.examination: Examination | None = None
         self.outdates = False  # whether it has something for other scans
         self.unsaved: tuple[Finished, DicomExport] | None = None
@@ -99,6 +99,7 @@ class Filing:
         finally:
             state = f"{finished.spectra.method}, {'partial' if finished.run.header.partial else 'complete'}"
             how = " updated:" if self.entry.revision else " recovered:" if self.resumed else ""
+            how = f" repeat of {self.entry.source}:" if self.entry.source else how
             warnings = len(finished.run.warnings)
             self.say(logging.INFO, f"{how} {state}, {readouts} readouts, warnings: {warnings}".lstrip())
 
@@ -157,7 +158,8 @@ class Filing:
         self.note()
 
     def _record(self) -> None:
-        if self._sketch and self.examination:
+        """A repeat stays out of the record, where it would count as a scan."""
+        if self._sketch and self.examination and not self.entry.source:
             if self.spool.failed:  # what is left of it must neither serve others nor replace its result
                 self._sketch.whole, self._sketch.method = False, ""
             self.examination.add(self._sketch)

@@ -25,7 +25,7 @@ from recon_core.model.readout import Flag
 class Intake:
     def __init__(self, filing: Filing, config: Config, relayed: bool = False) -> None:
         self.filing, self.relayed = filing, relayed
-        self.request, self.streamed = Request(config), Streamed()
+        self.request, self.streamed = Request(config, forced=filing.entry.method), Streamed()
         self.scan: LiveScan | None = None
 
     @property
@@ -109,12 +109,15 @@ class Intake:
         examination, alone = scan.supply.examination, not self.readouts
         if self.streamed.count and names_a_patient(examination.exam):
             sketch.identity = asdict(examination.exam)
-        for role in ("mask", "anatomy") if examination.folder else ():
+        for role in ("mask", "anatomy") if examination.folder and not self.filing.entry.source else ():
             with suppress(*(() if alone else (InputError, OSError))):
                 known = self.streamed.known(role, scan.arrivals.stated, lambda _: None, alone=alone)
                 if known and examination.folder and role not in sketch.volumes:
                     store(examination.folder, role, known)
                     sketch.volumes[role] = known.digest
+                    sketch.mask_source = "stream" if role == "mask" else sketch.mask_source
+                if known and role == "mask":
+                    sketch.streamed_mask = known.digest
 
     def fail(self, error: str, cause: str) -> None:
         """File a failure. The scan's noise and water still serve, and a reference may yet come."""

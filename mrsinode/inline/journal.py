@@ -7,8 +7,10 @@ todo/NAME.lock   held by the process that works on it, and freed however that pr
 """
 
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
@@ -16,10 +18,15 @@ from filelock import BaseFileLock, FileLock, Timeout
 from pydantic import Field
 
 from gadgets.chain.config import Config
+from mrsinode.inline.examination.sketch import MaskSource
 from mrsinode.inline.stored import Stored
 
 Outcome = Literal["open", "complete", "partial", "noise", "reference", "images", "failed"]
 AGAIN, LOCK = ".again", ".lock"
+
+
+def new_name() -> str:
+    return f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
 
 
 class Entry(Stored):
@@ -41,6 +48,11 @@ class Entry(Stored):
     cause: str = ""  # why the stream ended early
     volumes: dict[str, str] = Field(default_factory=dict)  # the digests of its mask and maps
     reserved: dict[str, list[str]] = Field(default_factory=dict)  # its claims, should it succeed
+    mask_source: MaskSource | None = None
+
+    # Of a repeat
+    source: str = ""  # the scan whose spool it is made from
+    method: str = ""  # in place of the one that the scan asked for
 
     # What is left
     spool_bytes: int = 0  # that the outcome covers

@@ -1,10 +1,14 @@
 """One scan on its way through a chain, while its settings and what the examination has may still change."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from time import monotonic
 
+import numpy as np
+
 from gadgets.chain.flow import Chain
+from gadgets.chain.gadget import Collector
 from gadgets.chain.run import Run
 from gadgets.chain.side_files import readouts_for
 from mrsinode.inline.arrivals import Arrivals
@@ -48,6 +52,8 @@ class LiveScan:
         exam = self.arrivals.reading.header.exam
         if self._supply is None or self._supply.examination.exam != exam:
             self._supply = Supply(self.filing, self.filing.join(exam), self.arrivals.stated, self.streamed)
+            with suppress(OSError):
+                self._supply.examination.note_activity()
         return self._supply
 
     def push(self, readout: Readout) -> None:
@@ -69,6 +75,7 @@ class LiveScan:
     def watch(self) -> None:
         if self._supply and monotonic() > self._watched + WATCH_EVERY_S:
             self._supply.watch()
+            self.mask_changed |= self._supply.has_news()
             self._watched = monotonic()
 
     def drop(self) -> None:
@@ -77,7 +84,19 @@ class LiveScan:
 
     def sketch(self) -> Sketch:
         survey = self.arrivals.survey or Survey(self.arrivals.stated)
-        return survey.sketch(self.filing.entry.name, self.filing.entry.began)
+        entry = self.filing.entry
+        if entry.source:  # a repeat borrows as its scan would
+            return survey.sketch(entry.source, (self.filing.site.journal.read(entry.source) or entry).began)
+        return survey.sketch(entry.name, entry.began)
+
+    def encodes(self) -> np.ndarray | None:
+        """The k of the shots so far, if each has one."""
+        chain = self.chain
+        for gadget in chain.gadgets if chain else ():
+            if chain and isinstance(gadget, Collector):
+                with suppress(InputError):
+                    return np.array(gadget.so_far(chain.run.scratch()).slabs[0].frames[0].encodes)
+        return None
 
     def finish(self, cause: str = "") -> Finished:
         """`cause` is why the stream ended early. What the scan fails with but can do without is left out."""
@@ -128,6 +147,7 @@ class LiveScan:
         files += [file for file in self.filing.site.shared_files if file[0] in plan.shared]
         plan.sketch.whole, plan.sketch.unnamed = not run.header.partial, not names_a_patient(run.header.exam)
         plan.sketch.volumes = {role: known.digest for role, known in plan.volumes.items()}
+        plan.sketch.mask_source = plan.volumes["mask"].source if "mask" in plan.volumes else None
         return Finished(run, spectra, plan.sketch, files)
 
     def _planned(self, without: Mapping[str, str] | None = None) -> Plan:
@@ -170,10 +190,13 @@ class LiveScan:
         used = plan.scans_used
         said = "; ".join(f"{role} of scan {name}" for role, name in used.items())
         revision = entry.revision + (entry.outdated and entry.has_result)
-        run.header = run.header.having(
-            scans_used=f"With the {said}." if used else None, revision=revision or None
-        )
-        run.constants |= {"scans_used": {"scan": entry.name, **used}, "revision": revision}
+        origin = f"A repeat of scan {entry.source}. " * bool(entry.source) + f"With the {said}." * bool(used)
+        run.header = run.header.having(scans_used=origin.strip() or None, revision=revision or None)
+        run.constants |= {"scans_used": {"scan": entry.source or entry.name, **used}, "revision": revision}
+        if entry.source:
+            run.constants["repeat_of"] = entry.source
+        if "mask" in plan.volumes:
+            run.constants["mask_source"] = plan.volumes["mask"].source
         _identify(run, self.supply.examination, self.filing.site.settings.hold_unnamed, entry.forwards)
         if plan.sketch.kind == "water" and not self.supply.examination.folder:
             run.warn("The scan states no frame of reference or study, so its water cannot serve other scans.")

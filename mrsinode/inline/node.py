@@ -10,12 +10,16 @@ from importlib import import_module
 
 from gadgets.chain.config import Config, methods
 from mrsinode.inline.backlog import Backlog
+from mrsinode.inline.examination.inbox import Inbox
+from mrsinode.inline.repeats import order_repeat
 from mrsinode.inline.request import is_gadgetron_link
+from mrsinode.inline.running import Running
 from mrsinode.inline.session import Session
 from mrsinode.inline.site import NodeSettings, Site
 from mrsinode.inline.upkeep.health import Reason, diagnose
 from mrsinode.inline.upkeep.keeper import Keeper
 from mrsinode.inline.upkeep.privacy import private_files, tighten
+from mrsinode.inline.upkeep.resend import Resending
 from mrsinode.results.hidden import clear_collection
 from mrsinode.results.staging import require_free
 from protocols.mrd.wire import Id, Message
@@ -54,6 +58,9 @@ class Node:
             self.stopping = threading.Event()
             self.backlog, self.keeper = Backlog(self.site), Keeper(settings)
             self.metrics_port: int | None = None  # once it is listening
+            self.dicom_port: int | None = None
+            self.console_url: str | None = None
+            self._sessions: dict[str, Session] = {}
             self._held = stack.pop_all()
 
     def start(self) -> None:
@@ -66,6 +73,31 @@ class Node:
     def health(self) -> list[Reason]:
         """Why results cannot be stored or sent. Empty when they can."""
         return diagnose(self.settings.output, self)
+
+    def running(self) -> list[Running]:
+        """The sessions in progress, oldest first."""
+        return [session.seen() for session in self._sessions.copy().values()]
+
+    def watch(self) -> None:
+        """Have running scans make snapshots for the next few seconds."""
+        self.site.audience.look()
+
+    def again(self, name: str, method: str | None = None) -> str:
+        """Have a finished scan reconstructed with its examination's present mask. Returns the new name."""
+        repeat = order_repeat(self.site, name, method)
+        self.backlog.settle(0)
+        return repeat
+
+    def send(self, name: str) -> int:
+        """Queue a result's DICOM objects for the archive. Returns their number."""
+        if not self.site.outbox:
+            raise InputError("The node has no archive to send to. Start it with --dicom-to.")
+        resending = Resending(self.settings.output, None)
+        resending.queue = self.site.outbox
+        (sent,) = resending.run([name], held=False, rejected=False)
+        if sent.causes:
+            raise InputError(f"Result {name} was not sent in full: {'; '.join(sent.causes)}.")
+        return sent.done
 
     def warm(self) -> None:
         """Import now what the first scan would otherwise wait for."""
@@ -86,6 +118,12 @@ class Node:
             from mrsinode.inline.upkeep.metrics import serving_metrics
 
             self.metrics_port = self._held.enter_context(serving_metrics(self, s.metrics_port))
+        with suppress(OSError):
+            Inbox(s.output).publish("mask" in self.site.automatic)
+        if s.console_port is not None:
+            from mrsinode.inline.console.server import serving_console
+
+            self.console_url = self._held.enter_context(serving_console(self))
         self.start()
         return server
 
@@ -102,11 +140,13 @@ class Node:
         """
         link = Link(sock, self.settings.timeout_s, self.stopping)
         session = Session(self.site, self.backlog, link, gadgetron)
+        self._sessions[session.entry.name] = session
         try:
             if error:
                 session.fail(error)
             session.run(preamble)
         finally:
+            del self._sessions[session.entry.name]
             link.close()
         if session.intake.scan:
             name = session.entry.name

@@ -46,6 +46,7 @@ class Request:
     notes: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)  # the keys that came as JSON
     name: str = ""  # checked last, since a later message may replace it
+    forced: str = ""  # the method of a repeat, whatever the client asked for
 
     def note(self, text: str) -> None:
         """A warning for the results."""
@@ -54,7 +55,7 @@ class Request:
 
     def chosen(self) -> Config:
         """The checked config."""
-        config = self.config.choosing(self._method())
+        config = self.config.choosing(self.forced or self._method())
         config.stages(has_mask=True)
         return config
 

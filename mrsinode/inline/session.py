@@ -1,18 +1,19 @@
 """One client, from its config to the close."""
 
 import logging
-import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from datetime import datetime
+from contextlib import contextmanager, suppress
 from time import monotonic, time
 from typing import NamedTuple
+
+import numpy as np
 
 from mrsinode.inline.backlog import Backlog
 from mrsinode.inline.filing import Filing, Finished, describe
 from mrsinode.inline.intake import Intake
-from mrsinode.inline.journal import Entry
+from mrsinode.inline.journal import Entry, new_name
 from mrsinode.inline.live import LiveScan
+from mrsinode.inline.running import Running
 from mrsinode.inline.site import Site
 from mrsinode.results.replies import Replies, running_images
 from protocols.mrd.image import Image
@@ -22,6 +23,7 @@ from readers.siemens.converted import table_mm
 from recon_core import VERSION
 from recon_core.errors import InputError
 from recon_core.model.readout import Flag
+from recon_core.model.spectra import Spectra
 
 QUIET_S = 0.5
 GREETING_S = 60.0  # the silence allowed before the header
@@ -52,9 +54,12 @@ class Session:
 
     def __init__(self, site: Site, backlog: Backlog, link: Link, gadgetron: bool) -> None:
         self.site, self.backlog, self.link = site, backlog, link
-        name = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
         self.entry = Entry(
-            name=name, began=time(), client=link.peer, config=site.config, forwards=site.outbox is not None
+            name=new_name(),
+            began=time(),
+            client=link.peer,
+            config=site.config,
+            forwards=site.outbox is not None,
         )
         self.filing = Filing(site, self.entry)
         self.spool, self.intake = self.filing.spool, Intake(self.filing, site.config, gadgetron)
@@ -66,6 +71,16 @@ class Session:
         self.heard_at = 0.0  # when the latest readout arrived
         self.running_due = 0.0
         self.told: set[str] = set()
+        self.snapshot: tuple[Spectra | None, np.ndarray | None] = None, None  # with its encodes
+
+    def seen(self) -> Running:
+        """For other threads: it only reads references."""
+        entry, scan, examination = self.entry, self.intake.scan, self.filing.examination
+        folder = examination.folder.name if examination and examination.folder else ""
+        header = scan.arrivals.reading.header if scan else None
+        return Running(
+            entry.name, folder, entry.protocol, header, self.intake.readouts, *self.snapshot, entry.began
+        )
 
     def run(self, preamble: Iterable[Message]) -> None:
         """The results are saved and queued for the archive before the client is sent its close."""
@@ -188,18 +203,23 @@ class Session:
         is_signal = is_readout and message.value.role == "signal"
         if self.intake.take(message):
             self.delivered = False
-        if is_signal and self.intake.scan and "running" in request.options and not self.at_last:
-            self._send_running(self.intake.scan)
+        if is_signal and self.intake.scan and not self.at_last:
+            self._show_running(self.intake.scan)
 
-    def _send_running(self, scan: LiveScan) -> None:
-        """At most a fifth of the time goes on these, and none while the client is not reading."""
-        if (started := monotonic()) < self.running_due or self.link.backlog or scan.chain is None:
+    def _show_running(self, scan: LiveScan) -> None:
+        """At most a fifth of the time goes on these, and none unless the client or the console looks."""
+        sends = "running" in self.intake.request.options and not self.link.backlog
+        watched, spectra = self.site.audience.is_present, None
+        if not (sends or watched) or (started := monotonic()) < self.running_due or scan.chain is None:
             return
-        with self._optional("Running spectra could not be made"):
-            if (spectra := scan.chain.snapshot()) is None:
-                return
-            self._send(running_images(scan.chain.run, spectra))
-        self.running_due = monotonic() + max(RUNNING_EVERY_S, 4 * (monotonic() - started))
+        with self._optional("Running spectra could not be made") if sends else suppress(Exception):
+            spectra = scan.chain.snapshot()
+            if spectra and sends:
+                self._send(running_images(scan.chain.run, spectra))
+            if spectra and watched:
+                self.snapshot = spectra, scan.encodes()
+        pause_s = RUNNING_EVERY_S if spectra or not sends else 0
+        self.running_due = monotonic() + max(pause_s, 4 * (monotonic() - started))
 
     def _conclude(self, ending: Ending) -> None:
         if not (self.error or self.delivered):

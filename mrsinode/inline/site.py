@@ -13,6 +13,7 @@ from gadgets.quantify.settings import LCM, FitSettings
 from mrsinode.inline.examination.claims import Claims
 from mrsinode.inline.examination.volumes import WatchedFile
 from mrsinode.inline.journal import Journal
+from mrsinode.inline.running import Audience
 from mrsinode.inline.upkeep.space import MIN_FREE_GB
 from mrsinode.inputs import Given, read_input
 from protocols.cstore import Destination, Outbox
@@ -40,6 +41,10 @@ class NodeSettings:
     min_free_gb: float = MIN_FREE_GB
     metrics_port: int | None = None
     hold_unnamed: bool = False
+    dicom_port: int | None = None
+    console_port: int | None = None
+    console_host: str = "127.0.0.1"
+    console_token: str | None = field(default=None, repr=False)
     from_environment: bool = False  # so that messages name variables, not flags
 
     def __post_init__(self) -> None:
@@ -67,6 +72,8 @@ class Site:
         for _, own in self.config.stages(has_mask=True)[0]:
             if isinstance(own, FitSettings) and own.preset and own.preset != LCM:
                 load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
+        self.automatic = set(filter(given.automatic, ("mask", "tissues")))
+        self.audience = Audience()
         self.files: dict[str, WatchedFile] = {}
         for role in filter(given.paths, SERVED):
             label = f"MRSINODE_{role.upper()}" if settings.from_environment else f"--{role}"

@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel
 
-from protocols.disk import write_whole
+from protocols.disk import sync_folder, write_whole
 
 
 class Stored(BaseModel):
@@ -20,5 +20,7 @@ class Stored(BaseModel):
         except (OSError, ValueError):
             return None
 
-    def write(self, path: Path) -> None:
-        write_whole(path, json.dumps(self.model_dump(), indent=1, default=str).encode("ascii"))
+    def write(self, path: Path, *, sync: bool = False) -> None:
+        write_whole(path, json.dumps(self.model_dump(), indent=1, default=str).encode("ascii"), sync=sync)
+        if sync:
+            sync_folder(path.parent)

@@ -12,6 +12,7 @@ from recon_core.spectral.glance import is_unsuppressed, noise_colour
 
 # `fid` has no encoding, `grid` phase encodes, and `path` a k that moves. `header` has nothing but that.
 Kind = Literal["header", "images", "noise", "reference", "water", "fid", "grid", "path"]
+MaskSource = Literal["approved", "received", "stream", "file", "automatic"]
 ENCODING = [COUNTER[name] for name in ("kspace_encode_step_1", "kspace_encode_step_2", "segment", "slice")]
 EARLY_SAMPLES = 32
 ALIKE = 0.5  # the weakest repeat over the strongest, below which some were suppressed
@@ -42,6 +43,8 @@ class Sketch(Stored):
     method: str = ""  # that was asked for
     offered: dict[str, str] = Field(default_factory=dict)  # the scans found for it, even if useless
     volumes: dict[str, str] = Field(default_factory=dict)  # digests of those it brought or used
+    mask_source: MaskSource | None = None
+    streamed_mask: str = ""  # the digest of the mask in its stream, used or not
     noise_withheld: bool = False  # whether its noise scan came as a mere header, as behind NoiseAdjustGadget
     unnamed: bool = False  # whether its results name no patient
     identity: dict[str, str] = Field(default_factory=dict)  # the patient and study, if it brought images

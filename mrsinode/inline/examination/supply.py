@@ -5,7 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from mrsinode.inline.examination.gallery import Current, Gallery, galleries
 from mrsinode.inline.examination.record import UID, Examination, digest
+from mrsinode.inline.examination.sketch import MaskSource
 from mrsinode.inline.examination.streamed import Streamed, Warn
 from mrsinode.inline.examination.volumes import Known, WatchedFile, store, stored
 from mrsinode.inline.filing import Filing
@@ -39,10 +41,20 @@ class Supply:
         self._loaded: dict[str, Known | None] = {}  # by digest
         self._earlier = dict(self.entry.volumes) if filing.resumed else {}
         self._fixed = filing.resumed and self.entry.has_result
+        self._stamps: list[int] = []  # of the galleries, when the mask was last looked for
+        self._seen: list[Gallery] = []
 
     def find(self, role: str, warn: Warn, *, is_water: bool = False) -> Known | None:
         """A water scan keeps to what its examination has. It may come late, when the file is another's."""
-        if known := self.streamed.known(role, self.stated, warn) or self._as_before(role):
+        own = self.streamed.known(role, self.stated, warn)
+        own = own and replace(own, source="stream")
+        if self._fixed or self.entry.source:
+            if known := self._as_before(role):
+                return known
+            own = None if self.entry.source and role == "mask" else own
+        if role == "mask" and not self._fixed and (known := self._chosen(own, warn)):
+            return known
+        if known := own or self._as_before(role):
             return known
         if self._fixed and role not in self._earlier:
             return None
@@ -60,14 +72,70 @@ class Supply:
                 f"{self.site.files[role].label} has changed since scan {earlier.scan} of this examination. "
                 "Check that it is not the next patient's."
             )
-        known = known or earlier
+        known = known or earlier or self._automatic(role, warn)
         for refusal in () if known else refusals:
             warn(refusal)
         return known
 
     def _as_before(self, role: str) -> Known | None:
-        known = self._load(self.examination, role, self._earlier[role]) if role in self._earlier else None
-        return known and replace(known, claim=next(iter(self.entry.reserved.get(role, ())), ""))
+        for gallery in self._galleries() if role in self._earlier else ():
+            if known := self._load(gallery.examination, role, self._earlier[role]):
+                source = self.entry.mask_source or "file"
+                claims = self.entry.reserved.get(role, ()) if role != "mask" or source == "file" else ()
+                return replace(known, claim=next(iter(claims), ""), source=source)
+        return None
+
+    def _galleries(self) -> list[Gallery]:
+        return galleries(self.examination, "mask" in self.site.automatic)
+
+    def has_news(self) -> bool:
+        """Whether a mask may have been approved, received or proposed since the last look for one."""
+        return self._stamps != [gallery.stamp() for gallery in self._seen]
+
+    def _chosen(self, own: Known | None, warn: Warn) -> Known | None:
+        """What was approved or sent for this examination, unless the scan brings a newer mask."""
+        self._seen = self._galleries()
+        self._stamps = [gallery.stamp() for gallery in self._seen]
+        try:
+            found = [(gallery, mask) for gallery in self._seen if (mask := gallery.chosen())]
+        except OSError as error:
+            warn(f"The received outline was not used ({error.strerror}).")
+            return None
+        if not found:
+            return None
+        gallery, mask = max(found, key=lambda pair: pair[1].time)
+        if own and (own.digest == mask.digest or gallery.is_newer(own.digest, self.entry.began, mask)):
+            return None
+        if not (known := self._mask(gallery, mask, warn)):
+            warn(f"The {mask.source} mask was not used: its file can no longer be read.")
+        elif own:
+            warn(f"The mask in the stream was not used: the {mask.source} mask is newer.")
+        return known
+
+    def _mask(self, gallery: Gallery, mask: Current, warn: Warn) -> Known | None:
+        if mask.note:
+            warn(mask.note)
+        known = self._load(gallery.examination, "mask", mask.digest)
+        return known and replace(known, scan=mask.scan, source=mask.source)
+
+    def _automatic(self, role: str, warn: Warn) -> Known | None:
+        """The proposal for the best anatomy that has one."""
+        if role not in self.site.automatic:
+            return None
+        reasons = []
+        for gallery in self._galleries():
+            for shown in gallery.anatomies():
+                verdict = gallery.verdict(shown.digest)
+                if not verdict:
+                    reasons.append("it was not ready in time.")
+                elif content := verdict.mask if role == "mask" else verdict.tissues:
+                    if known := self._load(gallery.examination, role, content):
+                        return replace(known, source="automatic")
+                else:
+                    reasons.append(verdict.refusal or verdict.tissues_refusal)
+        reason = next(filter(None, reasons), "no anatomical images of this examination have arrived.")
+        warn(f"--{role} auto gave nothing: {reason}")
+        return None
 
     def _from_folder(self, role: str, warn: Warn) -> Known | None:
         exam = self.examination.exam
@@ -123,24 +191,35 @@ class Supply:
         if self.site.settings.any_exam:
             return known
         claims = self.site.claims
-        if (claims.owner(claim, known.stamp) or claims.reserver(claim)) not in ("", self.examination.key):
+        ours = ("", self.examination.key, self.examination.literal_key)
+        if (claims.owner(claim, known.stamp) or claims.reserver(claim)) not in ours:
             refuse(f"{file.label} was not used: it has served another examination. Replace the file.")
             return None
         return replace(known, claim=claim)
 
     def _from_record(self, role: str) -> Known | None:
-        for examination in filter(None, (self.examination, self.examination.imaged())):
-            for scan in reversed(examination.scans()):
-                if (
-                    role in scan.volumes
-                    and scan.name != self.entry.name
-                    and (known := self._load(examination, role, scan.volumes[role]))
-                ):
-                    return replace(known, scan=scan.name)
+        for gallery in self._galleries():
+            for content, scan, source in self._recorded(gallery, role):
+                if scan != self.entry.name and (known := self._load(gallery.examination, role, content)):
+                    return replace(known, scan=scan, source=source)
         return None
 
+    def _recorded(self, gallery: Gallery, role: str) -> list[tuple[str, str, MaskSource]]:
+        """Best first: each digest, with the session that had it and the kind of its source."""
+        if role == "mask":
+            mask = gallery.last_used(but=self.entry.name)
+            return [(mask.digest, mask.scan, mask.source)] if mask else []
+        if role == "anatomy":
+            return [(shown.digest, shown.scan, "file") for shown in gallery.anatomies()]
+        scans = reversed(gallery.examination.scans())
+        return [
+            (scan.volumes[role], scan.name, "file")
+            for scan in scans
+            if role in scan.volumes and not gallery.has_proposed(scan.volumes[role])
+        ]
+
     def _load(self, examination: Examination, role: str, content: str) -> Known | None:
-        if content not in self._loaded and examination.folder:
+        if not self._loaded.get(content) and examination.folder:
             self._loaded[content] = stored(examination.folder, role, content)
         return self._loaded.get(content)
 
@@ -157,9 +236,9 @@ class Supply:
     def reserve(self, volumes: Mapping[str, Known]) -> None:
         """Note what the scan is using, with a copy of each for a reconstruction from its spool."""
         entry, digests = self.entry, {role: known.digest for role, known in volumes.items()}
-        if digests == entry.volumes:
+        if digests == entry.volumes or entry.source:  # a repeat keeps what it was ordered with
             return
-        entry.volumes = digests
+        entry.volumes, entry.mask_source = digests, volumes["mask"].source if "mask" in volumes else None
         for role, known in volumes.items():
             claims = [known.claim, *entry.reserved.get(role, ())]
             entry.reserved[role] = list(dict.fromkeys(filter(None, claims)))
@@ -170,10 +249,11 @@ class Supply:
 
     def claim(self, volumes: Mapping[str, Known]) -> dict[str, str]:
         """Make them the examination's. Returns, by role, why some could not become so."""
-        lost, claims, key = {}, self.site.claims, self.examination.key
+        lost, claims = {}, self.site.claims
+        key, literal = self.examination.key, self.examination.literal_key
         for role, known in volumes.items():
             try:
-                if known.claim and not claims.make(known.claim, key):
+                if known.claim and not any(claims.make(known.claim, own) for own in (key, literal)):
                     lost[role] = "it has served another examination. Replace the file."
             except OSError as error:
                 lost[role] = f"its examination could not be recorded ({error.strerror})."

@@ -8,9 +8,8 @@ from time import time
 
 from pydantic import TypeAdapter
 
+from mrsinode.inline.examination.record import COARSEST_CLOCK_S
 from mrsinode.inline.journal import Journal, Outcome
-
-COARSEST_CLOCK_S = 2.0  # of a file system: two changes within it may have one time stamp
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +28,7 @@ class Brief:
     latency_s: float | None = None
     owed: bool = False
     held: bool = False
+    source: str = ""
 
 
 _parse = TypeAdapter(Brief).validate_json

@@ -50,7 +50,7 @@ class Monitor:
         def state(brief: Brief) -> str:
             if brief.outcome != "open":
                 return brief.outcome
-            return "running" if brief.name in running else "interrupted"
+            return "running" if brief.name in running or brief.source else "interrupted"
 
         counts = Counter(map(state, briefs))
         outcomes = [*(outcome for outcome in get_args(Outcome) if outcome != "open"), "interrupted"]
