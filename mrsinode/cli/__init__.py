@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mrsinode.cli import batch, fitting, offline, plan, replaying, serving, simulated, upkeep
+from mrsinode.cli import batch, fitting, offline, plan, replaying, segmenting, serving, simulated, upkeep
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
@@ -28,6 +28,7 @@ for command in (
     batch.batch,
     fitting.fit,
     fitting.prior,
+    segmenting.segment,
     plan.fslam,
     serving.serve,
     upkeep.status,
