@@ -97,12 +97,25 @@ SIDE_SCANS = {  # by the role of their readouts
 INPUT = {
     name: Option(name, Kind.FILES if own.several else Kind.FILE, own.help) for name, own in INPUTS.items()
 }
+STRUCTURES = Option("structures", Kind.TEXT, "Take only these structures of the mask.", "GTV,Heart")
 SHORTHANDS = {option.name: option.setting for option in (CENTRAL, ECC, FIT)}
 
 # What each command takes, besides the options that are its alone.
 READING = (MEASUREMENT, *CONSTANTS)
 SIDES = tuple(SIDE_SCANS.values())
-RECON = (METHOD, *INPUT.values(), CENTRAL, *SIDES, ECC, FIT, CONFIG, SETTINGS, ANONYMIZE, *READING)
+RECON = (
+    METHOD,
+    *INPUT.values(),
+    STRUCTURES,
+    CENTRAL,
+    *SIDES,
+    ECC,
+    FIT,
+    CONFIG,
+    SETTINGS,
+    ANONYMIZE,
+    *READING,
+)
 CHECK = (CONFIG, SETTINGS, *READING)
 FITTING = (
     SIDE_SCANS["water"],
@@ -118,6 +131,7 @@ SERVE = (METHOD, *(INPUT[name] for name in (*SERVED, *SHARED)), FIT, CONFIG, SET
 REPLAY = (
     METHOD.saying("The server's config name. Default: the server chooses."),
     INPUT["mask"],
+    STRUCTURES,
     CENTRAL,
     *SIDES,
     ECC,
@@ -131,6 +145,8 @@ PLANNING = (
     Option("fov_mm", Kind.TEXT, "With --matrix, the FOV.", "240x240x200"),
     NUCLEUS,
     Option("tr_ms", Kind.NUMBER, "The repetition time, for scan times.", "T"),
+    INPUT["anatomy"].saying("The image that --mask auto segments."),
+    STRUCTURES,
     INPUT["sens"].saying("Weight leakage by these sensitivities."),
     Option("trade_off", Kind.NUMBER, "The weight of noise. Default: 0.1.", "B"),
     Option("max_noise", Kind.NUMBER, "The most noise SD, over the central encodes'. Default: 1.1.", "R"),

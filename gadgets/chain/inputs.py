@@ -100,7 +100,7 @@ class Inputs:
         notes = [note for given in vars(self).values() for note in getattr(given, "notes", ())]
         return notes + [warning for name, warning in AUTOMATIC.items() if self._automatic(name)]
 
-    def constants(self) -> dict[str, list[int]]:
+    def constants(self) -> dict[str, Any]:
         """For the summary: the labels that are automatic."""
         return {f"automatic_{name}": labels for name in AUTOMATIC if (labels := self._automatic(name))}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gadgets.quantify.settings import prior_file
-from mrsinode.inputs import as_paths, means_water
+from mrsinode.inputs import as_paths, means_auto, means_water
 from mrsinode.options import CONFIG, INPUT, RECON, SIDE_SCANS, Kind
 from readers.text import number
 from recon_core.errors import InputError
@@ -82,7 +82,9 @@ def anchored(options: Mapping[str, Any], base: Path) -> dict[str, Any]:
     result = {key: value for key, value in options.items() if value is not None}
     for key, value in result.items():
         if COLUMNS.get(key) is Kind.FILES:
-            result[key] = [place(file) for file in as_paths(value)] or None
+            result[key] = [
+                "auto" if means_auto(key, file, base) else place(file) for file in as_paths(value)
+            ] or None
         elif key == "sens" and means_water(value, base):
             continue
         elif key in FILES or (key == "fit" and prior_file(str(value))):

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gadgets.chain.inputs import AUTOMATIC
 from mrsinode.batch.entries import FILES, SCANS
 from mrsinode.inputs import Given
 from mrsinode.results.staging import SUMMARY, require_free
 from mrsinode.results.summary import describe_input
+from readers.masks.files import companions
 from readers.scans import open_scan
 from recon_core import VERSION
 from recon_core.errors import InputError
@@ -47,7 +49,8 @@ def _files(role: str, path: Path, given: Given) -> list[Path]:
         return sorted(file for file in path.rglob("*") if file.is_file())
     stem = Path(path.name.lower().removesuffix(".gz")).stem
     names = {stem + suffix for suffix in (".json", ".hdr", ".img")}
-    return [path, *sorted(file for file in path.parent.iterdir() if file.name.lower() in names)]
+    files = [path, *sorted(file for file in path.parent.iterdir() if file.name.lower() in names)]
+    return files + [file for file in (companions(path) if role in AUTOMATIC else ()) if file not in files]
 
 
 def fingerprint(options: dict[str, Any]) -> str:
@@ -56,6 +59,7 @@ def fingerprint(options: dict[str, Any]) -> str:
     files = [(role, file) for role, path in given.named(*FILES) for file in _files(role, path, given)]
     files += given.priors(given.config())
     rest = {key: key in FILES or value for key, value in options.items() if value is not None}
+    rest |= {name: "auto" for name in AUTOMATIC if given.automatic(name)}
     content = [VERSION, rest, [describe_input(role, path) for role, path in files]]
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
 

@@ -14,17 +14,18 @@ from gadgets.chain.run import Progress, Run, no_progress
 from gadgets.quantify.fit import FAILURE, PREFIX
 from gadgets.quantify.settings import LCM
 from mrsinode.inputs import Files, Given
+from mrsinode.offline.identity import check_masks
 from mrsinode.offline.reconstruction import recon
 from mrsinode.options import FITTING, File, takes
 from mrsinode.results.result import LABELS, Result
 from mrsinode.results.staging import SUMMARY
 from mrsinode.results.summary import describe_input
+from readers.masks import read_mask
 from readers.nifti_mrs.reader import read_own_spectra
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions, mark_partial
 from readers.text import read_text
 from readers.text_fid import SUFFIXES, read_text_fid
-from readers.volumes import read_mask
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 from recon_core.model.header import Header
@@ -60,13 +61,15 @@ def fit(
         header, signals = found
         files = [("scan", path)]
         if not is_text and (in_folder or (path.name == "spectra.nii" and (path.parent / SUMMARY).is_file())):
-            has_tissues = bool(given.named("tissues", "mask"))
+            has_tissues = any(given.paths(name) or given.automatic(name) for name in ("tissues", "mask"))
             header, signals = _with_folder(header, signals, path.parent, files, reading, has_tissues)
         for water in given.paths("water"):
             header, signals = _with_water(header, signals, water, files, reading)
         config = config.setting({"fit.preset": preset})
         files += given.files + given.priors(config)
-        run = Run(header, given.inputs(), progress)
+        inputs = given.inputs()
+        doubted = check_masks(header.exam, inputs)
+        run = Run(header, inputs, progress, warnings=doubted, constants=inputs.constants())
         result = _fitted(run, signals, config, files)
     else:
         with open_scan(path, reading) as source:

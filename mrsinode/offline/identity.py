@@ -1,17 +1,22 @@
-"""Whose scan it is: taking patient and study from an image series, and clearing them."""
+"""Whose scan it is: taking patient and study from an image series, checking a mask's, and clearing them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
-from gadgets.chain.inputs import Inputs
+from gadgets.chain.inputs import AUTOMATIC, Inputs
 from gadgets.chain.run import Run
 from mrsinode.inputs import Files, spellings
 from mrsinode.offline.technical import technical_parameters, tissue_words
+from recon_core.compartments.overlay import FILE_SUFFIX
+from recon_core.compartments.regions import QUOTED
 from recon_core.errors import InputError
 from recon_core.model.header import Exam, Header
+from recon_core.model.patient import are_two_frames, are_two_patients, can_compare, differ
+from recon_core.model.patient import names_a_patient as names_a_patient
 from recon_core.model.volume import Volume
 
 PATIENT = ("patient_name", "patient_id", "birth_date", "sex")
@@ -35,20 +40,10 @@ TECHNICAL = (
     "transmit_coil",
 )
 SITES_OWN = ("sequence_name", "receive_coil", "transmit_coil", "software")  # words may run together in them
-BLANKED = re.compile(r"(?i)[x0*_\W]*|anon\w*|unknown|none")
-
-
-def names_a_patient(exam: Exam) -> bool:
-    return not all(map(BLANKED.fullmatch, (exam.patient_name, exam.patient_id)))
-
-
-def _differ(first: str, second: str) -> bool:
-    words = [sorted(re.findall(r"\w+", value.lower())) for value in (first, second)]
-    return words[0] != words[1] and not any(map(BLANKED.fullmatch, (first, second)))
 
 
 def is_other_patient(scan: Exam, series: Exam) -> bool:
-    return _differ(scan.patient_id, series.patient_id)
+    return differ(scan.patient_id, series.patient_id)
 
 
 def with_series(header: Header, series: Exam) -> Header:
@@ -59,7 +54,7 @@ def with_series(header: Header, series: Exam) -> Header:
         raise InputError(
             "The --anatomy series has another patient ID than the scan. Give the series of this examination."
         )
-    if is_other_patient(scan, series) or _differ(scan.patient_name, series.patient_name):
+    if is_other_patient(scan, series) or differ(scan.patient_name, series.patient_name):
         notes.append(
             "The --anatomy series names the patient differently from the scan. "
             "The results carry the series' name; check it."
@@ -77,6 +72,55 @@ def with_series(header: Header, series: Exam) -> Header:
     return replace(header, exam=Exam(**known | taken | kept), notes=tuple(notes))
 
 
+def check_masks(scan: Exam | None, inputs: Inputs) -> list[str]:
+    """Refuse a mask or tissues of another patient, and return the doubts that remain.
+
+    `scan` is None for a plan that has none. NIfTI and NRRD files name nobody, and pass.
+    """
+    anatomy = inputs.anatomy.exam if inputs.anatomy else None
+    notes = []
+    for role in AUTOMATIC:
+        if (volume := getattr(inputs, role)) is None:
+            continue
+        if volume.automatic and scan and anatomy and not _share_a_frame(scan, anatomy):
+            _require_same(f"The --anatomy of the automatic {role}", anatomy, "the scan", scan)
+            notes += _doubts("--anatomy series", anatomy, scan, None)
+        if volume.exam and volume.exam is not anatomy:
+            for name, other in (("the scan", scan), ("the --anatomy", anatomy)):
+                _require_same(f"The --{role}", volume.exam, name, other)
+            notes += _doubts(f"--{role}", volume.exam, scan, anatomy)
+    return list(dict.fromkeys(notes))
+
+
+def _require_same(what: str, own: Exam, name: str, other: Exam | None) -> None:
+    if other and are_two_patients(own, other):
+        raise InputError(
+            f"{what} is of another patient than {name}: the patient ID or name differs. "
+            "Give the one of this examination."
+        )
+
+
+def _share_a_frame(first: Exam, second: Exam) -> bool:
+    return first.frame_of_reference_uid == second.frame_of_reference_uid != ""
+
+
+def _doubts(flag: str, own: Exam, scan: Exam | None, anatomy: Exam | None) -> list[str]:
+    notes = []
+    # Among anonymised files, a frame of reference in common shows the same examination.
+    if scan and not can_compare(own, scan) and (names_a_patient(own) or not _share_a_frame(own, scan)):
+        lacking = f"the {flag}" if names_a_patient(scan) else "the scan"
+        notes.append(f"The patient of the {flag} cannot be checked: {lacking} has no ID or name to compare.")
+    for name, other in (("the scan", scan), ("the --anatomy", anatomy)):
+        if other and are_two_frames(own, other):
+            return [
+                *notes,
+                f"The {flag} has another frame of reference than {name}, so they may not line up.",
+            ]
+    if scan and not scan.frame_of_reference_uid and len({own.study_uid, scan.study_uid} - {""}) > 1:
+        notes.append(f"The {flag} is from another study than the scan, so they may not line up.")
+    return notes
+
+
 class Unhidden:
     """What `recon` does about identity without `--anonymize`: nothing."""
 
@@ -86,7 +130,7 @@ class Unhidden:
     def header(self, header: Header) -> Header:
         return header
 
-    def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
+    def inputs(self, inputs: Inputs, masks: Sequence[Path]) -> Inputs:
         return inputs
 
     def records(self, run: Run, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -134,16 +178,26 @@ class Anonymizer(Unhidden):
             anonymized=True
         )
 
-    def inputs(self, inputs: Inputs, named_by_files: bool) -> Inputs:
+    def inputs(self, inputs: Inputs, masks: Sequence[Path]) -> Inputs:
         """Volumes named by their role. Labels keep only words for tissues, and none from file names."""
+        for volume in vars(inputs).values():
+            if exam := getattr(volume, "exam", None):
+                words = [exam.patient_id, *re.findall(r"\w+", exam.patient_name)]
+                self.hidden |= {word.lower(): "[removed]" for word in words if len(word) > 2}
+        stems = {FILE_SUFFIX.sub("", path.name) for path in masks}
         volumes: dict[str, Any] = {
             role: replace(volume, name=f"The {role}", exam=None)
             for role, volume in vars(inputs).items()
             if isinstance(volume, Volume)
         }
         if mask := volumes.get("mask"):
-            known = {label: tissue_words(self.text(name)) for label, name in mask.label_names.items()}
-            names = {label: name for label, name in known.items() if name and not named_by_files}
+            from_files = stems if len(masks) > 1 or mask.automatic else set()
+            known = {
+                label: tissue_words(self.text(name))
+                for label, name in mask.label_names.items()
+                if label in mask.automatic or not {name, name.rpartition(" ")[0]} & from_files
+            }
+            names = {label: name for label, name in known.items() if name}
             volumes["mask"] = replace(mask, label_names=names)
         return replace(inputs, **volumes)
 
@@ -155,6 +209,11 @@ class Anonymizer(Unhidden):
         return [record | {"name": record["role"]} for record in records]
 
     def text(self, text: str) -> str:
+        return QUOTED.sub(
+            lambda name: f"“{tissue_words(name[1]) or '[removed]'}”", self._without_hidden(text)
+        )
+
+    def _without_hidden(self, text: str) -> str:
         if not self.hidden:
             return text
         pattern = "|".join(

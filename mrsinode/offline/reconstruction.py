@@ -9,7 +9,7 @@ from gadgets.chain.flow import Chain
 from gadgets.chain.run import Progress, Run, no_progress
 from gadgets.chain.side_files import readouts_for
 from mrsinode.inputs import Files, Given
-from mrsinode.offline.identity import Anonymizer, Unhidden, with_series
+from mrsinode.offline.identity import Anonymizer, Unhidden, check_masks, with_series
 from mrsinode.options import RECON, File, takes
 from mrsinode.results.summary import describe_input
 from readers.scans import blaming, open_scan
@@ -50,7 +50,9 @@ def _start(source: Source, given: Given, hider: Unhidden, progress: Progress) ->
     header, inputs = source.header, given.inputs()
     if inputs.anatomy and inputs.anatomy.exam:
         header = with_series(header, inputs.anatomy.exam)
-    return Run(hider.header(header), hider.inputs(inputs, len(given.paths("mask")) > 1), progress)
+    doubts = [note for note in check_masks(source.header.exam, inputs) if note not in header.notes]
+    header, inputs = hider.header(header), hider.inputs(inputs, given.paths("mask"))
+    return Run(header, inputs, progress, warnings=doubts, constants=inputs.constants())
 
 
 def _push_side_scans(chain: Chain, given: Given) -> Files:

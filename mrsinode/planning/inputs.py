@@ -6,16 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
 from gadgets.chain.values import sizes
 from gadgets.placing.layout import Layout
 from gadgets.preparing.checks import slab_grid
+from mrsinode.offline.identity import check_masks
 from mrsinode.options import File
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions
 from readers.text import number
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
+from recon_core.model.header import Exam
 from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume
 
@@ -29,6 +32,11 @@ class Protocol:
     nucleus: str | None
     tr_ms: float | None
     warnings: list[str]
+    exam: Exam | None = None
+
+    def warnings_with(self, volumes: Inputs) -> list[str]:
+        """Its own and the volumes'. Another patient's mask is refused."""
+        return [*self.warnings, *check_masks(self.exam, volumes), *volumes.notes()]
 
 
 def as_sizes(value: Sizes, flag: str) -> tuple[int, ...]:
@@ -62,7 +70,9 @@ def scan_protocol(scan: File, nucleus: str | None) -> Protocol:
         grid = slab_grid(run, placement, 0)
         if not run.header.geometry_known:
             raise InputError("The scan states no geometry, so the mask cannot be placed. Use --matrix.")
-    return Protocol(grid, run.header.nucleus, run.header.repetition_time_ms or None, run.warnings)
+    return Protocol(
+        grid, run.header.nucleus, run.header.repetition_time_ms or None, run.warnings, run.header.exam
+    )
 
 
 def mask_protocol(mask: Volume, matrix: Sizes, fov_mm: str | Sequence[float] | None) -> Protocol:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gadgets.chain.values import by, per_axis
-from mrsinode.inputs import Given, as_paths
+from mrsinode.inputs import Given
 from mrsinode.options import File
 from mrsinode.planning.inputs import (
     Label,
@@ -74,6 +74,8 @@ def fslam(
     tr_ms: float | None = None,
     method: str = "slam",
     weights: Mapping[Label, float] | None = None,
+    anatomy: File | None = None,
+    structures: str | None = None,
     sens: File | None = None,
     trade_off: float = Goal.trade_off,
     max_noise: float = Goal.max_noise,
@@ -90,13 +92,14 @@ def fslam(
     within(trade_off, 0, 1e6, "--trade-off")
     within(max_noise, 1, 1e3, "--max-noise")
     goal = Goal(trade_off, max_noise, free, readouts is not None, Goal.starts if method == "slam" else 6)
-    volumes = Given({"mask": mask, "sens": sens}).inputs()
+    given = Given({"mask": mask, "anatomy": anatomy, "structures": structures, "like": like, "sens": sens})
+    volumes = given.inputs()
     if volumes.mask is None:
         raise InputError("A plan needs a mask. Give one with --mask.")
     protocol = (
         mask_protocol(volumes.mask, matrix or "", fov_mm) if like is None else scan_protocol(like, nucleus)
     )
-    grid, warnings = protocol.grid, list(protocol.warnings)
+    grid, warnings = protocol.grid, protocol.warnings_with(volumes)
     nucleus = protocol.nucleus or (normalise_nucleus(nucleus) if nucleus else None)
     tr_ms = protocol.tr_ms if tr_ms is None else within(tr_ms, 1, 1e6, "--tr-ms")
     counts = _counts(encodes, grid, MAX_FREE_ENCODES if free else MAX_ENCODES)
@@ -139,9 +142,9 @@ def fslam(
         "max_k": reach * (np.array(counts) > 1),
         "weights": dict(zip(compartments.labels, by_compartment, strict=True)),
         "tr_ms": tr_ms,
+        **volumes.constants(),
     }
-    files = [("mask", path) for path in as_paths(mask)]
-    files += [(role, Path(file)) for role, file in (("like", like), ("sens", sens)) if file is not None]
+    files = given.named("mask", "anatomy", "like", "sens")
     figures = _figures(compartments, central, planned, subsets, tr_ms)
     return Plan(table, grid, figures, plain(settings), warnings, compartments, central, planned, files)
 
