@@ -63,6 +63,10 @@ def serve(
     dicom_port: Annotated[
         int | None, Option(metavar="N", help="Receive images and masks by C-STORE; 0 takes a free port.")
     ] = None,
+    max_object_mb: Annotated[float, Option(metavar="MB", help="The largest object taken by C-STORE.")] = 512,
+    max_exam_mb: Annotated[
+        float, Option(metavar="MB", help="The most that one examination takes by C-STORE.")
+    ] = 4000,
     console: Annotated[
         int | None, Option(metavar="PORT", help="Serve the operator's page there; 0 takes a free port.")
     ] = None,
@@ -103,6 +107,8 @@ def serve(
         metrics_port=metrics_port,
         hold_unnamed=hold_unnamed,
         dicom_port=dicom_port,
+        max_object_mb=max_object_mb,
+        max_exam_mb=max_exam_mb,
         console_port=console,
         console_host=console_host,
         console_token=_console_token(console_token_file),

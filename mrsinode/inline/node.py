@@ -11,6 +11,7 @@ from importlib import import_module
 from gadgets.chain.config import Config, methods
 from mrsinode.inline.backlog import Backlog
 from mrsinode.inline.examination.inbox import Inbox
+from mrsinode.inline.receiving.dispatcher import Dispatcher
 from mrsinode.inline.repeats import order_repeat
 from mrsinode.inline.request import is_gadgetron_link
 from mrsinode.inline.running import Running
@@ -57,6 +58,7 @@ class Node:
                 log.warning("%s", warning)
             self.stopping = threading.Event()
             self.backlog, self.keeper = Backlog(self.site), Keeper(settings)
+            self.dispatcher = Dispatcher(self.site, lambda: self.backlog.settle(0))
             self.metrics_port: int | None = None  # once it is listening
             self.dicom_port: int | None = None
             self.console_url: str | None = None
@@ -67,6 +69,7 @@ class Node:
         """Begin the work that needs no client: sending, finishing what an earlier process left, retention."""
         if self.site.outbox:
             self.site.outbox.start()
+        self.dispatcher.start()
         self.backlog.start()
         self.keeper.start()
 
@@ -120,6 +123,10 @@ class Node:
             self.metrics_port = self._held.enter_context(serving_metrics(self, s.metrics_port))
         with suppress(OSError):
             Inbox(s.output).publish("mask" in self.site.automatic)
+        if s.dicom_port is not None:
+            from mrsinode.inline.receiving.reception import receiving
+
+            self.dicom_port = self._held.enter_context(receiving(s, s.dicom_port, self.dispatcher))
         if s.console_port is not None:
             from mrsinode.inline.console.server import serving_console
 
@@ -182,6 +189,7 @@ class Node:
         with self._held:
             self.stopping.set()
             self.backlog.stop(BACKLOG_S)
+            self.dispatcher.stop()
             if self.site.outbox:
                 self.site.outbox.stop()
             self.keeper.stop(KEEPER_S)

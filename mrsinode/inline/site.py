@@ -42,6 +42,8 @@ class NodeSettings:
     metrics_port: int | None = None
     hold_unnamed: bool = False
     dicom_port: int | None = None
+    max_object_mb: float = 512.0
+    max_exam_mb: float = 4000.0
     console_port: int | None = None
     console_host: str = "127.0.0.1"
     console_token: str | None = field(default=None, repr=False)
@@ -58,6 +60,8 @@ class NodeSettings:
         for name in ("keep_results_days", "keep_failed_days", "min_free_gb"):
             if (value := getattr(self, name)) is not None and not 0 <= value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be a number, 0 or more.")
+        if not (0 < self.max_object_mb < math.inf and 0 < self.max_exam_mb < math.inf):
+            raise InputError("--max-object-mb and --max-exam-mb must be numbers above 0.")
         if self.masks and not self.masks.is_dir():
             raise InputError(f"{self.masks} is not a folder. Create it, or give one file with --mask.")
 
@@ -73,6 +77,9 @@ class Site:
             if isinstance(own, FitSettings) and own.preset and own.preset != LCM:
                 load_prior(own.preset, field_t=3.0)  # so that a faulty file stops the server from starting
         self.automatic = set(filter(given.automatic, ("mask", "tissues")))
+        ports = settings.dicom_port, settings.console_port
+        self.proposes = bool(self.automatic) or ports != (None, None)  # whether anatomies are segmented
+        self.inbox_changed = threading.Event()
         self.audience = Audience()
         self.files: dict[str, WatchedFile] = {}
         for role in filter(given.paths, SERVED):

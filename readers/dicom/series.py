@@ -28,13 +28,11 @@ def read_series(path: Path) -> Volume:
         planes, images, moments, exam = [], [], [], Exam()
         for member in members:
             dataset = load(member)
-            pixels, exam = _pixels(dataset, member, len(members)), read_exam(dataset)
+            pixels, exam = pixels_of(dataset, member, len(members)), read_exam(dataset)
             for frame, image in enumerate(pixels):
-                slope = attribute(dataset, frame, "PixelValueTransformation", "RescaleSlope") or 1
-                offset = attribute(dataset, frame, "PixelValueTransformation", "RescaleIntercept") or 0
                 planes.append(frame_plane(dataset, frame, thickness=NOMINAL_THICKNESS_MM))
-                images.append(image.T.astype(np.float32) * float(slope) + float(offset))
-                moments.append((_moment(dataset, frame), acquisition_order(member, dataset), frame))
+                images.append(rescaled(dataset, frame, image))
+                moments.append((moment(dataset, frame), acquisition_order(member, dataset), frame))
         grid, order = stack(planes, equal_repeats=False)
         earliest = [min(repeats, key=moments.__getitem__) for repeats in order]
         notes = (FIRST_VOLUME,) * (len(images) > len(earliest))
@@ -42,7 +40,14 @@ def read_series(path: Path) -> Volume:
         return Volume(volume, grid.affine, path.name, notes=notes, exam=exam)
 
 
-def _moment(dataset: Dataset, frame: int) -> tuple[float, ...]:
+def rescaled(dataset: Dataset, frame: int, image: np.ndarray) -> np.ndarray:
+    """A frame's stored pixels as values: (columns, rows)."""
+    slope = attribute(dataset, frame, "PixelValueTransformation", "RescaleSlope") or 1
+    offset = attribute(dataset, frame, "PixelValueTransformation", "RescaleIntercept") or 0
+    return image.T.astype(np.float32) * float(slope) + float(offset)
+
+
+def moment(dataset: Dataset, frame: int) -> tuple[float, ...]:
     """Where an image lies in a cine or a dynamic series."""
     stated = (
         dataset.get("TemporalPositionIdentifier"),
@@ -78,8 +83,8 @@ def _members(path: Path) -> list[Path]:
         raise InputError("The folder holds no DICOM images. Give the folder of an image series.")
     model = next(iter(images.values())) if named is None else named
     members = [p for p, dataset in images.items() if _alike(dataset, model)]
-    if named is not None and (moment := named.get("TemporalPositionIdentifier")):
-        return [p for p in members if images[p].get("TemporalPositionIdentifier") == moment]
+    if named is not None and (position := named.get("TemporalPositionIdentifier")):
+        return [p for p in members if images[p].get("TemporalPositionIdentifier") == position]
     if named is None and len(members) < len(images):
         names = ", ".join(sorted({series_name(d) for d in images.values()})[:6])
         raise InputError(
@@ -89,7 +94,7 @@ def _members(path: Path) -> list[Path]:
     return members
 
 
-def _pixels(dataset: Dataset, path: Path, files: int) -> np.ndarray:
+def pixels_of(dataset: Dataset, path: Path, files: int) -> np.ndarray:
     """(frames, rows, columns)."""
     if dataset.get("SamplesPerPixel", 1) != 1 or "MOSAIC" in dataset.get("ImageType", ""):
         raise InputError("Colour and mosaic images are not read. Convert the series to NIfTI.")

@@ -33,6 +33,7 @@ class Series(Stored):
     """Volumes are given by their digests, and times in seconds since 1970."""
 
     time: float
+    objects: int = 0
     anatomies: list[str] = Field(default_factory=list)
     mask: str = ""
     problems: list[str] = Field(default_factory=list)
@@ -46,6 +47,13 @@ class Verdict(Stored):
     refusal: str = ""
     tissues: str = ""
     tissues_refusal: str = ""
+
+    def refuse(self, reason: str) -> None:
+        """The mask; or the tissues, which are made after it."""
+        if self.mask:
+            self.tissues_refusal = reason
+        else:
+            self.refusal = reason
 
 
 @dataclass(frozen=True)
@@ -198,6 +206,15 @@ class Gallery:
     def verdict(self, anatomy: str) -> Verdict | None:
         return self._read(f"proposal-{anatomy}")
 
+    def unjudged(self, *, tissues: bool) -> str:
+        """The best anatomy that lacks a verdict on its mask, or else on its tissues if they are wanted."""
+        verdicts = {shown.digest: self.verdict(shown.digest) for shown in self.anatomies()}
+        lacking = [content for content, verdict in verdicts.items() if not verdict]
+        for content, verdict in verdicts.items() if tissues else ():
+            if verdict and verdict.mask and not (verdict.tissues or verdict.tissues_refusal):
+                lacking.append(content)
+        return next(iter(lacking), "")
+
     def has_proposed(self, tissues: str) -> bool:
         verdicts = map(Verdict.read, self.folder.glob("proposal-*.json")) if self.folder else ()
         return any(verdict and verdict.tissues == tissues for verdict in verdicts)
@@ -239,8 +256,11 @@ class Gallery:
 
 
 def galleries(examination: Examination, automatic: bool) -> list[Gallery]:
-    """Those that serve its scans: its own, and that of the images in its frame if it names no patient."""
-    return [Gallery(own, automatic) for own in (examination, examination.imaged()) if own and own.folder]
+    """Those that serve its scans: its own, and that of the images in its frame if they tell more or less of
+    the same patient.
+    """
+    other = examination.imaged() or examination.twin()
+    return [Gallery(own, automatic) for own in (examination, other) if own and own.folder]
 
 
 def _merit(shown: Shown) -> tuple[object, ...]:

@@ -8,6 +8,7 @@ from mrsinode.inline.stored import Stored
 from recon_core.model.header import Exam
 
 PADDING = " \t\r\n\0"
+VOID = re.compile(r"[x0*_\W]*")  # as converters blank a value
 
 
 class Identity(Stored):
@@ -23,6 +24,18 @@ def plain_patient(exam: Exam) -> tuple[str, str]:
     """
     scripts = (re.findall(r"[^\W_]+", group) for group in _plain(exam.patient_name).split("="))
     return _plain(exam.patient_id), " ".join(next(filter(None, scripts), ()))
+
+
+def may_be_one(first: Exam, second: Exam) -> bool:
+    """Whether one merely says less than the other: no ID, no name, or under one ID a part of the name."""
+    (one_id, one_name), (other_id, other_name) = plain_patient(first), plain_patient(second)
+    has_ids = not (VOID.fullmatch(one_id) or VOID.fullmatch(other_id))
+    if has_ids and one_id != other_id:
+        return False
+    if VOID.fullmatch(one_name) or VOID.fullmatch(other_name):
+        return True
+    one, other = set(one_name.split()), set(other_name.split())
+    return one_name == other_name or (has_ids and (one <= other or other <= one))
 
 
 def _plain(text: str) -> str:

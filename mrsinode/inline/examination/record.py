@@ -7,10 +7,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict
 from functools import lru_cache
+from itertools import combinations
 from pathlib import Path
 from time import time
 
-from mrsinode.inline.examination.identity import PADDING, Identity, plain_patient
+from mrsinode.inline.examination.identity import PADDING, Identity, may_be_one, plain_patient
 from mrsinode.inline.examination.inbox import EXAMINATION
 from mrsinode.inline.examination.lending import lenders
 from mrsinode.inline.examination.sketch import Sketch
@@ -85,6 +86,21 @@ class Examination:
 
     def _in_frame(self) -> list[Path]:
         return sorted((self.output / "examinations").glob(f"{self.frame}-*")) if self.frame else []
+
+    def others_in_frame(self) -> list["Examination"]:
+        found = (find(self.output, folder.name) for folder in self._in_frame() if folder != self.folder)
+        return list(filter(None, found))
+
+    def twin(self) -> "Examination | None":
+        """That of the DICOM images in its frame, if nothing there speaks of a second patient."""
+        others = self.others_in_frame()
+        if not all(may_be_one(a.exam, b.exam) for a, b in combinations([self, *others], 2)):
+            return None
+        return next((other for other in others if other.has_images()), None)
+
+    def has_images(self) -> bool:
+        identity = self.folder and Identity.read(self.folder / IDENTITY)
+        return bool(identity and identity.imaged)
 
     def imaged(self) -> "Examination | None":
         """For scans that name no patient: the only other examination in their frame, if it has images."""

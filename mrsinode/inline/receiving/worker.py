@@ -1,0 +1,94 @@
+"""The process that does the jobs: it shares no interpreter lock with a scan, and its crash ends none.
+
+It reads a job from each line of its input and answers each with a line. It ends with its input.
+"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+NICENESS = 5
+JOB_S = 180.0
+THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+DONE, DISK = "done", "disk"  # answers; any other is the kind of an error
+
+
+class Worker:
+    """For one thread, but any may `stop` it."""
+
+    def __init__(self, output: Path) -> None:
+        self.output = output
+        self._process: subprocess.Popen[str] | None = None
+        self._lock = threading.Lock()
+
+    def start(self) -> "subprocess.Popen[str]":
+        """If it is not running. It takes a second or two to be ready."""
+        if self._process and self._process.poll() is not None:
+            self.stop()
+        with self._lock:
+            self._process = self._process or subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(self.output.absolute())],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,  # a library's warnings may quote a patient
+                text=True,
+                env=os.environ | dict.fromkeys(THREADS, "1") | {"PYTHONPATH": _package_path()},
+                creationflags=getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0),
+            )
+            return self._process
+
+    def do(self, work: str, anatomy: str) -> str:
+        """The answer, or "" if the process ended or took too long."""
+        process = self.start()
+        watchdog = threading.Timer(JOB_S, process.kill)
+        watchdog.daemon = True
+        watchdog.start()
+        try:
+            assert process.stdin and process.stdout
+            print(json.dumps([work, anatomy]), file=process.stdin, flush=True)
+            answer = process.stdout.readline().strip()
+        except (OSError, ValueError):
+            answer = ""
+        watchdog.cancel()
+        if not answer:
+            self.stop()
+        return answer
+
+    def stop(self) -> None:
+        with self._lock:
+            process, self._process = self._process, None
+        if process:
+            process.kill()
+            with suppress(OSError), process:
+                pass
+
+
+def _package_path() -> str:
+    """So that it runs this copy of mrsinode, however the node found it."""
+    return os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+
+
+def main(output: Path) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal's Ctrl-C is for the node
+    if hasattr(os, "nice"):
+        os.nice(NICENESS)
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # what a decoder prints is no answer
+    from mrsinode.inline.receiving.jobs import do
+
+    for line in sys.stdin:
+        try:
+            do(output, *json.loads(line))
+            answer = DONE
+        except Exception as error:
+            answer = DISK if isinstance(error, OSError) else type(error).__name__
+        print(answer, file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
