@@ -117,13 +117,18 @@ def read_profile(path: Path) -> Volume:
 
 
 def read_anatomy(path: Path) -> Volume:
-    """A NIfTI image or a DICOM series, as magnitudes. Of a series in time, the first volume."""
+    """A NIfTI or NRRD image or a DICOM series, as magnitudes. Of a series in time, the first volume."""
     with blaming(path):
-        if not path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
+        if path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
+            volume = read_volume(path)
+        elif path.suffix.lower() in (".nrrd", ".nhdr"):
+            from readers.masks.nrrd import read_nrrd  # whose package imports this module
+
+            volume, _ = read_nrrd(path)
+        else:
             from readers.dicom.series import read_series
 
             return read_series(path)
-        volume = read_volume(path)
         data = volume.data.reshape(*volume.data.shape[:3], -1)
         first = np.abs(data[..., 0]) if np.iscomplexobj(data) else data[..., 0]
         return _valued(volume, first, np.float32, *[FIRST_VOLUME] * (data.shape[3] > 1))

@@ -15,6 +15,7 @@ from mrsinode.inputs import Given
 from mrsinode.results.staging import SUMMARY, require_free
 from mrsinode.results.summary import describe_input
 from readers.masks.files import companions
+from readers.masks.nrrd import detached
 from readers.scans import open_scan
 from recon_core import VERSION
 from recon_core.errors import InputError
@@ -50,7 +51,8 @@ def _files(role: str, path: Path, given: Given) -> list[Path]:
     stem = Path(path.name.lower().removesuffix(".gz")).stem
     names = {stem + suffix for suffix in (".json", ".hdr", ".img")}
     files = [path, *sorted(file for file in path.parent.iterdir() if file.name.lower() in names)]
-    return files + [file for file in (companions(path) if role in AUTOMATIC else ()) if file not in files]
+    others = companions(path) if role in AUTOMATIC else detached(path)
+    return files + [file for file in others if file not in files]
 
 
 def fingerprint(options: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ import zlib
 from pathlib import Path
 
 from pydicom import Dataset
+from pydicom.dataelem import RawDataElement
 from pydicom.filereader import read_dataset, read_preamble
 from pydicom.uid import DeflatedExplicitVRLittleEndian
 
@@ -15,12 +16,16 @@ from recon_core.errors import InputError
 from recon_core.limits import memory_bytes
 
 MAX_BYTES = 1 << 30  # of the file, and of its content once inflated
+UNDEFINED_LENGTH = 0xFFFFFFFF
+STRUCTURE_GROUPS = (0x0062, 0x3006, 0x5200)  # of the tags of segments, contours and frames
 PIECE_BYTES = 1 << 14  # inflates to 17 MB at most
 
 
 def read_dicom(path: Path, choice: Choice) -> Structures:
     with parsing(path):
         dataset = _bounded(path)
+        if any(map(_is_cut_short, dataset.elements())):
+            raise InputError("It is cut short. Copy it again.")
         if "SegmentSequence" in dataset and "Rows" in dataset:
             return read_seg(dataset, path.name, choice)
         if "StructureSetROISequence" in dataset:
@@ -30,6 +35,13 @@ def read_dicom(path: Path, choice: Choice) -> Structures:
         raise InputError(
             f"This DICOM object ({dataset.SOPClassUID.name[:64]}) is no mask. Give a SEG or an RTSTRUCT."
         )
+
+
+def _is_cut_short(element: object) -> bool:
+    """pydicom takes what there is of a sequence, which would lose contours without a word."""
+    if not isinstance(element, RawDataElement) or element.tag.group not in STRUCTURE_GROUPS:
+        return False
+    return len(element.value or b"") < element.length < UNDEFINED_LENGTH
 
 
 def _bounded(path: Path) -> Dataset:

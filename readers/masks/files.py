@@ -39,7 +39,7 @@ def mask_format(path: Path) -> str:
 
 def companions(path: Path) -> list[Path]:
     """The other files that reading this one may open."""
-    return sidecars(path) + (nrrd.companions(path) if mask_format(path) == NRRD else [])
+    return sidecars(path) + nrrd.detached(path)
 
 
 def read_file(path: Path, choice: Choice) -> Volume | Structures:

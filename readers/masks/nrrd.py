@@ -49,8 +49,8 @@ def read_nrrd(path: Path) -> tuple[Volume, Fields]:
             raise InputError(f"Its sizes ({fields['sizes'][:40]}) are not those of a volume. Save it again.")
         affine, spatial = _geometry(fields, len(sizes))
         require_size(sizes)
-        if detached := data_file(path, fields):
-            with detached.open("rb") as other:
+        if named := data_file(path, fields):
+            with named.open("rb") as other:
                 values = _values(other, fields, math.prod(sizes))
         else:
             values = _values(file, fields, math.prod(sizes))
@@ -59,9 +59,14 @@ def read_nrrd(path: Path) -> tuple[Volume, Fields]:
     return Volume(data[..., 0] if data.shape[3:] == (1,) else data, affine, path.name), pairs
 
 
-def companions(path: Path) -> list[Path]:
-    """The file that a detached header names."""
+def detached(path: Path) -> list[Path]:
+    """The file that holds the voxels, if this is an NRRD header that names one."""
+    if not path.is_file():
+        return []
     with path.open("rb") as file:
+        if MAGIC not in file.read(len(MAGIC) + 3):  # after any byte order mark
+            return []
+        file.seek(0)
         return list(filter(None, [data_file(path, _header(file)[0])]))
 
 

@@ -8,7 +8,7 @@ from pydicom import Dataset
 
 from readers.dicom.files import read_exam
 from readers.masks.contours import MAX_SLICE_MM, Stack, area_vector, distinct, plane_limits
-from readers.masks.structures import MARGIN_MM, Choice, Structures, require_held, tidy
+from readers.masks.structures import MARGIN_MM, Choice, Structures, dicom_name, require_held
 from recon_core.compartments.regions import bounds, cropped, listed, moved, placed, require_size
 from recon_core.errors import InputError
 from recon_core.model.volume import Volume
@@ -36,7 +36,7 @@ def read_rtstruct(dataset: Dataset, name: str, choice: Choice) -> Structures:
     rois = {int(roi.ROINumber): roi for roi in dataset.StructureSetROISequence}
     if len(rois) != len(dataset.StructureSetROISequence) or "ROIContourSequence" not in dataset:
         raise InputError("Its structures lack their contours, or share a number. Export it again.")
-    names = choice.among({n: tidy(roi.get("ROIName")) or f"structure {n}" for n, roi in rois.items()})
+    names = choice.among({n: dicom_name(roi.get("ROIName")) or f"structure {n}" for n, roi in rois.items()})
     aids = [] if choice.wanted else _aids(dataset, names)
     contours, unclosed, thickness_mm = _contours(dataset, names.keys() - aids)
     if not contours:

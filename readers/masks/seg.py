@@ -12,7 +12,7 @@ from pydicom.uid import JPEG2000TransferSyntaxes, JPEGLSTransferSyntaxes
 
 from readers.dicom.files import attribute, read_exam
 from readers.masks.contours import plane_limits
-from readers.masks.structures import MARGIN_MM, Choice, Structures, require_held, tidy
+from readers.masks.structures import MARGIN_MM, Choice, Structures, dicom_name, require_held
 from recon_core.compartments.regions import cropped, moved, require_size
 from recon_core.errors import InputError
 from recon_core.model.volume import Volume
@@ -48,7 +48,7 @@ def read_seg(dataset: Dataset, name: str, choice: Choice) -> Structures:
                 piece = cropped(Volume(share[..., None], moved(np.eye(4), corners[frame])))
                 require_held(held := held + piece.data.nbytes * depths[frame])
                 pieces[number].append(Volume(piece.data.repeat(depths[frame], axis=2), piece.affine))
-    found = Structures(name, affine, shape, read_exam(dataset))
+    found = Structures(name, affine, shape, read_exam(dataset), automatic=_automatic(dataset))
     for number, label in chosen.items():
         data, first = _joined(pieces.pop(number))
         found.add(number, Volume(data, moved(affine, first), label))
@@ -67,8 +67,18 @@ def _names(dataset: Dataset, is_map: bool) -> dict[int, str]:
         number = int(segment.SegmentNumber)
         if number in names or (number < 1 and not is_map):
             raise InputError("Its segments are not numbered 1, 2, … once each. Export it again.")
-        names[number] = next(filter(None, map(tidy, stated)), f"segment {number}")
+        names[number] = next(filter(None, map(dicom_name, stated)), f"segment {number}")
     return {n: name for n, name in names.items() if not (is_map and n in _background(dataset))}
+
+
+def _automatic(dataset: Dataset) -> set[int]:
+    """The segments that mrsinode made on its own, so that results from its SEG say so again."""
+    return {
+        int(segment.SegmentNumber)
+        for segment in dataset.SegmentSequence
+        if segment.get("SegmentAlgorithmType") == "AUTOMATIC"
+        and "mrsinode" in str(segment.get("SegmentAlgorithmName"))
+    }
 
 
 def _background(dataset: Dataset) -> set[int]:

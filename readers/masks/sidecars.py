@@ -1,5 +1,7 @@
-"""The files beside a label image that name its labels: our own, and ITK-SNAP's."""
+"""The files beside a label image that name its labels: our own, ITK-SNAP's and Slicer's."""
 
+import csv
+import io
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +15,11 @@ from recon_core.model.plausible import misread
 from recon_core.model.volume import Volume
 
 SNAP_ENDINGS = (".label", ".txt", "_labels.txt", "-labels.txt", ".labels.txt")
+SLICER_ENDINGS = ("_ColorTable.ctbl", "_ColorTable.csv", ".ctbl")
 # index, red, green, blue, opacity, two switches and the name
 SNAP_LINE = re.compile(r'^[ \t]*(\d{1,9})(?:[ \t]+[\d.,]+){6}[ \t]+"(.*)"[ \t]*$', re.M)
+# index, the name with _ for a space, red, green, blue and opacity
+SLICER_LINE = re.compile(r'^[ \t]*(\d{1,9})[ \t]+([^\s"]+)(?:[ \t]+\d{1,3}){4}[ \t]*$', re.M)
 
 
 def stem(path: Path) -> str:
@@ -23,7 +28,7 @@ def stem(path: Path) -> str:
 
 def sidecars(mask: Path) -> list[Path]:
     """Those that exist, ours first."""
-    endings = (".json", *SNAP_ENDINGS)
+    endings = (".json", *SNAP_ENDINGS, *SLICER_ENDINGS)
     named = (mask.with_name(stem(mask) + own) for ending in endings for own in (ending, ending.upper()))
     return [path for path in named if path.is_file()]
 
@@ -36,10 +41,23 @@ def described(volume: Volume, mask: Path) -> Volume:
         if path.suffix.lower() == ".json":
             names, automatic = _ours(path)
         elif not names and path.stat().st_size <= MAX_TEXT_BYTES:
-            lines = SNAP_LINE.findall(read_text(path))
-            names = {int(label): tidy(name) for label, name in lines if int(label) and tidy(name)}
+            names = {int(label): tidy(name) for label, name in _table(path) if int(label) and tidy(name)}
     notes = tuple(misread("The text of the label names", names.values()))
     return replace(volume, label_names=names, automatic=automatic, notes=notes)
+
+
+def _table(path: Path) -> list[tuple[str, str]]:
+    """Each label's number and name in another program's table. Other text has none."""
+    text = read_text(path)
+    if path.suffix.lower() == ".csv":
+        try:
+            rows = [(row.get("LabelValue"), row.get("Name")) for row in csv.DictReader(io.StringIO(text))]
+        except csv.Error:
+            raise InputError(f"{path.name} is no table of colours. Correct or remove it.") from None
+        return [(label, name) for label, name in rows if name and label and re.fullmatch(r"\d{1,9}", label)]
+    if path.suffix.lower() == ".ctbl":
+        return [(label, name.replace("_", " ")) for label, name in SLICER_LINE.findall(text)]
+    return SNAP_LINE.findall(text)
 
 
 def _ours(path: Path) -> tuple[dict[int, str], tuple[int, ...]]:

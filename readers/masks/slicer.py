@@ -22,7 +22,7 @@ def has_segments(pairs: Fields) -> bool:
 def read_segments(image: Volume, pairs: Fields, choice: Choice) -> Structures:
     """Segments keep their label values if those differ, and are otherwise numbered in order."""
     layers = as_labels(image.data).reshape(*image.data.shape[:3], -1)
-    indices = sorted({int(found[1]) for key in pairs if (found := SEGMENT_KEY.fullmatch(key))})
+    indices = sorted({int(match[1]) for key in pairs if (match := SEGMENT_KEY.fullmatch(key))})
     places = [_place(pairs, index, layers.shape[3]) for index in indices]
     values = [value or 0 for _, value in places]
     labels = values if len(set(values) - {0}) == len(values) else range(1, len(values) + 1)

@@ -65,6 +65,14 @@ def tidy(name: object) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in str(name or "")).split())
 
 
+def dicom_name(value: object) -> str:
+    """Some programs write UTF-8 under the character set of the images, which is mostly Latin-1, or none."""
+    try:
+        return tidy(str(value or "").encode("latin-1").decode("utf-8"))
+    except UnicodeError:
+        return tidy(value)
+
+
 @dataclass
 class Structures:
     """A file's regions by label, each binary or the share of every voxel, and the grid for their labels."""
@@ -75,6 +83,7 @@ class Structures:
     exam: Exam | None = None
     regions: dict[int, Volume] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    automatic: set[int] = field(default_factory=set)
 
     def add(self, label: int, region: Volume) -> None:
         self.regions[label] = region
@@ -90,7 +99,8 @@ class Structures:
         if empty := [own.name for label, own in binary.items() if label not in drawn]:
             notes.append(f"{self.name}: left out, as empty: {listed(empty)}.")
         mask = flattened(drawn, self.affine, self.shape, self.name)
-        return replace(mask, notes=(*notes, *mask.notes), exam=self.exam)
+        automatic = tuple(sorted(self.automatic & mask.label_names.keys()))
+        return replace(mask, notes=(*notes, *mask.notes), exam=self.exam, automatic=automatic)
 
 
 def require_held(voxels: float) -> None:
