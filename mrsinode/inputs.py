@@ -11,6 +11,7 @@ from gadgets.chain.config import Config
 from gadgets.chain.inputs import AUTOMATIC, INPUTS, Inputs
 from gadgets.quantify.settings import FitSettings, prior_file
 from mrsinode.options import READING, SHORTHANDS, SIDE_SCANS, File
+from readers.masks.nrrd import detached
 from readers.scans import blaming
 from readers.source import ReadOptions
 from readers.text import read_text
@@ -84,6 +85,10 @@ class Given:
     def named(self, *names: str) -> Files:
         return [(name, path) for name in names for path in self.paths(name)]
 
+    def voxel_files(self) -> Files:
+        """Those that detached headers name, for their checksums. Ask once the inputs have been read."""
+        return [(name, file) for name, path in self.named(*AUTOMATIC, "anatomy") for file in detached(path)]
+
     def config(self) -> Config:
         """The command line beats the file."""
         config = read_config(self.options.get("config")).choosing(self.options.get("method"))
@@ -117,10 +122,10 @@ class Given:
 
 
 def _segmented(name: str, anatomy: Volume) -> Volume:
-    from recon_core.segmentation.head import segment_head
-
     from readers.tissues import from_labels
+    from recon_core.segmentation.head import NOTE, segment_head
 
     head = segment_head(anatomy, tissues=name == "tissues")
-    head = replace(head, name=f"The automatic {name}", exam=anatomy.exam)
+    notes = tuple(note for note in head.notes if note != NOTE)  # `Inputs.notes` says it, for either role
+    head = replace(head, name=f"The automatic {name}", notes=notes, exam=anatomy.exam)
     return from_labels(head) if name == "tissues" else head

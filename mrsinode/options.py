@@ -132,6 +132,8 @@ REPLAY = (
     METHOD.saying("The server's config name. Default: the server chooses."),
     INPUT["mask"],
     STRUCTURES,
+    INPUT["tissues"].saying("Labels of grey 3, white 4 and CSF 5, or auto, for the server's fit."),
+    INPUT["anatomy"].saying("The image that auto segments. It is not sent."),
     CENTRAL,
     *SIDES,
     ECC,

@@ -43,6 +43,7 @@ class Chain:
         stages = [(gadget, GadgetSettings()) for gadget in self.automatic if gadget not in listed] + stages
         for note in run.inputs.notes():
             run.warn(note)
+        run.inputs.record(run.constants)
         for name in idle:
             run.warn(f"The settings for {name} have no effect: that gadget is not in this chain.")
         kept = self.gadgets[: self._collected()]

@@ -55,7 +55,7 @@ class Inputs:
     b0: Volume | None = given("A field map in Hz as NIfTI.", "readers.volumes:read_field_map", served=True)
     t2star: Volume | None = given("A T2* map in ms as NIfTI, for sparse.")
     anatomy: Volume | None = given(
-        "An anatomical image: NIfTI or a DICOM series.",
+        "An anatomical image: NIfTI, NRRD or a DICOM series.",
         "readers.volumes:read_anatomy",
         served=True,
         for_method=False,
@@ -103,6 +103,12 @@ class Inputs:
     def constants(self) -> dict[str, Any]:
         """For the summary: the labels that are automatic."""
         return {f"automatic_{name}": labels for name in AUTOMATIC if (labels := self._automatic(name))}
+
+    def record(self, constants: dict[str, Any]) -> None:
+        """Add those, in the place of any from inputs that these have replaced."""
+        for name in AUTOMATIC:
+            constants.pop(f"automatic_{name}", None)
+        constants |= self.constants()
 
     def _automatic(self, name: str) -> list[int]:
         return list(getattr(getattr(self, name), "automatic", ()))

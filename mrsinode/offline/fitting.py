@@ -70,7 +70,7 @@ def fit(
         inputs = given.inputs()
         doubted = check_masks(header.exam, inputs)
         run = Run(header, inputs, progress, warnings=doubted, constants=inputs.constants())
-        result = _fitted(run, signals, config, files)
+        result = _fitted(run, signals, config, files + given.voxel_files())
     else:
         with open_scan(path, reading) as source:
             if not source.header.image_space:

@@ -36,7 +36,7 @@ def recon(scan: File, *, progress: Progress = no_progress, **options: Any) -> "R
             scans = hider.add_files([("scan", part) for part in source.files])
             checksums = [hasher.submit(describe_input, *file) for file in scans]
             chain = Chain(config, _start(source, given, hider, progress))
-            files += hider.add_files(_push_side_scans(chain, given))
+            files += hider.add_files(given.voxel_files() + _push_side_scans(chain, given))
             checksums += [hasher.submit(describe_input, *file) for file in files]
             spectra = _push_scan(chain, source)
             from mrsinode.results.result import Result  # the writers load while the checksums finish
@@ -52,7 +52,7 @@ def _start(source: Source, given: Given, hider: Unhidden, progress: Progress) ->
         header = with_series(header, inputs.anatomy.exam)
     doubts = [note for note in check_masks(source.header.exam, inputs) if note not in header.notes]
     header, inputs = hider.header(header), hider.inputs(inputs, given.paths("mask"))
-    return Run(header, inputs, progress, warnings=doubts, constants=inputs.constants())
+    return Run(header, inputs, progress, warnings=doubts)
 
 
 def _push_side_scans(chain: Chain, given: Given) -> Files:

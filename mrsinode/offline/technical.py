@@ -17,11 +17,11 @@ LIPID = re.compile(r"(?i)lipid|fat|scalp")  # which the methods look for anywher
 TISSUE_WORDS = """
     abdomen adipose air anterior aorta apex apical arm artery atrium back background basal blood body bone
     bottle brain brainstem breast calf caudate cavity central centre center cerebellum cerebrum chest
-    cingulate contralateral control core cortex cortical csf cyst deep disc edema enhancing fat fluid
-    frontal gland glioma gm gray grey head healthy heart hemisphere hippocampus infarct inferior inner
+    cingulate contralateral control core cortex cortical csf ctv cyst deep disc edema enhancing fat fluid
+    frontal gland glioma gm gray grey gtv head healthy heart hemisphere hippocampus infarct inferior inner
     insula ipsilateral kidney label lateral left leg lesion lipid liver lobe lower lung lv marrow matter
     medial mid muscle myocardium necrosis neck normal occipital oedema oil other outer outside pancreas
-    parietal pelvis peripheral phantom pons pool posterior prostate putamen reference region right rim roi
+    parietal pelvis peripheral phantom pons pool posterior prostate ptv putamen reference region right rim roi
     rv scalp scar septum skin skull sphere spine spleen stroke subcutaneous superior temporal thalamus
     thigh tissue tube tumor tumour upper ventricle ventricles vessel vial voi voxel wall water white wm
     zone

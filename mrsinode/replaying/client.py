@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from gadgets.chain.inputs import AUTOMATIC
 from gadgets.chain.run import Progress, no_progress
 from mrsinode.inputs import Given
+from mrsinode.offline.identity import check_masks
 from mrsinode.options import REPLAY, SHORTHANDS, File, takes
 from mrsinode.replaying.inbox import IMAGES, OTHER, TEXT, Inbox
-from mrsinode.replaying.stream import Stream
+from mrsinode.replaying.stream import Stream, label_images
 from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_folder
 from protocols.client import ServerError, exchange, parse_address
-from readers.scans import open_scan
+from readers.scans import blaming, open_scan
 from recon_core import VERSION
 from recon_core.errors import InputError
 
@@ -60,10 +62,16 @@ def replay(
         source = stack.enter_context(open_scan(Path(scan), given.reading))
         sides = {role: stack.enter_context(open_scan(path, given.side_reading)) for role, path in given.sides}
         stream = Stream(Path(scan), source, sides, realtime)
+        volumes = given.inputs()
+        with blaming(Path(scan)):
+            stream.run.warnings += [*check_masks(source.header.exam, volumes), *volumes.notes()]
+        if volumes.anatomy and not any(map(given.automatic, AUTOMATIC)):
+            stream.run.warn("--anatomy was not sent: replay takes it only for --mask auto or --tissues auto.")
         outgoing = stream.messages(
-            config, json.dumps({"parameters": parameters}, default=_plain), given.inputs().mask, progress
+            config, json.dumps({"parameters": parameters}, default=_plain), label_images(volumes), progress
         )
-        inputs = [*given.paths("mask"), *(path for each in (source, *sides.values()) for path in each.files)]
+        inputs = [path for _, path in given.files + given.voxel_files()]
+        inputs += [path for each in (source, *sides.values()) for path in each.files]
         stage = stack.enter_context(staged_folder(output, overwrite, inputs))
         with (
             closing(Inbox(stage, source.header)) as inbox,
@@ -87,6 +95,7 @@ def replay(
             "parameters": parameters,
             "realtime": realtime,
             "latency_s": round(latency_s, 4),
+            **volumes.constants(),
             "warnings": said,
             "outputs": outputs,
         }

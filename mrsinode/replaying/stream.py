@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -12,6 +12,7 @@ from uuid import uuid4
 
 import numpy as np
 
+from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Progress, Run
 from gadgets.chain.side_files import assign_role, check_side_header, readouts_for
 from protocols.client import Timed
@@ -51,13 +52,13 @@ class Stream:
         self.last_sent = monotonic()
 
     def messages(
-        self, config: str, parameters: str, mask: Volume | None, progress: Progress
+        self, config: str, parameters: str, images: Sequence[Image], progress: Progress
     ) -> Iterator[Timed]:
         yield 0.0, encode(Id.CONFIG_NAME, config)
         yield 0.0, encode(Id.HEADER, self.header)
         yield 0.0, encode(Id.TEXT, parameters)
-        if mask:
-            yield 0.0, encode(Id.IMAGE, mask_image(mask))
+        for image in images:
+            yield 0.0, encode(Id.IMAGE, image)
         for role, side in self.sides.items():
             with blaming(side.files[0]):
                 for readout in readouts_for(role, side.readouts):
@@ -70,6 +71,13 @@ class Stream:
                 yield self.clock(readout), encode(Id.ACQUISITION, readout)
                 self.last_sent = monotonic()
                 progress("Sending", done, self.source.count)
+
+
+def label_images(inputs: Inputs) -> list[Image]:
+    if inputs.tissues and inputs.tissues.data.ndim > 3:
+        raise InputError("A stream cannot carry probabilities. Give --tissues as labels, or to `serve`.")
+    roles = {"Mask": inputs.mask, "Tissues": inputs.tissues}
+    return [mask_image(volume, role) for role, volume in roles.items() if volume]
 
 
 def announced_header(source: Source, sides: Mapping[str, Source]) -> str:
@@ -142,15 +150,17 @@ def scan_clock(source: Source) -> Callable[[Readout], float]:
     return clock
 
 
-def mask_image(mask: Volume) -> Image:
+def mask_image(mask: Volume, role: str = "Mask") -> Image:
     """A label volume as an MRD image, whose position is the centre of its box."""
     shape = np.array(mask.data.shape)
     steps = mask.affine[:3, :3].T
     spacing_mm = np.linalg.norm(steps, axis=1)
     centre_mm = mask.affine[:3, 3] + (shape - 1) / 2 @ steps
-    meta = {"DataRole": ["Mask"]}
+    meta = {"DataRole": [role]}
     if mask.label_names:
         meta["LabelNames"] = [json.dumps(mask.label_names)]
+    if mask.automatic:
+        meta["AutomaticLabels"] = [str(label) for label in mask.automatic]
     return Image(
         mask.data.T[None].astype("<u2" if mask.data.max() <= 0xFFFF else "<u4"),
         tuple(shape * spacing_mm),

@@ -11,6 +11,7 @@ from mrsinode.inline.examination.volumes import Known
 from protocols.mrd.image import Image
 from protocols.server import MAX_IMAGE_BYTES
 from readers.siemens.converted import table_mm
+from readers.tissues import from_labels
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, as_shape, stack_slices
 from recon_core.model.header import Header
@@ -63,11 +64,14 @@ class Stack:
         grids = [_grid(image) for image in images]
         grid = grids[0] if len(grids) == 1 else stack_slices(grids)
         values, name = np.concatenate([image.data[0] for image in images]).T, f"The streamed {self.role}"
-        if self.role != "mask":
+        if self.role == "anatomy":
             return Volume(np.nan_to_num(np.abs(values).astype(np.float32), posinf=0), grid.affine, name)
         names = _label_names(images[0])
         notes = tuple(misread("The text of the label names", names.values()))
-        return Volume(as_labels(values), grid.affine, name, names, notes)
+        stated = images[0].meta.get("AutomaticLabels", ())
+        automatic = tuple(int(label) for label in stated if re.fullmatch(r"\d{1,9}", label))
+        labels = Volume(as_labels(values), grid.affine, name, names, notes, automatic=automatic)
+        return from_labels(labels) if self.role == "tissues" else labels
 
 
 class Streamed:
@@ -77,7 +81,7 @@ class Streamed:
     """
 
     def __init__(self) -> None:
-        self.mask, self.anatomy = Stack("mask"), Stack("anatomy")
+        self.mask, self.anatomy, self.tissues = Stack("mask"), Stack("anatomy"), Stack("tissues")
         self.like_mask, self.unmarked = Stack("mask"), Stack("anatomy")
         self.count = 0
         self._pictures: set[object] = set()  # the series that have shown that they are no labels
@@ -96,6 +100,8 @@ class Streamed:
                 self.anatomy.add(image)
             except InputError as error:
                 warn(f"The anatomy in the stream was not used. {error}")
+        elif is_real and _is_marked(image, "^tissues$"):
+            self.tissues.add(image)
         elif is_real and _is_marked(image, "mask|label|segment"):
             self.mask.add(image)
         elif is_real and _looks_like_labels(image) and not self._is_of_pictures(image):
@@ -130,6 +136,8 @@ class Streamed:
                 if self.has_mask
                 else None
             )
+        if role == "tissues":
+            return self.tissues.known(stated, warn)
         stack = self.unmarked if alone and not self.anatomy.images else self.anatomy
         try:
             return stack.known(stated, warn) if role == "anatomy" else None
