@@ -2,6 +2,9 @@
 
 An object stays in `pending/` until the peer has confirmed it, so a crash can repeat an object but not lose
 one. One that the peer will never take moves to `rejected/`. Names and logs hold nothing from an object.
+
+Segmentations go after all else, in an association of their own, so that a peer's trouble with them holds up
+no spectra. One whose SOP class the peer does not take leaves the queue: the mask has gone as images too.
 """
 
 import logging
@@ -31,6 +34,10 @@ STORED = {0x0000, 0x0001, 0x0107, 0x0116, *range(0xB000, 0xC000)}  # statuses: s
 TRY_LATER = {0x0110, 0x0213, *range(0xA700, 0xA800)}  # failed for now, or out of resources
 UNUSABLE = -1  # in place of a status, for an object that could not be offered
 UNREADABLE = "it is not a readable DICOM file"
+SEGMENTATION = "1.2.840.10008.5.1.4.1.1.66.4"
+NO_SEGMENTATIONS = "the peer does not take DICOM SEG"
+# MR images and spectra. Offered nothing that it takes, a peer may reject the whole association.
+_COMPANIONS = ["1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.2"]
 _SYNTAXES = ["1.2.840.10008.1.2.1", "1.2.840.10008.1.2"]  # explicit and implicit VR, little-endian
 _ADDRESS = re.compile(r"(.+)@(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+)):([0-9]{1,5})", re.ASCII)
 
@@ -81,7 +88,7 @@ class Sender:
         entity = AE(self.calling_ae)
         entity.connection_timeout = entity.acse_timeout = CONNECT_TIMEOUT_S
         entity.dimse_timeout = entity.network_timeout = REPLY_TIMEOUT_S
-        for kind in classes:
+        for kind in [*classes, *_COMPANIONS] if classes == [SEGMENTATION] else classes:
             entity.add_requested_context(kind, _SYNTAXES)
         to, remember = self.destination, (evt.EVT_REQUESTED, self._remember)
         return entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
@@ -120,22 +127,29 @@ class Sender:
     def offer(self, objects: Sequence[bytes]) -> list[str]:
         """Offer Part 10 bytes once, with no queue. Returns for each why it is not stored, or "" if it is."""
         datasets = [_dataset(content) for content in objects]
-        classes = sorted({dataset.SOPClassUID for dataset in datasets if dataset})[:MAX_CLASSES]
-        if not classes:
-            return [UNREADABLE] * len(objects)
+        causes = dict.fromkeys(range(len(objects)), UNREADABLE)
+        for last in (False, True):
+            turn = {
+                n: own for n, own in enumerate(datasets) if own and (own.SOPClassUID == SEGMENTATION) == last
+            }
+            causes.update(zip(turn, self._offer(list(turn.values())), strict=True))
+        return list(causes.values())
+
+    def _offer(self, datasets: list[Any]) -> list[str]:
+        if not datasets or self.halted.is_set():
+            return ["sending was stopped"] * len(datasets)
+        classes = sorted({dataset.SOPClassUID for dataset in datasets})[:MAX_CLASSES]
         try:
             association = self.connect(classes)
         except (OSError, ValueError) as error:  # the host's name is unknown
-            return [_cause(error)] * len(objects)
+            return [_cause(error)] * len(datasets)
         if failure := _failure(association, classes):
-            return [failure] * len(objects)
+            return [failure] * len(datasets)
         refused, causes = _refused(association), []
         try:
             for dataset in datasets:
-                if not dataset:
-                    causes.append(UNREADABLE)
-                elif dataset.SOPClassUID in refused:
-                    causes.append(f"the peer does not take SOP class {dataset.SOPClassUID}")
+                if dataset.SOPClassUID in refused:
+                    causes.append(_not_taken(dataset.SOPClassUID))
                 elif self.halted.is_set():
                     causes.append("sending was stopped")
                 else:
@@ -159,13 +173,17 @@ def _cause(error: Exception) -> str:
     return getattr(error, "strerror", None) or type(error).__name__
 
 
+def _not_taken(kind: str) -> str:
+    return NO_SEGMENTATIONS if kind == SEGMENTATION else f"the peer does not take SOP class {kind}"
+
+
 def _refused(association: Any) -> set[str]:
     return {context.abstract_syntax for context in association.rejected_contexts}
 
 
 def _failure(association: Any, classes: list[str]) -> str:
     """Why the peer is out of reach, if it is. One that takes none of the classes has answered."""
-    if association.is_established or _refused(association) == set(classes):
+    if association.is_established or _refused(association) >= set(classes):
         return ""
     return "the association was rejected; check both AE titles" if association.is_rejected else "no answer"
 
@@ -193,7 +211,8 @@ class Outbox(DicomQueue):
 
     def send_now(self, objects: list[bytes]) -> list[bytes]:
         """Offer Part 10 bytes once without touching the disk, which may be full. Returns those not stored."""
-        return [content for content, cause in zip(objects, self._sender.offer(objects), strict=True) if cause]
+        offered = zip(objects, self._sender.offer(objects), strict=True)
+        return [content for content, cause in offered if cause not in ("", NO_SEGMENTATIONS)]
 
     def start(self) -> None:
         """Begin sending, with whatever an earlier process left."""
@@ -265,6 +284,8 @@ class Outbox(DicomQueue):
             trouble = None
             while queue and not self._halt.is_set():
                 trouble = self._associate(queue) or trouble
+                if trouble and self._wake.is_set() and set(queue.values()) == {SEGMENTATION}:
+                    break  # newer spectra are waiting
             return trouble
 
     def _sop_class(self, path: Path) -> str | None:
@@ -281,7 +302,7 @@ class Outbox(DicomQueue):
 
     def _associate(self, queue: dict[Path, str]) -> str | None:
         """One association. Takes from `queue` what it tried, or everything if the peer is out of reach."""
-        classes = sorted(set(queue.values()))[:MAX_CLASSES]
+        classes = sorted(set(queue.values()) - {SEGMENTATION})[:MAX_CLASSES] or [SEGMENTATION]
         association = self._sender.connect(classes)
         if failure := _failure(association, classes):
             queue.clear()
@@ -292,7 +313,7 @@ class Outbox(DicomQueue):
                 if self._halt.is_set():
                     break
                 if (kind := queue.pop(path)) in refused:
-                    self._reject(path, f"the peer does not take SOP class {kind}")
+                    self._give_up(path, kind)
                     continue
                 trouble = self._store(association, path) or trouble
                 if not association.is_established:
@@ -311,6 +332,13 @@ class Outbox(DicomQueue):
             path.unlink(missing_ok=True)
             log.info("Sent %s to %s, status %04X.", path.name, self.destination, status)
         return None
+
+    def _give_up(self, path: Path, kind: str) -> None:
+        if kind != SEGMENTATION:
+            self._reject(path, _not_taken(kind))
+            return
+        path.unlink(missing_ok=True)
+        log.warning("%s does not take DICOM SEG, so it has the mask only as images.", self.destination)
 
     def _reject(self, path: Path, reason: str) -> None:
         with suppress(FileNotFoundError):

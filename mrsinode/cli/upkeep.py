@@ -56,6 +56,7 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     times = "last {last_s:.3f} s, median {median_s:.3f} s, worst {worst_s:.3f} s, of the latest {sessions}"
     yield "Latency", times.format(**latency) if latency["sessions"] else "not measured yet"
     yield from _queue_rows(figures["queue"])
+    yield from _received_rows(figures["received"])
     free_gb, total_gb = disk["free_bytes"] / 1e9, disk["total_bytes"] / 1e9
     yield "Disk", f"{free_gb:.1f} GB free of {total_gb:.1f} GB, {disk['used_share']:.0%} used"
     if failure := figures["last_failure"]:
@@ -73,6 +74,13 @@ def _queue_rows(queue: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "", f"{trouble['destination']}: {trouble['cause']}; failing since {_when(trouble['since'])}"
     if held := queue["held_names"]:
         yield "", f"held for want of a patient: {'… ' * (len(held) > 3)}{', '.join(held[-3:])}"
+
+
+def _received_rows(received: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if any(received.values()):
+        yield "Received", "{series} series, {waiting} tasks waiting, {refused} refusals".format(**received)
+    if last := received["last_refusal"]:
+        yield "", f"{_when(last['time'])}, from {last['sender']}: {last['reason']}"
 
 
 def resend(
@@ -106,7 +114,7 @@ def resend(
             where = f"stored at {sender.destination}" if sender else "queued"
             say(f"{sent.name}: {sent.done} of {sent.total} objects {where}")
             for cause in sent.causes:
-                complain("error", f"{sent.name}: {cause}.")
+                complain("error" if sent.failed else "warning", f"{sent.name}: {cause}.")
     finally:
         if sender:
             sender.halt()
@@ -114,5 +122,5 @@ def resend(
         say("There is nothing to send.")
     elif not (sender or had_queue):
         show_warnings(["This node has had no DICOM destination. The objects wait for one with --dicom-to."])
-    if any(sent.causes for sent in outcomes):
+    if any(sent.failed for sent in outcomes):
         raise Exit(1)

@@ -187,7 +187,8 @@ class Filing:
         if not self.site.outbox or self._holds(finished):
             return
         if self.unsent is None:
-            self.unsent = [content for _, content in (*export.spectra(), *export.images(), *export.water())]
+            objects = (*export.spectra(), *export.images(), *export.water(), *export.segmentation())
+            self.unsent = [content for _, content in objects]
         self.unsent = self.site.outbox.send_now(self.unsent)
 
     def _queue(self) -> None:

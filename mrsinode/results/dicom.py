@@ -9,7 +9,9 @@ from gadgets.chain.run import Run
 from mrsinode.results.preview import preview_rgb, signal_map
 from protocols.dicom.common import Study, identity_warnings, to_bytes
 from protocols.dicom.images import map_objects, picture_object
+from protocols.dicom.segmentation import segmentation_object
 from protocols.dicom.spectroscopy import spectroscopy_objects
+from recon_core.errors import InputError
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 
@@ -21,11 +23,22 @@ def warn_of_altered_identity(run: Run) -> None:
         run.warn(warning)
 
 
+def automatic_remark(run: Run) -> str:
+    """Which of the labels that went into a result are mrsinode's own segmentation."""
+    said = []
+    if (mask := run.inputs.mask) and "mask" in run.used and mask.automatic:
+        said.append(f"The mask is automatic in these labels: {', '.join(map(str, sorted(mask.automatic)))}.")
+    if (tissues := run.inputs.tissues) and "tissues" in run.used and tissues.automatic:
+        said.append("The tissues of the fit are automatic.")
+    return " ".join(said)
+
+
 class DicomExport:
     """File names and Part 10 bytes. A live run makes each object once, so what is sent is what is saved."""
 
     def __init__(self, run: Run, spectra: Spectra) -> None:
-        self.run, self.result, self.study = run, spectra, Study(run.header, run.checksum)
+        self.run, self.result = run, spectra
+        self.study = Study(run.header, run.checksum, automatic_remark(run))
         self.made: dict[str, list[Named]] = {}
         warn_of_altered_identity(run)
 
@@ -52,6 +65,11 @@ class DicomExport:
     def images(self) -> Iterator[Named]:
         return self._once("images", self._images)
 
+    def segmentation(self) -> Iterator[Named]:
+        """The mask, if one was used. Failing to write it costs only a warning."""
+        self.run.settle()
+        return self._once("segmentation", self._segmentation)
+
     def _once(self, kind: str, make: Callable[[], Iterator[Named]]) -> Iterator[Named]:
         if self.run.live and kind not in self.made:
             self.made[kind] = list(make())
@@ -61,6 +79,17 @@ class DicomExport:
         objects = spectroscopy_objects(self.study, spectra, water=water, partial=self.run.header.partial)
         for stem, dataset in objects:
             yield f"{stem}.dcm", to_bytes(dataset)
+
+    def _segmentation(self) -> Iterator[Named]:
+        if not ((mask := self.run.inputs.mask) and "mask" in self.run.used):
+            return
+        try:
+            content = to_bytes(segmentation_object(self.study, mask, self.run.inputs.anatomy))
+        except Exception as error:  # whose text might quote a name
+            cause = error if isinstance(error, InputError) else f"The cause is a {type(error).__name__}."
+            self.run.warn(f"The mask was not written as DICOM SEG. {cause}")
+        else:
+            yield "segmentation.dcm", content
 
     def _images(self) -> Iterator[Named]:
         for stem, picture in self.maps.items():

@@ -110,6 +110,7 @@ class Replies:
         image = Image(rgb, fov, where, _meta(self.run, "Image", "preview"), RGB, PREVIEW_SERIES, 1)
         yield Message(Id.IMAGE, image)
         yield from self._objects(self.export.images())
+        yield from self._objects(self.export.segmentation())  # last, for a client that stops at it
 
     def _objects(self, objects: Iterable[Named]) -> Iterator[Message]:
         for name, content in objects if self.dicom or self.carrier else ():

@@ -67,13 +67,14 @@ class Result:
         export = self._export or DicomExport(run, spectra)
         _write_objects(stage / "dicom", export.spectra())
         _write_objects(stage / "dicom", export.images())
+        _write_objects(stage / "dicom", export.segmentation())
         _write_objects(stage / "dicom-water", export.water())
         for stem, own, header in (
             ("spectra", spectra, run.header),
             ("water", spectra.water, run.header.of_water()),
         ):
             if own:
-                write_spectra(stage / f"{stem}.nii", own, header)
+                write_spectra(stage / f"{stem}.nii", own, header, export.study.remark)
                 write_json(stage / f"{stem}.json", sidecar(own, header))
         if (parts := spectra.compartments) and parts.image.min() >= 0:
             write_volume(stage / LABELS, parts.image.astype("i4"), parts.grid.affine)

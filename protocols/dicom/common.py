@@ -92,7 +92,7 @@ def identity_warnings(exam: Exam) -> list[str]:
     ]
 
 
-def _valid_uid(value: str) -> str:
+def valid_uid(value: str) -> str:
     return value if len(value) <= 64 and re.fullmatch(r"[012](\.(0|[1-9][0-9]*))+", value) else ""
 
 
@@ -134,17 +134,18 @@ class Study:
     """Makes the objects of one result. `placeholders` names each required value that the source lacked.
 
     `checksum`, of the scan's samples, numbers the series if the source states neither a number nor a time.
+    `remark` is said in every object's comment.
     """
 
-    def __init__(self, header: Header, checksum: int = 0) -> None:
-        self.header, exam = header, header.exam
+    def __init__(self, header: Header, checksum: int = 0, remark: str = "") -> None:
+        self.header, self.remark, exam = header, remark, header.exam
         self.placeholders: set[str] = set()
         self.now = datetime.now()
         self.series: dict[str, tuple[UID, int]] = {}
-        self.frame_uid = self.known("FrameOfReferenceUID", _valid_uid(exam.frame_of_reference_uid), new_uid())
+        self.frame_uid = self.known("FrameOfReferenceUID", valid_uid(exam.frame_of_reference_uid), new_uid())
         # Results from one frame of reference share the stand-in, so that they at least stay together.
         stand_in = new_uid("study", self.frame_uid, exam.patient_id, exam.patient_name)
-        self.study_uid = self.known("StudyInstanceUID", _valid_uid(exam.study_uid), stand_in)
+        self.study_uid = self.known("StudyInstanceUID", valid_uid(exam.study_uid), stand_in)
         date, time = _began(header)
         self.acquired = self.known(
             "AcquisitionDateTime", date and time and date + time, f"{self.now:%Y%m%d%H%M%S}"
@@ -162,6 +163,12 @@ class Study:
         """The same study and its series, with the timing of a water reference or of one frame."""
         study = copy(self)
         study.header, study.placeholders = header, set(self.placeholders)
+        return study
+
+    def last_series(self, series: str) -> "Study":
+        """The same study, for a series that takes the block's last number and so shifts no other."""
+        study = self.timed(self.header)
+        study.series = {series: (new_uid(), (self.block + 1) * SERIES_IN_BLOCK - 1)}
         return study
 
     def known(self, keyword: str, value: Any, stand_in: Any = UNKNOWN) -> Any:
@@ -230,7 +237,8 @@ class Study:
         """Say what the object is, and which of its values are placeholders."""
         names = ", ".join(sorted(self.placeholders))
         listed = f"Placeholders, not from the scan: {names}." if names else ""
-        said = dict.fromkeys((*sentences, "PARTIAL scan." * self.header.partial, self.header.scans_used))
+        partial = "PARTIAL scan." * self.header.partial
+        said = dict.fromkeys((*sentences, partial, self.remark, self.header.scans_used))
         description = text(" ".join(filter(None, said)), 8192)  # leaves room for the rest
         dataset.ImageComments = " ".join(filter(None, (description, DISCLAIMER, listed)))
 

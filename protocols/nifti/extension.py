@@ -49,7 +49,8 @@ def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
     return {key: _user(value, description) for key, (value, description) in fields.items() if value}
 
 
-def extension(spectra: Spectra, header: Header) -> dict[str, Any]:
+def extension(spectra: Spectra, header: Header, automatic: str = "") -> dict[str, Any]:
+    """`automatic` says which of the mask and the tissues were segmented automatically."""
     now = datetime.now().isoformat(timespec="milliseconds")
     meta: dict[str, Any] = {
         "SpectrometerFrequency": [spectra.frequency_hz / 1e6],
@@ -75,6 +76,8 @@ def extension(spectra: Spectra, header: Header) -> dict[str, Any]:
     if header.edit_condition:
         meta["EditCondition"] = [header.edit_condition]
     meta |= _user_fields(spectra, header)
+    if automatic:
+        meta["AutomaticSegmentation"] = _user(automatic, "What mrsinode segmented from the anatomy")
     if voi := header.excited_volume():
         meta["VOI"] = (LPS_TO_RAS @ voi.affine).tolist()
     for number, (tag, info, described) in enumerate(_dimensions(spectra), start=5):

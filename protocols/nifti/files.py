@@ -30,7 +30,7 @@ def write_volume(path: Path, data: np.ndarray, affine_lps: np.ndarray) -> None:
     nibabel.save(_placed(nibabel.Nifti1Image(data, LPS_TO_RAS @ affine_lps)), path)
 
 
-def write_spectra(path: Path, spectra: Spectra, header: Header) -> None:
+def write_spectra(path: Path, spectra: Spectra, header: Header, automatic: str = "") -> None:
     """Time-domain NIfTI-MRS: (read, phase, slice, t), or (1, 1, 1, t, compartments), then any other loops.
 
     The standard stores the complex conjugate of our signals.
@@ -52,7 +52,7 @@ def write_spectra(path: Path, spectra: Spectra, header: Header) -> None:
         image.header["pixdim"][1:4] = np.where(np.array(header.fov_mm) > 0, grid.spacing_mm, UNLOCALISED_MM)
     image.header["pixdim"][4] = spectra.dwell_s
     image.header["intent_name"] = b"mrs_v0_11"
-    content = json.dumps(extension(spectra, header), default=np.generic.item).encode()
+    content = json.dumps(extension(spectra, header, automatic), default=np.generic.item).encode()
     content += b" " * (-(len(content) + 8) % 16)
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension(MRS_EXTENSION_CODE, content))
     nibabel.save(image, path)

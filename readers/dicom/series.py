@@ -12,7 +12,7 @@ from readers.volumes import FIRST_VOLUME
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
 from recon_core.model.header import Exam
-from recon_core.model.volume import Volume
+from recon_core.model.volume import SourceImage, Volume
 
 MAX_COMPRESSION = 1000  # pixels for each stored byte
 NOMINAL_THICKNESS_MM = 1.0  # a stack's slices are placed by their positions, whatever their thickness
@@ -25,7 +25,7 @@ def read_series(path: Path) -> Volume:
     """
     with blaming(path), parsing(path):
         members = _members(path)
-        planes, images, moments, exam = [], [], [], Exam()
+        planes, images, moments, origins, exam = [], [], [], [], Exam()
         for member in members:
             dataset = load(member)
             pixels, exam = pixels_of(dataset, member, len(members)), read_exam(dataset)
@@ -33,11 +33,21 @@ def read_series(path: Path) -> Volume:
                 planes.append(frame_plane(dataset, frame, thickness=NOMINAL_THICKNESS_MM))
                 images.append(rescaled(dataset, frame, image))
                 moments.append((moment(dataset, frame), acquisition_order(member, dataset), frame))
+                origins.append(source_image(dataset, frame))
         grid, order = stack(planes, equal_repeats=False)
         earliest = [min(repeats, key=moments.__getitem__) for repeats in order]
         notes = (FIRST_VOLUME,) * (len(images) > len(earliest))
         volume = np.stack([images[index] for index in earliest], -1)
-        return Volume(volume, grid.affine, path.name, notes=notes, exam=exam)
+        sources = tuple(origins[index] for index in earliest)
+        return Volume(volume, grid.affine, path.name, notes=notes, exam=exam, sources=sources)
+
+
+def source_image(dataset: Dataset, frame: int) -> SourceImage:
+    keywords = ("SeriesInstanceUID", "SOPClassUID", "SOPInstanceUID")
+    series, kind, instance = (str(dataset.get(keyword) or "") for keyword in keywords)
+    return SourceImage(
+        series, kind, instance, frame + 1 if int(dataset.get("NumberOfFrames") or 1) > 1 else 0
+    )
 
 
 def rescaled(dataset: Dataset, frame: int, image: np.ndarray) -> np.ndarray:

@@ -9,6 +9,16 @@ from recon_core.model.geometry import Grid, transform, voxel_positions
 from recon_core.model.header import Exam
 
 
+@dataclass(frozen=True)
+class SourceImage:
+    """The DICOM image that a slice was read from."""
+
+    series_uid: str
+    class_uid: str
+    uid: str
+    frame: int = 0  # from 1, in an object of several frames
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
     """An image (x, y, z) or (x, y, z, channel) with the affine from its indices to LPS."""
@@ -20,6 +30,7 @@ class Volume:
     notes: tuple[str, ...] = ()  # the reader's warnings
     exam: Exam | None = None  # of a DICOM series
     automatic: tuple[int, ...] = ()  # the labels that mrsinode's own segmentation made
+    sources: tuple[SourceImage, ...] = ()  # of a DICOM series: one for each slice
 
     def to_fov(self, grid: Grid) -> np.ndarray:
         """The affine from this volume's indices to the u of `grid`."""

@@ -14,7 +14,7 @@ from pynetdicom import AE, evt
 from pynetdicom.dul import DULServiceProvider
 
 from protocols import cstore
-from protocols.cstore import Destination, Outbox
+from protocols.cstore import SEGMENTATION, Destination, Outbox
 from protocols.dicom.queue import DicomQueue
 from recon_core.errors import InputError
 
@@ -65,9 +65,10 @@ def storescp(folder, destination, *options):
 
 
 @contextmanager
-def scripted_peer(destination, answer):
+def scripted_peer(destination, answer, *classes):
     entity = AE("PACS")
-    entity.add_supported_context(MRSpectroscopyStorage)
+    for kind in (MRSpectroscopyStorage, *classes):
+        entity.add_supported_context(kind)
     address = destination.host, destination.port
     server = entity.start_server(address, block=False, evt_handlers=[(evt.EVT_C_STORE, answer)])
     try:
@@ -242,3 +243,29 @@ def test_stopping_breaks_off_the_queue_s_association_despite_one_from_memory(tmp
         until(lambda: before.issuperset(requestors()))
         go_on.set()
     assert len(outbox.pending()) == 1
+
+
+@pytest.mark.parametrize("manner", ["takes", "lacks the class", "fails", "aborts"])
+def test_a_segmentation_goes_last_and_alone_and_holds_up_no_spectra(tmp_path, destination, manner, caplog):
+    files, arrived = [written(tmp_path, 1, SEGMENTATION), written(tmp_path, 2)], []
+
+    def answer(event):
+        arrived.append(number := event.dataset.InstanceNumber)
+        if number == 2:
+            offered = [context.abstract_syntax for context in event.assoc.requestor.requested_contexts]
+            return 0xC000 if SEGMENTATION in offered else 0
+        if manner == "aborts":
+            event.assoc.abort()
+        return 0 if manner == "takes" else 0xC000
+
+    outbox, classes = Outbox(tmp_path / "outbox", destination), [SEGMENTATION] * (manner != "lacks the class")
+    with scripted_peer(destination, answer, *classes):
+        unsent = outbox.send_now([file.read_bytes() for file in files])
+        outbox.add(files)
+        outbox.start()
+        outbox.stop(30)
+    assert arrived[:4] == [2, 1][: 1 + len(classes)] * 2
+    assert unsent == [files[0].read_bytes()] * (manner in ("fails", "aborts"))
+    assert contents(outbox.pending()) == contents(files[:1] * (manner == "aborts"))
+    assert contents(outbox.rejected()) == contents(files[:1] * (manner == "fails"))
+    assert ("does not take DICOM SEG" in caplog.text) == (manner == "lacks the class")

@@ -18,7 +18,7 @@ from readers.volumes import load_nifti
 from recon_core.errors import InputError
 from recon_core.model.geometry import LPS_TO_RAS
 from recon_core.model.header import Exam
-from recon_core.model.volume import Volume
+from recon_core.model.volume import SourceImage, Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,7 @@ class Sidecar(Stored):
     notes: tuple[str, ...]
     exam: dict[str, str] | None
     automatic: tuple[int, ...] = ()
+    sources: tuple[SourceImage, ...] = ()
 
 
 def _path(folder: Path, role: str, content: str) -> Path:
@@ -81,7 +82,12 @@ def store(folder: Path, role: str, known: Known, *, sync: bool = False) -> None:
     volume, path = known.volume, _path(folder, role, known.digest)
     exam = asdict(volume.exam) if volume.exam else None
     sidecar = Sidecar(
-        name=volume.name, labels=volume.label_names, notes=volume.notes, exam=exam, automatic=volume.automatic
+        name=volume.name,
+        labels=volume.label_names,
+        notes=volume.notes,
+        exam=exam,
+        automatic=volume.automatic,
+        sources=volume.sources,
     )
     if Sidecar.read(path.with_suffix(".json")) != sidecar:
         sidecar.write(path.with_suffix(".json"), sync=sync)
@@ -127,6 +133,13 @@ def stored(folder: Path, role: str, content: str) -> Known | None:
         return None
     exam = Exam(**sidecar.exam) if sidecar.exam else None
     volume = Volume(
-        data, LPS_TO_RAS @ image.affine, sidecar.name, sidecar.labels, sidecar.notes, exam, sidecar.automatic
+        data,
+        LPS_TO_RAS @ image.affine,
+        sidecar.name,
+        sidecar.labels,
+        sidecar.notes,
+        exam,
+        sidecar.automatic,
+        sidecar.sources,
     )
     return Known(volume, content, (path,))

@@ -11,7 +11,7 @@ from mrsinode.inline.upkeep.layout import FOLDERS, SESSION, dicom_files, names_i
 from mrsinode.inline.upkeep.ledger import Ledger
 from mrsinode.inline.upkeep.locks import holding
 from mrsinode.inline.upkeep.privacy import private_files
-from protocols.cstore import Sender
+from protocols.cstore import NO_SEGMENTATIONS, Sender
 from protocols.dicom.queue import DicomQueue
 from recon_core.errors import InputError
 
@@ -25,6 +25,11 @@ class Sent(NamedTuple):
     done: int  # the objects that were queued, or stored
     total: int
     causes: list[str]  # why the others were not
+
+    @property
+    def failed(self) -> bool:
+        """A peer that takes no SEG has the mask as images."""
+        return any(cause != NO_SEGMENTATIONS for cause in self.causes)
 
 
 class Resending:
@@ -91,7 +96,7 @@ class Resending:
             except OSError as error:
                 cause = "it could not be read" if self.sender else "it could not be queued in full"
                 return Sent(name, 0, len(files), [f"{cause} ({error.strerror})"])
-            if not sent.causes and (entry := self.journal.read(name)) and (entry.held or entry.owed):
+            if not sent.failed and (entry := self.journal.read(name)) and (entry.held or entry.owed):
                 entry.trouble = "" if entry.owed else entry.trouble
                 entry.held = entry.owed = False
                 try:
