@@ -127,5 +127,5 @@ def _segmented(name: str, anatomy: Volume) -> Volume:
 
     head = segment_head(anatomy, tissues=name == "tissues")
     notes = tuple(note for note in head.notes if note != NOTE)  # `Inputs.notes` says it, for either role
-    head = replace(head, name=f"The automatic {name}", notes=notes, exam=anatomy.exam)
+    head = replace(head, name=f"--{name} auto", notes=notes, exam=anatomy.exam)
     return from_labels(head) if name == "tissues" else head

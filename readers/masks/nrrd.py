@@ -127,7 +127,8 @@ def _geometry(fields: Fields, dimension: int) -> tuple[np.ndarray, list[int]]:
     scale = np.array(TO_LPS[space]) * [MM_PER_UNIT[unit] for unit in units]
     steps = [step * scale for step in steps]
     if len(steps) == 2:  # one slice, of 1 mm
-        steps.append(np.cross(*steps) / (np.linalg.norm(np.cross(*steps)) or 1))
+        normal = np.cross(steps[0], steps[1])
+        steps.append(normal / (np.linalg.norm(normal) or 1))
     affine = np.eye(4)
     affine[:3] = np.column_stack([*steps, _vector(fields["spaceorigin"]) * scale])
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-12:

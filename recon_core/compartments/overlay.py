@@ -33,8 +33,14 @@ def overlay(base: Volume, outline: Volume) -> Volume:
     drawn = cropped(outline)
     under = _regridded(base, drawn, label_type(old[-1] + len(new)))
     box, over = placed(drawn, under.affine, under.data.shape)
-    sizes = {label: np.count_nonzero(under.data == label) for label in old}
+    sizes = {label: int(np.count_nonzero(under.data == label)) for label in old}
     before, after = under.data[box].copy(), under.data[box]
+    if base.automatic and len(new) > 1:
+        whole = sum(sizes.values())
+        shares = {label: np.count_nonzero(before[over == label]) / whole for label in new}
+        bodies = [n for n in new if shares[n] > WHOLE_HEAD or BODY.fullmatch(label_name(outline, n))]
+        if 0 < len(bodies) < len(new):
+            return overlay(base, _without_bodies(outline, bodies))
     given = outline.label_names
     if len(new) == 1 and not given:
         given = {new[0]: FILE_SUFFIX.sub("", outline.name)}
@@ -50,9 +56,6 @@ def overlay(base: Volume, outline: Volume) -> Volume:
             )
         met, counts = np.unique(before[inside], return_counts=True)
         shared = {int(own): int(count) for own, count in zip(met, counts, strict=True) if own}
-        if len(new) > 1 and _is_body(name, shared, sizes, base):
-            notes.append(f"{outline.name}: {listed([name])} is the body's contour, and was left out.")
-            continue
         winners = [
             own
             for own, count in shared.items()
@@ -78,10 +81,15 @@ def overlay(base: Volume, outline: Volume) -> Volume:
     return Volume(under.data, under.affine, name, names, tuple(notes), _exam(base, outline), tuple(automatic))
 
 
-def _is_body(name: str, shared: dict[int, int], sizes: dict[int, int], base: Volume) -> bool:
+def _without_bodies(outline: Volume, bodies: list[int]) -> Volume:
     """An automatic mask has the body already, so a second contour of it would leave only slivers."""
-    covered = sum(shared.values()) / sum(sizes.values())
-    return bool(base.automatic) and (bool(BODY.fullmatch(name)) or covered > WHOLE_HEAD)
+    names = listed(label_name(outline, label) for label in bodies)
+    return replace(
+        outline,
+        data=outline.data * ~np.isin(outline.data, bodies),
+        label_names={label: name for label, name in outline.label_names.items() if label not in bodies},
+        notes=(*outline.notes, f"{outline.name}: left out, as the body's contour: {names}."),
+    )
 
 
 def _exam(base: Volume, outline: Volume) -> Exam | None:
@@ -140,7 +148,7 @@ def _regridded(base: Volume, outline: Volume, dtype: type) -> Volume:
     low, high = bounds([outline], affine)
     margins = np.maximum([-low, high + 1 - shape], 0) * (shape > 1)
     require_size(shape + margins.sum(axis=0), f"A grid that holds {base.name} and {outline.name}")
-    data = base.data.astype(dtype)
+    data: np.ndarray = base.data.astype(dtype)
     for axis, count in enumerate(parts):
         data = data.repeat(count, axis) if count > 1 else data
     return replace(base, data=np.pad(data, margins.T.astype(int)), affine=moved(affine, -margins[0]))

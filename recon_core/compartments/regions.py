@@ -91,7 +91,7 @@ def flattened(regions: Mapping[int, Volume], affine: np.ndarray, shape: tuple[in
     require_size(shape)
     parts = {label: placed(region, affine, shape) for label, region in regions.items()}
     sizes = {label: np.count_nonzero(inside) for label, (_, inside) in parts.items()}
-    labels = np.zeros(shape, label_type(max(regions)))
+    labels: np.ndarray = np.zeros(shape, label_type(max(regions)))
     for label in sorted(sizes, key=lambda label: -sizes[label]):
         box, inside = parts[label]
         labels[box][inside] = label

@@ -65,7 +65,9 @@ def test_a_lesion_stays_whole_under_an_organ():
 
 @pytest.mark.parametrize("name", ["BODY", "Körper"])
 def test_a_body_contour_does_not_replace_an_automatic_mask(name):
-    mask = overlay(HEAD, drawn(np.s_[:], np.s_[4:6, 4:7, 2], names=(name, "GTV")))
+    outline = drawn(np.s_[:], np.s_[4:6, 4:7, 2], names=(name, "GTV"))
+    mask = overlay(HEAD, replace(outline, affine=moved(HEAD.affine, (1, 0, 0))))
+    assert mask.data.shape == DATA.shape and len(mask.notes) == 1  # that it reaches beyond does not count
     assert mask.label_names == {1: "brain", 2: "scalp", 3: "GTV"} and "body's contour" in mask.notes[0]
 
 
