@@ -61,6 +61,7 @@ def scan_protocol(scan: File, nucleus: str | None) -> Protocol:
             if readout.role == "signal":
                 placement = placement or readout.placement
                 if list(layout.on_readout(readout)):
+                    run.ended = True  # the rest is not read, so it cannot be found wanting
                     break
         layout.finish()
         if placement is None:

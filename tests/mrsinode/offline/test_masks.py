@@ -107,6 +107,7 @@ def test_a_plan_takes_them(files):
     options = automatic(files) | {"like": files / "scan.mrd", "encodes": "3x3", "target": "gtv quirina"}
     plan = mrsinode.fslam(options.pop("mask"), **options)
     assert len(plan.k) == 9 and AUTOMATIC["mask"] in plan.warnings
+    assert not any("partial" in text for text in plan.warnings)
 
 
 def test_a_replay_sends_them(files, tmp_path):
