@@ -1,5 +1,9 @@
 """The commands that make their own scan: demo and simulate."""
 
+import signal
+import sys
+import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -13,8 +17,22 @@ from mrsinode.results.staging import require_free, staged_folder
 DEMO_ENCODES = "6x8"
 
 
-def demo(output: o.Folder = Path("mrsinode-demo"), overwrite: o.Overwrite = False) -> None:
+def demo(
+    output: o.Folder = Path("mrsinode-demo"),
+    overwrite: o.Overwrite = False,
+    console: Annotated[
+        bool, Option("--console", help="Play a whole examination to a node, and leave its page open.")
+    ] = False,
+    port: Annotated[
+        int, Option(metavar="N", help="With --console, the page's port; 0 takes a free one.")
+    ] = 0,
+    scan_seconds: Annotated[
+        float, Option(metavar="S", min=0, max=3600, help="With --console, how long the last scan takes.")
+    ] = 15,
+) -> None:
     """Simulate a brain scan with a tumour, and reconstruct it as CSI and as SLAM*."""
+    if console:
+        return _console_demo(output, port, scan_seconds)
     require_free(output, overwrite, ("scan.h5", "csi", "slam-star"))
     with staged_folder(output, overwrite) as stage:
         say("Simulating a brain scan with a tumour, noise readouts and a water reference")
@@ -28,6 +46,23 @@ def demo(output: o.Folder = Path("mrsinode-demo"), overwrite: o.Overwrite = Fals
         slam.save(stage / "slam-star")
     say(f"CSI report:   {(output / 'csi' / 'report.html').absolute()}")
     say(f"SLAM* report: {(output / 'slam-star' / 'report.html').absolute()}")
+
+
+def _console_demo(output: Path, port: int, scan_s: float) -> None:
+    import webbrowser
+
+    from mrsinode.inline.console.demo import demo_node, play
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), demo_node(output, port) as (node, address):
+        say(f"Console on {node.console_url}")
+        if sys.stdout.isatty():
+            threading.Thread(target=webbrowser.open, args=(node.console_url,), daemon=True).start()
+        play(node, address, scan_s, say)
+        say("The examination is played. Draw the tumour, approve the mask, and reconstruct the scan again.")
+        say(f"The page stays open at {node.console_url} until Ctrl-C.")
+        while not node.stopping.wait(0.5):  # Windows does not interrupt a wait without an end
+            pass
 
 
 def simulate(

@@ -2,17 +2,19 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gadgets.chain.inputs import Inputs
 from gadgets.chain.values import by, per_axis
 from mrsinode.inputs import Given
 from mrsinode.options import File
 from mrsinode.planning.inputs import (
     Label,
+    Protocol,
     Sizes,
     as_sizes,
     compartment_index,
@@ -32,6 +34,7 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, Shape, as_shape
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.spectra import Compartments
+from recon_core.model.volume import Volume
 from recon_core.planning.cost import Cost, Problem, point_nodes, voxel_nodes
 from recon_core.planning.lattices import require_lattice
 from recon_core.planning.search import Goal, central_subsets, optimise
@@ -41,6 +44,7 @@ MAX_ENCODES = 1024
 MAX_FREE_ENCODES = 256
 MAX_VOXELS = 1 << 17
 SLIM_POINTS = 200_000  # of the mask, which bounds the time of a search; more are merged into coarser cells
+SLIM_STARTS = 6  # fewer than SLAM's, as each is slower
 
 
 class Plan(Outcome):
@@ -60,6 +64,33 @@ class Plan(Outcome):
             for name, text in zip(FILES, (document, self.table.text(), plan_page(self)), strict=True):
                 (stage / name).write_text(text, "utf-8", newline="\n")
         return Path(folder)
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What a plan is asked to do, as `fslam` takes it."""
+
+    encodes: Sizes
+    target: Label | Sequence[Label]
+    method: str = "slam"
+    weights: Mapping[Label, float] = field(default_factory=dict)
+    trade_off: float = Goal.trade_off
+    max_noise: float = Goal.max_noise
+    max_k: float | None = None
+    free: bool = False
+    averages: int | None = None
+    readouts: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in ("slam", "slim"):
+            raise InputError(f"A plan is for --method slam or slim, not {self.method[:40]!r}.")
+        within(self.trade_off, 0, 1e6, "--trade-off")
+        within(self.max_noise, 1, 1e3, "--max-noise")
+
+    @property
+    def goal(self) -> Goal:
+        starts = Goal.starts if self.method == "slam" else SLIM_STARTS
+        return Goal(self.trade_off, self.max_noise, self.free, self.readouts is not None, starts)
 
 
 def fslam(
@@ -87,11 +118,7 @@ def fslam(
     """Choose encodes that leak little into the target compartments. The arguments are the command's flags."""
     if (like is None) == (matrix is None) or (like is not None and fov_mm is not None):
         raise InputError("Give the grid either by --like SCAN, or by --matrix with or without --fov-mm.")
-    if method not in ("slam", "slim"):
-        raise InputError(f"A plan is for --method slam or slim, not {method[:40]!r}.")
-    within(trade_off, 0, 1e6, "--trade-off")
-    within(max_noise, 1, 1e3, "--max-noise")
-    goal = Goal(trade_off, max_noise, free, readouts is not None, Goal.starts if method == "slam" else 6)
+    wish = Wish(encodes, target, method, weights or {}, trade_off, max_noise, max_k, free, averages, readouts)
     given = Given({"mask": mask, "anatomy": anatomy, "structures": structures, "like": like, "sens": sens})
     volumes = given.inputs()
     if volumes.mask is None:
@@ -99,24 +126,35 @@ def fslam(
     protocol = (
         mask_protocol(volumes.mask, matrix or "", fov_mm) if like is None else scan_protocol(like, nucleus)
     )
+    protocol = replace(
+        protocol,
+        nucleus=protocol.nucleus or (normalise_nucleus(nucleus) if nucleus else None),
+        tr_ms=protocol.tr_ms if tr_ms is None else within(tr_ms, 1, 1e6, "--tr-ms"),
+    )
+    plan = search(volumes.mask, volumes, protocol, wish)
+    return replace(plan, inputs=given.named("mask", "anatomy", "like", "sens"))
+
+
+def search(mask: Volume, volumes: Inputs, protocol: Protocol, wish: Wish) -> Plan:
+    """`volumes` holds the mask and any maps."""
     grid, warnings = protocol.grid, protocol.warnings_with(volumes)
-    nucleus = protocol.nucleus or (normalise_nucleus(nucleus) if nucleus else None)
-    tr_ms = protocol.tr_ms if tr_ms is None else within(tr_ms, 1, 1e6, "--tr-ms")
-    counts = _counts(encodes, grid, MAX_FREE_ENCODES if free else MAX_ENCODES)
-    total = _readouts(int(np.prod(counts)), averages, readouts)
-    reach = _reach(grid.shape, counts, max_k, method)
+    nucleus, tr_ms = protocol.nucleus, protocol.tr_ms
+    method, target, goal = wish.method, wish.target, wish.goal
+    counts = _counts(wish.encodes, grid, MAX_FREE_ENCODES if wish.free else MAX_ENCODES)
+    total = _readouts(int(np.prod(counts)), wish.averages, wish.readouts)
+    reach = _reach(grid.shape, counts, wish.max_k, method)
 
     if method == "slam":
-        layout, nodes = voxel_layout(volumes.mask, [grid]), voxel_nodes(grid.shape)
+        layout, nodes = voxel_layout(mask, [grid]), voxel_nodes(grid.shape)
     else:
-        layout, nodes = fine_layout(volumes.mask, [grid], SLIM_POINTS), point_nodes(reach)
+        layout, nodes = fine_layout(mask, [grid], SLIM_POINTS), point_nodes(reach)
     compartments, sources = layout.compartments, layout.sources[0]
-    require_lattice(nodes, sources.count, int(np.prod(counts)) if free else max(counts))
+    require_lattice(nodes, sources.count, int(np.prod(counts)) if wish.free else max(counts))
     wanted = [target] if isinstance(target, str | int | np.integer) else target
     targets = sorted({compartment_index(compartments, label, "--target") for label in wanted})
     if not targets:
         raise InputError("A plan needs a compartment to protect. Name one with --target.")
-    by_compartment = compartment_weights(compartments, weights or {})
+    by_compartment = compartment_weights(compartments, wish.weights)
     variance = by_compartment[sources.member]
     if volumes.sens:
         power = np.sum(np.abs(volumes.sens.at(grid, sources.u)).astype(float) ** 2, axis=1)
@@ -144,9 +182,8 @@ def fslam(
         "tr_ms": tr_ms,
         **volumes.constants(),
     }
-    files = given.named("mask", "anatomy", "like", "sens")
     figures = _figures(compartments, central, planned, subsets, tr_ms)
-    return Plan(table, grid, figures, plain(settings), warnings, compartments, central, planned, files)
+    return Plan(table, grid, figures, plain(settings), warnings, compartments, central, planned, [])
 
 
 def _counts(encodes: Sizes, grid: Grid, most: int) -> Shape:

@@ -69,7 +69,8 @@ def voxel_at(index: int, shape: Shape) -> Shape:
     return as_shape(np.array(np.unravel_index(index, shape)))
 
 
-def _preview_rows(spectra: Spectra) -> list[tuple[str, np.ndarray]]:
+def preview_rows(spectra: Spectra) -> list[tuple[str, np.ndarray]]:
+    """The FIDs of the first frame that stand for a result, with their titles."""
     fids = spectra.fids[0]
     if spectra.compartments is not None:
         return list(zip(spectra.compartments.names, fids, strict=True))
@@ -84,7 +85,7 @@ def preview_rgb(spectra: Spectra, partial: bool = False) -> np.ndarray:
     """Magnitude spectra of the first frame over a ppm axis, light on dark: uint8 (512, 768, 3)."""
     from PIL import Image, ImageDraw, ImageFont
 
-    rows, part = _preview_rows(spectra), band(spectra)
+    rows, part = preview_rows(spectra), band(spectra)
     notes = [spectra.nucleus, spectra.method, "magnitude", *filter(None, spectra.frame_titles()[:1])]
     if partial:
         notes.insert(0, "PARTIAL scan")

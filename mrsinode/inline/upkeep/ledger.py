@@ -29,6 +29,7 @@ class Brief:
     owed: bool = False
     held: bool = False
     source: str = ""
+    examination: str = ""  # for the console alone
 
 
 _parse = TypeAdapter(Brief).validate_json

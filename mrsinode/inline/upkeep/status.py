@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 from typing import TYPE_CHECKING, Any, get_args
 
+from mrsinode.inline.examination.inbox import Inbox
 from mrsinode.inline.journal import Journal, Outcome
 from mrsinode.inline.upkeep.health import diagnose, is_visitor, queue_of, waited_s
 from mrsinode.inline.upkeep.ledger import Brief, Ledger
@@ -40,6 +41,7 @@ class Monitor:
             "sessions": self._sessions(briefs),
             "latency": _latency(briefs),
             "queue": self._queue(briefs),
+            "received": _received(Inbox(output)),
             "disk": asdict(space),
             "last_failure": _last_failure(briefs),
         }
@@ -59,7 +61,7 @@ class Monitor:
             "total": len(briefs),
             "outcomes": {outcome: counts[outcome] for outcome in outcomes},
             "recent": [
-                asdict(brief) | {"outcome": state(brief), "ended": brief.ended or None}
+                _public(brief) | {"outcome": state(brief), "ended": brief.ended or None}
                 for brief in reversed(briefs[-SHOWN:])
             ],
         }
@@ -77,6 +79,20 @@ class Monitor:
             "owed": sum(brief.owed for brief in briefs),
             "trouble": trouble._asdict() if trouble else None,
         }
+
+
+def _public(brief: Brief) -> dict[str, Any]:
+    return {key: value for key, value in asdict(brief).items() if key != "examination"}
+
+
+def _received(inbox: Inbox) -> dict[str, Any]:
+    refusals = inbox.refusals()
+    return {
+        "series": len(inbox.series()),
+        "waiting": len(inbox.work()),
+        "refused": refusals.count,
+        "last_refusal": refusals.model_dump(include={"time", "sender", "reason"}) if refusals.count else None,
+    }
 
 
 def _latency(briefs: list[Brief]) -> dict[str, Any]:

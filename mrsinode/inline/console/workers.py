@@ -1,0 +1,54 @@
+"""Processes for the console's heavy work, so that it takes neither the node's interpreter nor its cores."""
+
+import asyncio
+import os
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import psutil
+from joblib.externals import loky
+
+from recon_core.errors import InputError
+
+IDLE_S = 900  # after which a process ends, and gives its memory back
+MAX_WAITING = 16
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+Value = TypeVar("Value")
+
+
+def _stand_back() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the node's to handle
+    with suppress(psutil.Error):
+        psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))
+    with suppress(AttributeError, OSError):  # on Linux, any other work then displaces it at once
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
+class Worker:
+    """One process of the lowest priority, started at its first job. Use it from one event loop."""
+
+    def __init__(self) -> None:
+        self._pool: loky.ProcessPoolExecutor | None = None
+        self._waiting = 0
+        self._closed = False
+
+    async def run(self, job: Callable[..., Value], *arguments: Any) -> Value:
+        if self._closed or self._waiting >= MAX_WAITING:
+            raise InputError("The console is busy or stopping. Try again.")
+        if self._pool is None:
+            self._pool = loky.ProcessPoolExecutor(1, timeout=IDLE_S, initializer=_stand_back, env=ONE_THREAD)
+        self._waiting += 1
+        try:
+            return await asyncio.wrap_future(self._pool.submit(job, *arguments))
+        except (loky.BrokenProcessPool, loky.process_executor.ShutdownExecutorError):
+            self._pool = None
+            raise InputError("The work was cut off, perhaps for want of memory. Try again.") from None
+        finally:
+            self._waiting -= 1
+
+    def close(self) -> None:
+        self._closed = True
+        if pool := self._pool:
+            pool.shutdown(kill_workers=True)
