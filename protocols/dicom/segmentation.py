@@ -5,7 +5,7 @@ first object take half a second. The tests read these objects with it.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from pydicom import Dataset
@@ -173,9 +173,7 @@ def _add_frame_groups(dataset: Dataset, slices: MaskSlices, frames: list[Frame],
     places = {
         z: item(ImagePositionPatient=decimals(transform(slices.affine, np.array([0, 0, z])))) for z in ranks
     }
-    derived = {
-        z: {"DerivationImageSequence": _derivation(slices.sources[z])} for z in ranks if slices.sources
-    }
+    derived = dict(enumerate(_derivations(slices.sources)))
     dataset.PerFrameFunctionalGroupsSequence = [
         item(
             FrameContentSequence=item(
@@ -193,12 +191,16 @@ def _instance(source: SourceImage) -> Dataset:
     return item(ReferencedSOPClassUID=source.class_uid, ReferencedSOPInstanceUID=source.uid)
 
 
-def _derivation(source: SourceImage) -> Dataset:
-    image = put(_instance(source), PurposeOfReferenceCodeSequence=_coded(SOURCE))
-    image.SpatialLocationsPreserved = "YES"
-    if source.frame:
-        image.ReferencedFrameNumber = source.frame
-    return item(DerivationCodeSequence=_coded(SEGMENTATION), SourceImageSequence=image)
+def _derivations(sources: Sequence[SourceImage]) -> Iterator[dict[str, Dataset]]:
+    """The functional group that names each image."""
+    purpose, method = _coded(SOURCE), _coded(SEGMENTATION)
+    for source in sources:
+        image = put(
+            _instance(source), PurposeOfReferenceCodeSequence=purpose, SpatialLocationsPreserved="YES"
+        )
+        if source.frame:
+            image.ReferencedFrameNumber = source.frame
+        yield {"DerivationImageSequence": item(DerivationCodeSequence=method, SourceImageSequence=image)}
 
 
 def _add_references(dataset: Dataset, sources: Sequence[SourceImage], related_only: bool) -> None:

@@ -10,7 +10,7 @@ from pydicom import Dataset
 
 from readers.dicom.files import attribute, load, parsing, read_exam
 from readers.dicom.planes import frame_plane, stack
-from readers.dicom.series import NOMINAL_THICKNESS_MM, moment, pixels_of, rescaled
+from readers.dicom.series import NOMINAL_THICKNESS_MM, moment, pixels_of, rescaled, source_image
 from readers.masks.structures import tidy
 from readers.volumes import FIRST_VOLUME
 from recon_core.errors import InputError
@@ -117,6 +117,7 @@ def _volume(frames: list[Frame], name: str) -> Volume:
         raise InputError(f"It has more than {MAX_VOXELS >> 20} million voxels. Send a coarser series.")
     require_memory(16 * grid.size, "This series", "Send a smaller one")
     data = np.empty(grid.shape, np.float32, order="F")
+    origins = {}
     chosen = sorted(((frames[min(own)], z) for z, own in enumerate(order)), key=lambda pair: pair[0].path)
     for path, slices in groupby(chosen, lambda pair: pair[0].path):
         try:
@@ -125,9 +126,10 @@ def _volume(frames: list[Frame], name: str) -> Volume:
                 pixels, exam = pixels_of(dataset, path, 1), read_exam(dataset)
                 for frame, z in slices:
                     data[..., z] = rescaled(dataset, frame.index, pixels[frame.index])
+                    origins[z] = source_image(dataset, frame.index)
         except InputError as error:
             raise InputError(str(error).replace(path.name, "An image")) from None
     notes = (FIRST_VOLUME,) * (len(frames) > len(order))
-    return Volume(
-        np.nan_to_num(data, copy=False, posinf=0, neginf=0), grid.affine, name, notes=notes, exam=exam
-    )
+    np.nan_to_num(data, copy=False, posinf=0, neginf=0)
+    sources = tuple(origins[z] for z in sorted(origins))
+    return Volume(data, grid.affine, name, notes=notes, exam=exam, sources=sources)

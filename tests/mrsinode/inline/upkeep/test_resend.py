@@ -4,6 +4,7 @@ import pytest
 
 from mrsinode.cli import main
 from mrsinode.inline.journal import Journal
+from protocols.cstore import NO_SEGMENTATIONS
 from protocols.dicom.queue import DicomQueue
 from tests.support.upkeep import filed, listening, uids, until, write_object
 
@@ -45,6 +46,15 @@ def test_a_given_peer_gets_only_what_was_asked_for(tmp_path, archive, capsys):
     assert capsys.readouterr().out.count("1 of 1 objects stored") == 2
     assert sorted(archive.stored) == wanted and archive.callers == {"KEEPER"}
     assert queue.pending() == [waiting] and not queue.rejected() and not Journal(tmp_path).read(name).held
+
+
+def test_a_peer_that_takes_no_segmentation_draws_only_a_warning(tmp_path, archive, monkeypatch, capsys):
+    name = filed(tmp_path, held=True)
+    write_object(tmp_path / name / "dicom/segmentation.dcm")
+    monkeypatch.setattr("protocols.cstore.Sender.offer", lambda *_: [NO_SEGMENTATIONS, ""])
+    assert main(["resend", tmp_path, name, "--dicom-to", archive.address]) == 0
+    assert f"warning: {name}: {NO_SEGMENTATIONS}" in capsys.readouterr().err
+    assert not Journal(tmp_path).read(name).held
 
 
 def test_a_session_in_hand_is_left_alone_and_listed_work_stays_listed(tmp_path, monkeypatch, capsys):
