@@ -25,7 +25,10 @@ from recon_core.model.readout import Flag
 class Intake:
     def __init__(self, filing: Filing, config: Config, relayed: bool = False) -> None:
         self.filing, self.relayed = filing, relayed
-        self.request, self.streamed = Request(config, forced=filing.entry.method), Streamed()
+        self.request, self.streamed = (
+            Request(config, forced=filing.entry.method),
+            Streamed(filing.site.proposes),
+        )
         self.scan: LiveScan | None = None
 
     @property
@@ -99,6 +102,7 @@ class Intake:
 
     def _file_alone(self, scan: LiveScan, sketch: Sketch, outcome: Outcome) -> None:
         sketch.unnamed = not names_a_patient(scan.supply.examination.exam)
+        scan.supply.file_images()
         self._add_images(scan, sketch)
         if sketch.kind == "reference" and not sketch.whole:
             raise InputError("The reference scan is partial, so it will serve no other. Acquire it again.")

@@ -16,6 +16,7 @@ from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.examination.sketch import Sketch, Survey
 from mrsinode.inline.examination.streamed import Streamed
 from mrsinode.inline.examination.supply import Supply
+from mrsinode.inline.examination.volumes import Known
 from mrsinode.inline.filing import Filing, Finished
 from mrsinode.inline.plan import Plan, make_plan
 from mrsinode.inline.request import Request
@@ -61,6 +62,7 @@ class LiveScan:
             return
         try:
             if self.chain is None:
+                self.supply.file_images()
                 self._start(self._planned())
             else:
                 if self.mask_changed and self._plan and (plan := self._planned()).collects_like(self._plan):
@@ -103,7 +105,10 @@ class LiveScan:
         whole, changed = self.arrivals.reconsider()
         if changed:
             self.drop()
+        self.supply.file_images()
         plan, used = self._planned(), set[str]()
+        if self.supply.await_gallery({role: plan.volumes.get(role) for role in plan.wanted}):
+            plan = self._planned()
         try:
             return self._claimed(plan, {}, whole, cause, used)
         except InputError as error:
@@ -191,6 +196,10 @@ class LiveScan:
         said = "; ".join(f"{role} of scan {name}" for role, name in used.items())
         revision = entry.revision + (entry.outdated and entry.has_result)
         origin = f"A repeat of scan {entry.source}. " * bool(entry.source) + f"With the {said}." * bool(used)
+        named = _named(plan.volumes)
+        origin = " ".join([origin.strip(), *(f"{r.capitalize()}: {name}." for r, name in named.items())])
+        if named:
+            run.constants["volumes_used"] = named
         run.header = run.header.having(scans_used=origin.strip() or None, revision=revision or None)
         run.constants |= {"scans_used": {"scan": entry.source or entry.name, **used}, "revision": revision}
         if entry.source:
@@ -202,6 +211,17 @@ class LiveScan:
             run.warn("The scan states no frame of reference or study, so its water cannot serve other scans.")
         for note in (*self.request.notes, *plan.notes):
             run.warn(note)
+
+
+def _named(volumes: Mapping[str, Known]) -> dict[str, str]:
+    """By role, the names of the volumes that were received, made or approved: no file name tells."""
+    names = {}
+    for role, known in volumes.items():
+        if known.source not in ("file", "stream"):
+            names[role] = f"{known.volume.name} ({known.source})"
+        elif role == "anatomy" and known.volume.exam and not known.stamp:
+            names[role] = known.volume.name
+    return names
 
 
 def _identify(run: Run, examination: Examination, holds: bool, forwards: bool) -> None:

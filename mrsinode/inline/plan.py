@@ -25,6 +25,7 @@ class Plan:
     notes: list[str]
     shared: dict[str, Any]  # the server's basis and macromolecules, if the scan is fitted with them
     stands_in: bool  # whether CSI takes the place of a method that places readouts in its own way
+    wanted: tuple[str, ...]  # the roles that it would take a volume for
 
     @property
     def inputs(self) -> Inputs:
@@ -94,7 +95,8 @@ def make_plan(config: Config, sketch: Sketch, supply: Supply, without: Mapping[s
     shared = (
         supply.site.shared if preset_name(str(config.sections.get("fit", {}).get("preset"))) == LCM else {}
     )
-    return Plan(sketch, config, volumes, lenders, notes, shared, bool(reason))
+    usable = tuple(role for role in wanted if not (role == "mask" and is_single_voxel))
+    return Plan(sketch, config, volumes, lenders, notes, shared, bool(reason), usable)
 
 
 def _mask_of_tissues(

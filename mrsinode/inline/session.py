@@ -218,8 +218,8 @@ class Session:
                 self._send(running_images(scan.chain.run, spectra))
             if spectra and watched:
                 self.snapshot = spectra, scan.encodes()
-        pause_s = RUNNING_EVERY_S if spectra or not sends else 0
-        self.running_due = monotonic() + max(pause_s, 4 * (monotonic() - started))
+        if spectra or not sends:  # a client gets the first as soon as there are any
+            self.running_due = monotonic() + max(RUNNING_EVERY_S, 4 * (monotonic() - started))
 
     def _conclude(self, ending: Ending) -> None:
         if not (self.error or self.delivered):

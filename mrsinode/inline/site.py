@@ -10,6 +10,7 @@ from typing import Any
 from gadgets.chain.inputs import SERVED, SHARED
 from gadgets.quantify.peaks import load_prior
 from gadgets.quantify.settings import LCM, FitSettings
+from mrsinode.inline.examination.automatic import Segmenter
 from mrsinode.inline.examination.claims import Claims
 from mrsinode.inline.examination.volumes import WatchedFile
 from mrsinode.inline.journal import Journal
@@ -17,6 +18,7 @@ from mrsinode.inline.running import Audience
 from mrsinode.inline.upkeep.space import MIN_FREE_GB
 from mrsinode.inputs import Given, read_input
 from protocols.cstore import Destination, Outbox
+from readers.scans import blaming
 from recon_core.errors import InputError
 
 
@@ -86,6 +88,13 @@ class Site:
             label = f"MRSINODE_{role.upper()}" if settings.from_environment else f"--{role}"
             self.files[role] = WatchedFile(role, given.paths(role), label)
             self.files[role].current()
+        if "tissues" in self.automatic and "tissues" in self.files:
+            raise InputError("--tissues is either auto or files. Give one of the two.")
+        self.segmenter = Segmenter()
+        if anatomy := self.files.get("anatomy"):
+            for role in sorted(self.automatic):  # now, so that a refusal stops the server and no scan waits
+                with blaming(anatomy.paths[0]):
+                    self.segmenter.segmented(role, anatomy.current())
         self.shared_files = given.named(*SHARED)
         self.shared = {role: read_input(role, [path]) for role, path in self.shared_files}
         self.journal = Journal(settings.output)

@@ -16,7 +16,8 @@ from time import time
 
 from pydantic import Field
 
-from mrsinode.inline.examination.inbox import Inbox
+from mrsinode.inline.examination.automatic import laid_over
+from mrsinode.inline.examination.inbox import PROPOSALS, Inbox
 from mrsinode.inline.examination.record import Examination, digest
 from mrsinode.inline.examination.sketch import MaskSource, Sketch
 from mrsinode.inline.examination.volumes import Known, discard, glance, store, stored
@@ -37,6 +38,7 @@ class Series(Stored):
     anatomies: list[str] = Field(default_factory=list)
     mask: str = ""
     problems: list[str] = Field(default_factory=list)
+    scan: str = ""  # the session in whose stream it came, if it did
 
 
 class Verdict(Stored):
@@ -103,7 +105,7 @@ class Gallery:
         if not (home := self.examination.folder):
             return []
         waiting = self.inbox.has_work_for(home.name)  # first, as the work ends after its verdict
-        origins = {own: (series.time, "") for series in self._series() for own in series.anatomies}
+        origins = {own: (series.time, series.scan) for series in self._series() for own in series.anatomies}
         for scan in self.examination.scans():
             if (own := scan.volumes.get("anatomy")) and (own not in origins or scan.kind == "images"):
                 origins[own] = scan.began, scan.name
@@ -111,9 +113,13 @@ class Gallery:
         for content, (when, scan_name) in origins.items():
             if seen := glance(home, "anatomy", content):
                 verdict = self.verdict(content)
-                said = (verdict.mask, verdict.refusal, False) if verdict else ("", "", waiting)
-                shown.append(Shown(content, *seen, *said, when, scan_name))
+                mask, refusal = (verdict.mask, verdict.refusal) if verdict else ("", "")
+                shown.append(Shown(content, *seen, mask, refusal, waiting and not verdict, when, scan_name))
         return sorted(shown, key=_merit, reverse=True)
+
+    def merit(self) -> tuple[object, ...]:
+        """That of its best anatomy, by which galleries are compared."""
+        return next(map(_merit, self.anatomies()), ())
 
     def load(self, role: str, digest: str) -> Volume | None:
         """An anatomy, a proposal or a mask."""
@@ -170,7 +176,7 @@ class Gallery:
     def proposed(self) -> Current | None:
         """The best anatomy's proposal, if scans take one unasked."""
         best = next((own for own in self.anatomies() if own.proposal), None) if self.automatic else None
-        return best and Current(best.proposal, "automatic", best.time)
+        return Current(best.proposal, "automatic", best.time) if best else None
 
     @property
     def automatic(self) -> bool:
@@ -192,7 +198,7 @@ class Gallery:
         return known.digest
 
     def series(self, name: str) -> Series | None:
-        return self.folder and Series.read(self.folder / f"series-{name}.json")
+        return Series.read(self.folder / f"series-{name}.json") if self.folder else None
 
     def file_series(self, name: str, series: Series) -> None:
         """What an unfinished series gave earlier is deleted, unless something else has it."""
@@ -202,6 +208,22 @@ class Gallery:
         needed.update(own for scan in self.examination.scans() for own in scan.volumes.values())
         for content in set(before.anatomies if before else ()) - needed:
             discard(self._home(), "anatomy", content)
+
+    def thin(self) -> int:
+        """Delete the anatomies that no scan has used, with their proposals. Returns their number."""
+        used = {own for scan in self.examination.scans() for own in scan.volumes.values()}
+        unused = [shown.digest for shown in self.anatomies() if shown.digest not in used]
+        kept = (self._read("approved"), *self._series(), *map(self.verdict, used))
+        for content in unused:
+            self._discard(content, used | {own.mask for own in kept if own})
+        return len(unused)
+
+    def _discard(self, anatomy: str, needed: set[str]) -> None:
+        verdict = self.verdict(anatomy) or Verdict()
+        for role, content in (("anatomy", anatomy), ("mask", verdict.mask), ("tissues", verdict.tissues)):
+            if content and content not in needed:
+                discard(self._home(), role, content)
+        (self._home() / "gallery" / f"proposal-{anatomy}.json").unlink(missing_ok=True)
 
     def verdict(self, anatomy: str) -> Verdict | None:
         return self._read(f"proposal-{anatomy}")
@@ -215,6 +237,23 @@ class Gallery:
                 lacking.append(content)
         return next(iter(lacking), "")
 
+    def ask_for_proposals(self) -> None:
+        self.inbox.mark(f"{self._home().name}.{PROPOSALS}")
+
+    def is_at_work(self) -> bool:
+        return bool(self.examination.folder and self.inbox.has_work_for(self.examination.folder.name))
+
+    def expects_outline(self) -> bool:
+        return bool(self.examination.folder and self.inbox.has_outline_for(self.examination.folder.name))
+
+    def has_settled(self, role: str) -> bool:
+        """Whether the mask or the tissues have been made of a volume, whose series has not grown since."""
+        home = self.examination.folder
+        names = (name.partition(".")[2] for name in self.inbox.work() if home and name.startswith(home.name))
+        growing = {own for series in filter(None, map(self.series, names)) for own in series.anatomies}
+        volumes = (own.digest for own in self.anatomies() if not own.is_scout and own.digest not in growing)
+        return any(getattr(verdict, role) for verdict in filter(None, map(self.verdict, volumes)))
+
     def has_proposed(self, tissues: str) -> bool:
         verdicts = map(Verdict.read, self.folder.glob("proposal-*.json")) if self.folder else ()
         return any(verdict and verdict.tissues == tissues for verdict in verdicts)
@@ -225,13 +264,11 @@ class Gallery:
     def _laid_over(self, base: Current, outline: Current) -> Current:
         name = f"overlay-{digest((base.digest, outline.digest))[:32]}"
         if not (verdict := self._read(name)):
-            from recon_core.compartments.overlay import overlay
-
             under, over = self.load("mask", base.digest), self.load("mask", outline.digest)
             if not (under and over):
                 return outline
             try:
-                verdict = Verdict(mask=self.keep("mask", overlay(under, over)))
+                verdict = Verdict(mask=self.keep("mask", laid_over(under, over)))
             except InputError as error:
                 verdict = Verdict(refusal=f"The received outline could not be laid over the mask. {error}")
             self._write(name, verdict)
@@ -248,7 +285,7 @@ class Gallery:
         return self.examination.folder
 
     def _read(self, name: str) -> Verdict | None:
-        return self.folder and Verdict.read(self.folder / f"{name}.json")
+        return Verdict.read(self.folder / f"{name}.json") if self.folder else None
 
     def _write(self, name: str, record: Stored) -> None:
         record.write(self._home() / "gallery" / f"{name}.json", sync=True)
@@ -256,11 +293,9 @@ class Gallery:
 
 
 def galleries(examination: Examination, automatic: bool) -> list[Gallery]:
-    """Those that serve its scans: its own, and that of the images in its frame if they tell more or less of
-    the same patient.
-    """
-    other = examination.imaged() or examination.twin()
-    return [Gallery(own, automatic) for own in (examination, other) if own and own.folder]
+    """Those that serve its scans: its own, and those in its frame that tell more or less of its patient."""
+    others = [imaged] if (imaged := examination.imaged()) else examination.twins()
+    return [Gallery(own, automatic) for own in (examination, *others) if own.folder]
 
 
 def _merit(shown: Shown) -> tuple[object, ...]:

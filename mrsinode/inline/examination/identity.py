@@ -15,6 +15,7 @@ class Identity(Stored):
     key: str
     exam: dict[str, str]
     imaged: bool = False  # whether it is that of DICOM images
+    outlined: bool = False  # or of a DICOM mask
 
 
 def plain_patient(exam: Exam) -> tuple[str, str]:

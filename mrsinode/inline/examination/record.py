@@ -54,15 +54,16 @@ class Examination:
                 return identity.key
         return plain
 
-    def note_activity(self, *, imaged: bool = False) -> None:
-        """Keep whose it is, and move it up in `recent`. With `imaged`, `exam` is that of DICOM images."""
+    def note_activity(self, *, imaged: bool = False, outlined: bool = False) -> None:
+        """Keep whose it is, and move it up in `recent`. With `imaged`, `exam` is that of DICOM images,
+        and with `outlined` that of a DICOM mask.
+        """
         if not self.folder:
             return
         known = Identity.read(self.folder / IDENTITY)
-        if not known or (imaged and not known.imaged):
-            Identity(exam=asdict(self.exam), imaged=imaged, key=self.key).write(
-                self.folder / IDENTITY, sync=imaged
-            )
+        if not known or (imaged and not known.imaged) or (outlined and not self.has_received()):
+            identity = Identity(exam=asdict(self.exam), imaged=imaged, outlined=outlined, key=self.key)
+            identity.write(self.folder / IDENTITY, sync=imaged or outlined)
         with suppress(OSError):
             os.utime(self.folder)
 
@@ -91,16 +92,16 @@ class Examination:
         found = (find(self.output, folder.name) for folder in self._in_frame() if folder != self.folder)
         return list(filter(None, found))
 
-    def twin(self) -> "Examination | None":
-        """That of the DICOM images in its frame, if nothing there speaks of a second patient."""
+    def twins(self) -> list["Examination"]:
+        """Those in its frame that have received DICOM, if nothing there speaks of a second patient."""
         others = self.others_in_frame()
         if not all(may_be_one(a.exam, b.exam) for a, b in combinations([self, *others], 2)):
-            return None
-        return next((other for other in others if other.has_images()), None)
+            return []
+        return [other for other in others if other.has_received()]
 
-    def has_images(self) -> bool:
+    def has_received(self) -> bool:
         identity = self.folder and Identity.read(self.folder / IDENTITY)
-        return bool(identity and identity.imaged)
+        return bool(identity and (identity.imaged or identity.outlined))
 
     def imaged(self) -> "Examination | None":
         """For scans that name no patient: the only other examination in their frame, if it has images."""

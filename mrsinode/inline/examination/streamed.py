@@ -7,11 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from mrsinode.inline.examination.gallery import MIN_VOLUME_SLICES
 from mrsinode.inline.examination.volumes import Known
 from protocols.mrd.image import Image
 from protocols.server import MAX_IMAGE_BYTES
+from readers.masks.structures import tidy
 from readers.siemens.converted import table_mm
 from readers.tissues import from_labels
+from recon_core import DISCLAIMER
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, as_shape, stack_slices
 from recon_core.model.header import Header
@@ -19,7 +22,8 @@ from recon_core.model.plausible import misread
 from recon_core.model.volume import Volume, as_labels
 
 MAX_UNMARKED_LABELS = 32
-MAX_SLICES = 1024
+MAX_SLICES, MAX_STACKS = 1024, 8
+IGNORED = "An image in the stream is not a label image, and was ignored. Mark a mask as DataRole Mask."
 Warn = Callable[[str], None]
 
 
@@ -65,6 +69,7 @@ class Stack:
         grid = grids[0] if len(grids) == 1 else stack_slices(grids)
         values, name = np.concatenate([image.data[0] for image in images]).T, f"The streamed {self.role}"
         if self.role == "anatomy":
+            name = tidy(" ".join(images[0].meta.get("SeriesDescription", ())))[:64] or name
             return Volume(np.nan_to_num(np.abs(values).astype(np.float32), posinf=0), grid.affine, name)
         names = _label_names(images[0])
         notes = tuple(misread("The text of the label names", names.values()))
@@ -74,15 +79,42 @@ class Stack:
         return from_labels(labels) if self.role == "tissues" else labels
 
 
+class Pictures:
+    """Anatomical images, in a stack for each series and orientation. The oldest make way at the limits."""
+
+    def __init__(self) -> None:
+        self.stacks: list[Stack] = []
+
+    def add(self, image: Image) -> None:
+        stack = next((own for own in self.stacks if _continues(own, image)), None) or Stack("anatomy")
+        stack.add(image)
+        self.stacks = [*(own for own in self.stacks if own is not stack), stack]
+        while len(self.stacks) > MAX_STACKS or (len(self.stacks) > 1 and self._bytes() > MAX_IMAGE_BYTES):
+            del self.stacks[0]
+
+    def _bytes(self) -> int:
+        return sum(image.data.nbytes for stack in self.stacks for image in stack.images.values())
+
+    def all(self, stated: Header, warn: Warn) -> list[Known]:
+        """The latest first, but volumes before scouts."""
+        found: list[Known] = []
+        for stack in reversed(self.stacks):
+            try:
+                found += filter(None, [stack.known(stated, warn)])
+            except InputError as error:
+                warn(f"The anatomy in the stream was not used. {error}")
+        return sorted(found, key=lambda known: min(known.volume.data.shape) < MIN_VOLUME_SLICES)
+
+
 class Streamed:
     """An unmarked series is a mask if all its images look like labels.
 
-    Any other counts as anatomy, but only in a session without readouts.
+    Any other counts as anatomy, but in a session with readouts only with `takes_unmarked`.
     """
 
-    def __init__(self) -> None:
-        self.mask, self.anatomy, self.tissues = Stack("mask"), Stack("anatomy"), Stack("tissues")
-        self.like_mask, self.unmarked = Stack("mask"), Stack("anatomy")
+    def __init__(self, takes_unmarked: bool = False) -> None:
+        self.mask, self.anatomy, self.tissues = Stack("mask"), Pictures(), Stack("tissues")
+        self.like_mask, self.unmarked, self.takes_unmarked = Stack("mask"), Pictures(), takes_unmarked
         self.count = 0
         self._pictures: set[object] = set()  # the series that have shown that they are no labels
 
@@ -93,6 +125,8 @@ class Streamed:
     def add(self, image: Image, warn: Warn) -> bool:
         """Whether the image bears on this session's scan."""
         self.count += 1
+        if DISCLAIMER in " ".join(image.meta.get("ImageComments", ())):  # one of our own results
+            return False
         is_plain = len(image.data) == 1 and image.data.size > 0
         is_real = is_plain and image.data.dtype.kind != "c"
         if is_plain and _is_marked(image, "anatom"):
@@ -107,9 +141,8 @@ class Streamed:
         elif is_real and _looks_like_labels(image) and not self._is_of_pictures(image):
             self.like_mask.add(image)
         else:
-            warn(
-                "An image in the stream is not a label image, and was ignored. Mark a mask as DataRole Mask."
-            )
+            if not (self.takes_unmarked and is_plain):
+                warn(IGNORED)
             return is_plain and self._add_picture(image)
         return True
 
@@ -126,7 +159,7 @@ class Streamed:
             for own in (*blank, image):
                 self.unmarked.add(own)
         except InputError:
-            self.unmarked = Stack("anatomy")
+            self.unmarked = Pictures()
         return bool(blank)
 
     def known(self, role: str, stated: Header, warn: Warn, *, alone: bool = False) -> Known | None:
@@ -138,12 +171,19 @@ class Streamed:
             )
         if role == "tissues":
             return self.tissues.known(stated, warn)
-        stack = self.unmarked if alone and not self.anatomy.images else self.anatomy
-        try:
-            return stack.known(stated, warn) if role == "anatomy" else None
-        except InputError as error:
-            warn(f"The anatomy in the stream was not used. {error}")
-            return None
+        pictures = self.unmarked if alone and not self.anatomy.stacks else self.anatomy
+        return next(iter(pictures.all(stated, warn)), None) if role == "anatomy" else None
+
+    def anatomies(self, stated: Header, warn: Warn) -> list[Known]:
+        """All that may be segmented, marked or not."""
+        return self.anatomy.all(stated, warn) or self.unmarked.all(stated, warn)
+
+
+def _continues(stack: Stack, image: Image) -> bool:
+    first = next(iter(stack.images.values()))
+    return _series(first) == _series(image) and np.allclose(
+        first.placement[3:], image.placement[3:], atol=1e-3
+    )
 
 
 def _series(image: Image) -> object:

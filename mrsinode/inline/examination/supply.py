@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from time import monotonic, sleep
 
-from mrsinode.inline.examination.gallery import Current, Gallery, galleries
+from mrsinode.inline.examination.gallery import Current, Gallery, Series, galleries
 from mrsinode.inline.examination.record import UID, Examination, digest
 from mrsinode.inline.examination.sketch import MaskSource
 from mrsinode.inline.examination.streamed import Streamed, Warn
@@ -15,6 +16,9 @@ from mrsinode.offline.identity import is_other_patient
 from recon_core.errors import InputError
 from recon_core.model.header import Exam, Header
 
+NOT_READY = "it was not ready in time."
+AWAIT_S, AWAIT_POLL_S = 20.0, 0.05  # for a mask that is being read or made
+
 
 def mask_in_folder(folder: Path | None, exam: Exam) -> Path | None:
     """The file that is named after the scan's frame of reference."""
@@ -23,6 +27,10 @@ def mask_in_folder(folder: Path | None, exam: Exam) -> Path | None:
         return None
     names = [f"{stem}{suffix}" for stem in (uid, f"{uid}/mask") for suffix in (".nii", ".nii.gz")]
     return next((folder / name for name in names if (folder / name).is_file()), None)
+
+
+def _unsaid(text: str) -> None:
+    """For a second look, whose warnings the first has given."""
 
 
 class Supply:
@@ -53,13 +61,17 @@ class Supply:
                 return known
             own = None if self.entry.source and role == "mask" else own
         if role == "mask" and not self._fixed and (known := self._chosen(own, warn)):
-            return known
+            is_alone = known.source == "received" and not known.volume.automatic
+            return self._over_automatic(known, warn) if is_alone else known
         if known := own or self._as_before(role):
             return known
         if self._fixed and role not in self._earlier:
             return None
         if known := self._from_folder(role, warn):
             return known
+        return self._from_server_or_record(role, warn, is_water)
+
+    def _from_server_or_record(self, role: str, warn: Warn, is_water: bool) -> Known | None:
         earlier = self._from_record(role)
         refusals: list[str] = []
         if earlier and is_water and not self.site.settings.any_exam:
@@ -67,11 +79,14 @@ class Supply:
             self.entry.reserved.pop(role, None)
             return earlier
         known = self._from_server(role, warn, refusals.append)
+        known = self._over_automatic(known, warn) if known and role == "mask" else known
         if known and known.claim and earlier and earlier.digest != known.digest:
             warn(
                 f"{self.site.files[role].label} has changed since scan {earlier.scan} of this examination. "
                 "Check that it is not the next patient's."
             )
+        if earlier and role == "tissues" and earlier.volume.automatic and role in self.site.automatic:
+            earlier = None  # a better anatomy may have come since
         known = known or earlier or self._automatic(role, warn)
         for refusal in () if known else refusals:
             warn(refusal)
@@ -96,6 +111,8 @@ class Supply:
         """What was approved or sent for this examination, unless the scan brings a newer mask."""
         self._seen = self._galleries()
         self._stamps = [gallery.stamp() for gallery in self._seen]
+        if any(gallery.expects_outline() for gallery in self._seen):
+            warn("A mask that was received was not used: it had not been read in time.")
         try:
             found = [(gallery, mask) for gallery in self._seen if (mask := gallery.chosen())]
         except OSError as error:
@@ -122,20 +139,80 @@ class Supply:
         """The proposal for the best anatomy that has one."""
         if role not in self.site.automatic:
             return None
+        if anatomy := self._unfiled_anatomy():
+            try:
+                return replace(
+                    self.site.segmenter.segmented(role, anatomy), claim=anatomy.claim, source="automatic"
+                )
+            except InputError as error:
+                warn(f"--{role} auto gave nothing: {error}")
+                return None
         reasons = []
-        for gallery in self._galleries():
+        for gallery in sorted(self._galleries(), key=Gallery.merit, reverse=True):
             for shown in gallery.anatomies():
                 verdict = gallery.verdict(shown.digest)
-                if not verdict:
-                    reasons.append("it was not ready in time.")
-                elif content := verdict.mask if role == "mask" else verdict.tissues:
+                if verdict and (content := getattr(verdict, role)):
                     if known := self._load(gallery.examination, role, content):
                         return replace(known, source="automatic")
                 else:
-                    reasons.append(verdict.refusal or verdict.tissues_refusal)
+                    refusal = verdict and (verdict.refusal or verdict.tissues_refusal)
+                    reasons.append(refusal or NOT_READY)
+            reasons += [NOT_READY] if gallery.is_at_work() else gallery.problems()
         reason = next(filter(None, reasons), "no anatomical images of this examination have arrived.")
         warn(f"--{role} auto gave nothing: {reason}")
         return None
+
+    def _unfiled_anatomy(self) -> Known | None:
+        """The scan's anatomy, unless it is in a gallery. The server's file is not, until it is claimed."""
+        if own := self.streamed.anatomies(self.stated, _unsaid):
+            return None if self.examination.folder else own[0]
+        return self._from_server("anatomy", _unsaid, _unsaid)
+
+    def _over_automatic(self, outline: Known, warn: Warn) -> Known:
+        if not (base := self._automatic("mask", warn if outline.source == "file" else _unsaid)):
+            return outline
+        try:
+            made = self.site.segmenter.laid_over(base, outline)
+        except InputError as error:
+            warn(f"The outline could not be laid over the automatic mask, and was used alone. {error}")
+            return outline
+        return replace(outline, volume=made.volume, digest=made.digest) if made.volume.automatic else outline
+
+    def file_images(self) -> None:
+        """Put the stream's anatomies in the gallery, and have masks proposed for any that lack one."""
+        if not (self.site.proposes and self.examination.folder) or self.entry.source:
+            return
+        own, name = Gallery(self.examination), self.entry.name
+        series = Series(time=self.entry.began, objects=self.streamed.count, scan=name)
+        with suppress(OSError):  # the scan goes on, and is told if it lacks a mask
+            if series.objects != getattr(own.series(name), "objects", 0):
+                found = self.streamed.anatomies(self.stated, series.problems.append)
+                series.anatomies = [own.keep("anatomy", known.volume) for known in found]
+                if series.anatomies or series.problems:
+                    own.file_series(name, series)
+            for gallery in self._galleries():
+                if gallery.unjudged(tissues="tissues" in self.site.automatic):
+                    gallery.ask_for_proposals()
+                    self.site.inbox_changed.set()
+
+    def await_gallery(self, wanted: Mapping[str, Known | None]) -> bool:
+        """Wait for what is being made for these roles, in place of what they have. Returns whether it did."""
+        if self._fixed or self.entry.source:
+            return False
+        serving, deadline, waited = self._galleries(), monotonic() + AWAIT_S, False
+        while monotonic() < deadline and any(self._expects(serving, *pair) for pair in wanted.items()):
+            sleep(AWAIT_POLL_S)
+            waited = True
+        return waited
+
+    def _expects(self, serving: list[Gallery], role: str, known: Known | None) -> bool:
+        if role == "mask" and any(gallery.expects_outline() for gallery in serving):
+            return True
+        if role not in self.site.automatic or not any(gallery.is_at_work() for gallery in serving):
+            return False
+        if known and (known.source in ("approved", "stream") or (known.scan and not known.volume.automatic)):
+            return False
+        return not any(gallery.has_settled(role) for gallery in serving)
 
     def _from_folder(self, role: str, warn: Warn) -> Known | None:
         exam = self.examination.exam
@@ -198,10 +275,16 @@ class Supply:
         return replace(known, claim=claim)
 
     def _from_record(self, role: str) -> Known | None:
-        for gallery in self._galleries():
+        serving = self._galleries()
+        if role == "anatomy":
+            serving.sort(key=Gallery.merit, reverse=True)
+        for gallery in serving:
             for content, scan, source in self._recorded(gallery, role):
-                if scan != self.entry.name and (known := self._load(gallery.examination, role, content)):
-                    return replace(known, scan=scan, source=source)
+                is_own = scan == self.entry.name
+                if is_own and not (role == "anatomy" and self.site.proposes):
+                    continue
+                if known := self._load(gallery.examination, role, content):
+                    return replace(known, scan="" if is_own else scan, source=source)
         return None
 
     def _recorded(self, gallery: Gallery, role: str) -> list[tuple[str, str, MaskSource]]:

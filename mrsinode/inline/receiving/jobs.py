@@ -3,16 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
+from mrsinode.inline.examination.automatic import segmented
 from mrsinode.inline.examination.gallery import Gallery, Series, Verdict
 from mrsinode.inline.examination.inbox import OUTLINE, PROPOSALS
 from mrsinode.inline.examination.record import find
 from mrsinode.inline.receiving.assembly import assemble, series_title
 from readers.dicom.files import load, parsing
 from readers.masks import read_mask
-from readers.tissues import from_labels
 from recon_core.errors import InputError
 from recon_core.model.volume import Volume
-from recon_core.segmentation.head import segment_head
 
 
 def do(output: Path, work: str, anatomy: str = "") -> None:
@@ -63,9 +62,7 @@ def _propose(gallery: Gallery, content: str) -> None:
     try:
         if not (anatomy := gallery.load("anatomy", content)):
             raise InputError("The image can no longer be read. Send it again.")
-        head = segment_head(anatomy, tissues=role == "tissues")
-        head = replace(head, name=f"The automatic {role} of “{anatomy.name}”", exam=anatomy.exam)
-        setattr(verdict, role, gallery.keep(role, from_labels(head) if role == "tissues" else head))
+        setattr(verdict, role, gallery.keep(role, segmented(role, anatomy)))
     except InputError as error:
         verdict.refuse(str(error))
     gallery.file_verdict(content, verdict)

@@ -66,7 +66,7 @@ class Reception:
             text = f"The examination is past {limit}. Send only the anatomy, or see --max-exam-mb."
             _show(examination, "full", f"Images or masks were refused. {text}")
             raise Refusal(NO_ROOM, text)
-        examination.note_activity(imaged=not is_mask)
+        examination.note_activity(imaged=not is_mask, outlined=is_mask)
         folder.mkdir(exist_ok=True)
         self.inbox.mark(name)  # before, for a kill; and after, as work that is under way may strike it
         move(path, target)
@@ -87,9 +87,9 @@ class Reception:
                     "A mask in this frame of reference was refused: it is another patient's.",
                 )
             raise Refusal(UNUSABLE, "The mask is another patient's than its frame of reference. Check it.")
-        return stated.twin() or (
-            others[0] if len(others) == 1 and can_compare(others[0].exam, stated.exam) else stated
-        )
+        if len(others) == 1 and can_compare(others[0].exam, stated.exam):
+            return others[0]
+        return next(iter(stated.twins()), stated)
 
     def _tally_with(self, home: str, path: Path, target: Path) -> tuple[int, int]:
         if monotonic() > self._counted_at + RECOUNT_S:

@@ -62,6 +62,12 @@ class Figures(Collector):
         yield _gauge("queue_oldest_seconds", "The wait of the oldest pending object.", queue["oldest_s"] or 0)
         yield _gauge("queue_failing", "1 if the last C-STORE left objects waiting.", bool(queue["trouble"]))
         yield _gauges("results_unsent", "Results that are not in the outbox yet.", "state", results)
+        received = status["received"]
+        yield _gauge("received_series", "Series and masks kept as they came by C-STORE.", received["series"])
+        yield _gauge(
+            "received_waiting", "Series to assemble, and examinations to segment.", received["waiting"]
+        )
+        yield _gauge("received_refused", "DICOM objects and associations refused.", received["refused"])
         yield _gauge("disk_free_bytes", "Room on the output folder's disk.", disk["free_bytes"])
         yield _gauge("disk_size_bytes", "The size of that disk.", disk["total_bytes"])
         yield _gauge("disk_used_ratio", "The share of it that is used.", disk["used_share"])

@@ -2,6 +2,8 @@
 
 A session's results and its spool go first, each in its own time. Its entry follows, then its sketch, and an
 examination's folder with its last sketch. Each step leaves a state that the next sweep can go on from.
+
+What was received counts as raw data. Masks, and the anatomies that scans have used, stay with the record.
 """
 
 import math
@@ -13,6 +15,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
+from mrsinode.inline.examination.gallery import Gallery
+from mrsinode.inline.examination.inbox import Inbox
+from mrsinode.inline.examination.record import find
 from mrsinode.inline.examination.sketch import Sketch
 from mrsinode.inline.journal import Entry, Journal
 from mrsinode.inline.site import NodeSettings
@@ -37,6 +42,7 @@ class Sweep:
         self.journal, self.spools = Journal(self.output), self.output / "spool"
         asked = [days for days in (settings.keep_failed_days, settings.keep_results_days) if days is not None]
         self.is_on, self._record_days = bool(asked), next(iter(asked), None)
+        self.inbox = Inbox(self.output)
         self.deleted: Counter[str] = Counter()
 
     def spooled(self) -> list[str]:
@@ -54,8 +60,15 @@ class Sweep:
             yield
         claims = (self.output / name for name in names_in(self.output) if name.startswith(".claims-"))
         self._clear_leftovers([self.output, self.journal.folder, self.output / "outbox", *claims])
+        self._clear_leftovers([self.inbox.folder])
+        for name in self.inbox.series():
+            with suppress(OSError):
+                self._expire_received(name)
+            yield
         for key, folder in self._examinations.items():
-            self._clear_leftovers([folder / "scans", folder / "volumes"])
+            self._clear_leftovers([folder / "scans", folder / "volumes", folder / "gallery"])
+            with suppress(OSError):
+                self._expire_gallery(key, folder)
             if self.is_on:
                 with suppress(OSError):
                     self._expire_examination(key, folder)
@@ -151,11 +164,51 @@ class Sweep:
         return list(filter(None, map(Sketch.read, folder.glob("scans/*.json")))) if folder else []
 
     def _is_active(self, key: str) -> bool:
-        """Whether the examination had a session of late, or has one that is still to be finished."""
+        """Whether the examination had a session, images or a mask of late, or has a session to finish."""
+        if self.now - self._gallery_changed(key) < ACTIVE_S:
+            return True
         if any(self.now - sketch.began < ACTIVE_S for sketch in self._sketches(key)):
             return True
         unfinished = filter(None, map(self.journal.read, self.journal.unfinished()))
         return bool(key) and any(entry.examination[:16] == key[:16] for entry in unfinished)
+
+    def _gallery_changed(self, key: str) -> float:
+        folder = self._examinations.get(key[:16])
+        return (
+            max((path.stat().st_mtime for path in folder.glob("gallery/*.json")), default=0) if folder else 0
+        )
+
+    def _is_stale(self, then: float, key: str) -> bool:
+        return self._is_past(then, max(self.settings.keep_days, ACTIVE_S / DAY_S)) and not self._is_active(
+            key
+        )
+
+    def _expire_received(self, name: str) -> None:
+        home, folder = name.partition(".")[0], self.inbox.folder / name
+        is_orphan = not (self.output / "examinations" / home).exists()
+        if is_orphan or self._is_stale(folder.stat().st_mtime, home[-16:]):
+            shutil.rmtree(folder)
+            self.inbox.strike(name)
+            self.deleted["received series"] += 1
+
+    def _expire_gallery(self, key: str, folder: Path) -> None:
+        """The anatomies that no scan used; and the whole of an examination that never had a session."""
+        if not ((changed := self._gallery_changed(key)) and self._is_stale(changed, key)):
+            return
+        if any(name.startswith(folder.name) for name in self.inbox.series()):
+            return
+        if not names_in(folder / "scans", ".json"):
+            self._remove(folder)
+        elif examination := find(self.output, folder.name):
+            self.deleted.update({"anatomies": count} if (count := Gallery(examination).thin()) else {})
+
+    def _remove(self, folder: Path) -> None:
+        for name in self.inbox.series():
+            if name.startswith(folder.name):
+                shutil.rmtree(self.inbox.folder / name)
+                self.inbox.strike(name)
+        shutil.rmtree(folder)
+        self.deleted["examinations"] += 1
 
     def _may_serve(self, entry: Entry) -> bool:
         kinds = [sketch.kind for sketch in self._sketches(entry.examination) if sketch.name == entry.name]
@@ -178,7 +231,7 @@ class Sweep:
     def _expire_examination(self, key: str, folder: Path) -> None:
         names = names_in(folder / "scans", ".json")
         gone = [name for name in names if not self.journal.path(name).exists() and self._is_empty(name)]
-        if names and not gone:
+        if (names and not gone) or (not names and self._gallery_changed(key)):  # which goes by --keep-days
             return
         # A mask is stored ahead of its sketch.
         fresh = not names and any(
@@ -187,8 +240,7 @@ class Sweep:
         if fresh or self._is_active(key):
             return
         if len(gone) == len(names):
-            shutil.rmtree(folder)
-            self.deleted["examinations"] += 1
+            self._remove(folder)
             return
         for name in gone:
             (folder / "scans" / f"{name}.json").unlink()
