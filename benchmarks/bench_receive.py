@@ -34,7 +34,9 @@ def node() -> Iterator[tuple[Path, int, int]]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         dicom_port = probe.getsockname()[1]
     with tempfile.TemporaryDirectory() as folder, server("-o", folder, "--dicom-port", dicom_port) as port:
-        while subprocess.run([_dcmtk("echoscu"), "-q", "127.0.0.1", str(dicom_port)]).returncode:
+        while subprocess.run(
+            [_dcmtk("echoscu"), "127.0.0.1", str(dicom_port)], capture_output=True
+        ).returncode:
             time.sleep(0.1)
         yield Path(folder), port, dicom_port
 

@@ -14,6 +14,7 @@ from time import monotonic
 from typing import Protocol
 
 from pydicom import Dataset, uid
+from pydicom.charset import default_encoding
 from pydicom.pixels import get_decoder
 from pynetdicom.dsutils import create_file_meta, encode_file_meta
 
@@ -138,7 +139,7 @@ class Receiver:
             return response
         if (instance := command.get_item("AffectedSOPInstanceUID")) is not None:  # unparsed, so as it came
             response[instance.tag] = instance
-            response.set_original_encoding(True, True, response._character_set)
+            response.set_original_encoding(True, True, default_encoding)
         pieces = association.data()
         try:
             self._store(context, pieces)
