@@ -146,7 +146,8 @@ class Gate:
         if path == "/" and (request.method == "POST" or "token" in request.query_params):
             return await self._sign_in(request)
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and self.rules.is_token(bearer.strip()):
+        bearer = bearer.encode("latin-1").decode(errors="replace").strip()  # headers come as Latin-1
+        if scheme.lower() == "bearer" and self.rules.is_token(bearer):
             return None
         if _same(request.cookies.get(self.cookie, ""), self._key):
             return None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from gadgets.chain.values import per_axis
 from mrsinode.inline.console.files import RESULT_FILES
 from mrsinode.inline.console.plans import plans_of
-from mrsinode.inline.console.slabs import Slab, slab_of_running, slab_of_scan
+from mrsinode.inline.console.slabs import slab_of_running, slab_of_scan
 from mrsinode.inline.examination.gallery import Gallery
 from mrsinode.inline.examination.record import Examination, recent
 from mrsinode.inline.examination.sketch import Sketch
@@ -19,10 +19,10 @@ from mrsinode.inline.running import Running
 from mrsinode.inline.upkeep.layout import names_in, summary_of
 from mrsinode.inline.upkeep.ledger import Brief
 from mrsinode.inline.upkeep.status import Monitor
-from mrsinode.offline.identity import names_a_patient
 from mrsinode.results.staging import SUMMARY
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Shape, as_shape
+from recon_core.model.header import Exam
 
 if TYPE_CHECKING:
     from mrsinode.inline.node import Node
@@ -115,12 +115,13 @@ def _listed(
     times = [brief.began for brief in briefs[-1:]]
     if examination and examination.folder:
         times.append(_changed_ns(examination.folder) / 1e9)
-    exam = examination.exam if examination and names_a_patient(examination.exam) else None
+    exam = examination.exam if examination else Exam()
+    patient = {"name": exam.patient_name, "id": exam.patient_id, "born": exam.birth_date}
     return {
         "name": name,
         "has_record": examination is not None,
-        "patient": exam and {"name": exam.patient_name, "id": exam.patient_id, "born": exam.birth_date},
-        "study": examination.exam.study_description if examination else "",
+        "patient": patient if exam.patient_name.strip("^= ") or exam.patient_id.strip() else None,
+        "study": exam.study_description,
         "time": max(times, default=0),
         "is_running": any(brief.name in running for brief in briefs),
     }
@@ -140,7 +141,7 @@ def _images(members: list[Examination]) -> Json:
 
 
 def _scan(brief: Brief, sketch: Sketch | None, running: Running | None) -> Json:
-    slab: Slab | None = slab_of_running(running) if running else sketch and slab_of_scan(sketch)
+    slab = slab_of_running(running) if running else slab_of_scan(sketch) if sketch else None
     header = running.header if running else None
     return {
         "name": brief.name,

@@ -14,6 +14,7 @@ const SOURCES = {
 /** Sends `changed` when the board or what is drawn on it does, and `moved` with the crosshair. */
 export class Editor extends EventTarget {
   examination = null;
+  chosen = {};  // the anatomy and the start that the operator has asked for
   edits = 0;  // since the board was opened or approved
 
   constructor(refresh) {
@@ -30,6 +31,7 @@ export class Editor extends EventTarget {
     $('anatomy').onchange = () => this.#reopen({anatomy: $('anatomy').value});
     $('start').onchange = () => this.#reopen({start: $('start').value});
     window.addEventListener('beforeunload', event => this.isChanged && event.preventDefault());
+    this.#take(null);
   }
 
   get board() { return this.tools.board; }
@@ -210,7 +212,7 @@ export class Editor extends EventTarget {
   #show() {
     const {anatomies = [], problems = [], mask} = this.examination ?? {}, image = this.#image;
     offer($('anatomy'), anatomies.map(own => [own.digest, `${own.name} (${own.shape.join('×')})`]), image?.digest);
-    offer($('start'), this.#starts.map(own => own.slice(0, 2)), this.#start?.[0]);
+    offer($('start'), this.#starts.map(([key, text]) => [key, text.replace(/^the /, '')]), this.#start?.[0]);
     const notes = [
       ['quiet', image?.pending && 'Proposing a mask…'],
       ['warn', image?.refusal && `No mask is proposed. ${image.refusal}`],

@@ -42,6 +42,8 @@ export class Planning {
     }
     this.plans = examination?.plans ?? [];
     const placed = (examination?.scans ?? []).filter(scan => scan.slab && !scan.repeat_of);
+    if (placed[0]?.name !== this.newest) this.planned = null;  // a scan has begun, and its slab is the news
+    this.newest = placed[0]?.name;
     this.choices = [...placed.filter(scan => voxels(scan.slab) > 1), ...placed.filter(scan => voxels(scan.slab) === 1)];
     this.#show();
   }
@@ -80,8 +82,11 @@ export class Planning {
   #show() {
     const slab = this.#slab, scan = this.#scan, {tools, board} = this.editor;
     const scans = this.choices.map(own => [own.name, `${clock(own.time)} ${own.protocol || 'Scan'}`]);
-    offer($('slab'), [...scans, [ENTERED, 'Entered by hand']], scan?.name ?? ENTERED);
-    $('entered').hidden = Boolean(scan);
+    const plan = this.#chosenPlan, planned = plan ? [[plan.name, `That of the plan of ${clock(plan.time)}`]] : [];
+    offer($('slab'), [...planned, ...scans, [ENTERED, 'Entered by hand']], plan?.name ?? scan?.name ?? ENTERED);
+    $('entered').hidden = Boolean(plan ?? scan);
+    $('central').hidden = Boolean(plan);
+    $('plan-draft').hidden = !(plan && this.editor.isChanged);
     say($('slab-about'), ...this.#about);
     if (slab && !this.hasEncodes) $('encodes').value = sizes(scan?.central ?? slab.matrix, scan?.central ? Infinity : CENTRAL);
     if (slab && !this.hasPlanEncodes) $('plan-encodes').value = sizes(slab.matrix, PLANNED);
@@ -102,7 +107,7 @@ export class Planning {
 
   get #about() {
     const slab = this.#slab, scan = this.#scan;
-    if (this.#chosenPlan) return ['quiet', 'The slab and the figures are those of the plan ticked below.'];
+    if (this.#chosenPlan) return ['quiet', 'With the encodes of the plan that is ticked below.'];
     if (!scan) return this.mistake ? ['fault', this.mistake] : ['quiet', 'Not from a scan: enter it as on the scanner.'];
     return ['quiet', [
       `${slab.matrix.join('×')} in ${slab.fov_mm.map(mm => +mm.toFixed(1)).join('×')} mm`, slab.nucleus,
@@ -157,8 +162,7 @@ export class Planning {
     try {
       const {plan} = await post(`/api/examinations/${name}/plan`, {...await this.#question(), target, encodes: $('plan-encodes').value});
       if (name === this.name) this.planned = plan;
-      const isDraft = name === this.name && this.editor.isChanged;
-      say($('plan-message'), 'warn', isDraft ? 'It is for the drawing as it stood. Approve that before the scan.' : '');
+      say($('plan-message'));
     } catch (error) {
       if (name === this.name) say($('plan-message'), 'fault', error.message);
     }
@@ -174,7 +178,7 @@ export class Planning {
         onchange: () => this.#choose({planned: tick.checked ? plan.name : null}),
       });
       const text = `${clock(plan.time)} ${plan.targets.join(', ')}, ${plan.encodes.filter(n => n > 1).join('×')} for ${methodName(plan.method)}: `
-        + `leakage × ${plan.leakage_ratio.toFixed(2)} and noise × ${plan.noise_ratio.toFixed(2)} of the central encodes'`;
+        + `leakage × ${plan.leakage_ratio.toFixed(2)} and noise × ${plan.noise_ratio.toFixed(2)} against central encodes`;
       return element(
         'li', {}, element('label', {}, tick, text),
         element('div', {className: 'row'}, link('encodes.txt', 'Table'), link('encodes.json', 'JSON'), link('report.html', 'Report')),
