@@ -1,5 +1,6 @@
 """Brain, scalp and tissues from a T1-weighted image of a head, by intensity and shape alone.
 
-`head.segment_head` is the whole of it. It works on the coarse grid of `lattice`, divides by the coil's
-`shading`, finds the `brain`, and refuses what `checks` does not take for a T1-weighted head.
+`head.segment_head` is the whole of it. On the coarse grid of `lattice` it finds the `skin`, then the coil's
+`shading` and the `brain` in turn, by `flooding`, and adds `lesions`. `checks` refuses what is no T1-weighted
+head, and `matter` divides the brain into tissues. No step needs to know which way up the head is.
 """

@@ -14,12 +14,20 @@ def coarse_shape(shape: tuple[int, ...], spacing: np.ndarray) -> tuple[int, ...]
 
 def resampled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """On another grid over the same extent: means where it is coarser, and linear where it is finer."""
+    if values.flags.f_contiguous and not values.flags.c_contiguous:  # as NIfTI has it: spare a slow copy
+        return np.ascontiguousarray(resampled(values.T, shape[::-1]).T)
     values = values.astype(np.float32, copy=False)
     for axis in np.argsort(np.divide(shape, values.shape)):
         if shape[axis] != values.shape[axis]:
             weights = _weights(values.shape[axis], shape[axis])
-            values = np.moveaxis(np.tensordot(weights, values, (1, axis)), 0, axis)
+            values = _along(weights, values, axis)
     return np.ascontiguousarray(values)
+
+
+def _along(weights: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
+    if axis == 0:
+        return np.tensordot(weights, values, 1)
+    return weights @ values if axis == 1 else values @ weights.T
 
 
 def _weights(old: int, new: int) -> np.ndarray:

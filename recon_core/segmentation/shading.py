@@ -4,20 +4,24 @@ from itertools import product
 
 import numpy as np
 
-SAMPLES = 20_000
+SAMPLES = 12_000
 ROUNDS = 12
 RIDGE = 1e-5  # keeps terms that the samples do not determine near zero
 
 
 def shading(
-    image: np.ndarray, where: np.ndarray, degree: int, spacing: np.ndarray, width: float
+    image: np.ndarray, where: np.ndarray, degree: int, spacing: np.ndarray, width: float, lean: float = 0.3
 ) -> np.ndarray:
     """The smooth level of the commonest bright tissue in `where`, which in a brain is white matter.
 
-    Voxels whose logarithm is further than about `width` from that level have no say.
+    Voxels whose logarithm is further than about `width` from that level have no say, and darker ones have
+    `lean` times the say of brighter ones.
     """
-    points = np.argwhere(where & (image > 0))
-    points = points[np.random.default_rng(0).permutation(len(points))[:SAMPLES]]
+    indices = np.flatnonzero(where & (image > 0))
+    if not len(indices):
+        return np.ones_like(image)
+    indices = np.random.default_rng(0).choice(indices, min(SAMPLES, len(indices)), replace=False)
+    points = np.transpose(np.unravel_index(indices, image.shape))
     powers = []
     for n, mm, own in zip(image.shape, spacing, points.T, strict=True):
         # A polynomial runs wild beyond its samples, so it is held at their bounds.
@@ -32,7 +36,7 @@ def shading(
         weighted = design.T * weights
         fit = np.linalg.solve(weighted @ design + penalty, weighted @ logs)
         excess = logs - design @ fit
-        weights = np.where(excess > 0, 1, 0.3) / (1 + (excess / scale) ** 2) ** 2
+        weights = np.where(excess > 0, 1, lean) / (1 + (excess / scale) ** 2) ** 2
     coefficients = np.zeros((degree + 1,) * 3)
     coefficients[tuple(terms.T)] = fit
     field = np.einsum("abc,xa,yb,zc->xyz", coefficients, *powers, optimize=True)

@@ -3,27 +3,40 @@
 import numpy as np
 from scipy import ndimage
 
+FAR = 16_000  # the squared limit of `distance` in its own unit: twice this fits 16 bits
 
-def depth(mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The distance in mm from each voxel to the nearest one outside the mask."""
-    if mask.all():
-        return np.full(mask.shape, np.inf, np.float32)
-    return ndimage.distance_transform_edt(mask, spacing).astype(np.float32)
+
+def distance(mask: np.ndarray, limit_mm: float, spacing: np.ndarray) -> np.ndarray:
+    """The distance in mm from each voxel to the mask, up to the limit.
+
+    The squared distance is separable. With a limit that takes a few shifts along each axis, which is
+    many times faster than a whole distance transform.
+    """
+    squared = np.where(mask, np.int16(0), np.int16(FAR))
+    for axis, mm in enumerate(spacing):
+        nearest = np.ascontiguousarray(np.moveaxis(squared, axis, 0))
+        given = nearest.copy()
+        for shift in range(1, min(int(limit_mm / mm) + 1, len(given))):
+            moved = given + np.int16(round(FAR * (shift * mm / limit_mm) ** 2))
+            np.minimum(nearest[shift:], moved[:-shift], out=nearest[shift:])
+            np.minimum(nearest[:-shift], moved[shift:], out=nearest[:-shift])
+        squared = np.moveaxis(nearest, 0, axis)
+    return np.sqrt(np.ascontiguousarray(squared) * np.float32(limit_mm**2 / FAR))
 
 
 def dilated(mask: np.ndarray, radius_mm: float, spacing: np.ndarray) -> np.ndarray:
-    result = np.zeros_like(mask)
+    result = np.zeros(mask.shape, bool)
     if mask.any():
         box = bounds(mask, np.ceil(radius_mm / spacing))
-        result[box] = depth(~mask[box], spacing) <= radius_mm
+        result[box] = distance(mask[box], radius_mm + 0.5, spacing) <= radius_mm
     return result
 
 
 def eroded(mask: np.ndarray, radius_mm: float, spacing: np.ndarray) -> np.ndarray:
-    result = np.zeros_like(mask)
+    result = np.zeros(mask.shape, bool)
     if mask.any():
         box = bounds(mask, np.ones(3))
-        result[box] = depth(mask[box], spacing) > radius_mm
+        result[box] = ~dilated(~mask[box], radius_mm, spacing)
     return result
 
 
@@ -32,11 +45,31 @@ def opened(mask: np.ndarray, radius_mm: float, spacing: np.ndarray) -> np.ndarra
 
 
 def closed(mask: np.ndarray, radius_mm: float, spacing: np.ndarray) -> np.ndarray:
-    """Closed and without holes. The image's edge does not attract the mask."""
-    margins = [(n, n) for n in np.where(np.array(mask.shape) > 1, radius_mm // spacing + 2, 0).astype(int)]
-    grown = filled(dilated(np.pad(mask, margins), radius_mm, spacing))
-    own = tuple(slice(low, low + n) for (low, _), n in zip(margins, mask.shape, strict=True))
-    return eroded(grown, radius_mm, spacing)[own] | mask
+    """Closed and without holes. Beyond the image's edge, the mask is taken to go on as it is there."""
+    return eroded(filled(dilated(mask, radius_mm, spacing)), radius_mm, spacing) | mask
+
+
+def wrapped(mask: np.ndarray, radius_mm: float, spacing: np.ndarray) -> np.ndarray:
+    """As `closed`, but the mask does not spread to an edge of the image that it merely comes near."""
+    if not mask.any():
+        return mask
+    box = bounds(mask, np.zeros(3))
+    part = mask[box]
+    wide = radius_mm // spacing + 2
+    margins = [
+        (int(wide[axis]) * (not _cut(mask, axis, 0)), int(wide[axis]) * (not _cut(mask, axis, -1)))
+        for axis in range(3)
+    ]
+    own = tuple(slice(low, low + n) for (low, _), n in zip(margins, part.shape, strict=True))
+    result = np.zeros(mask.shape, bool)
+    result[box] = closed(np.pad(part, margins), radius_mm, spacing)[own]
+    return result
+
+
+def _cut(mask: np.ndarray, axis: int, end: int) -> bool:
+    """Whether this face of the image goes through the bulk of the mask."""
+    areas = mask.sum(axis=tuple(other for other in range(3) if other != axis))
+    return bool(areas[end] > 0.5 * areas.max())
 
 
 def filled(mask: np.ndarray) -> np.ndarray:
@@ -66,10 +99,28 @@ def largest(mask: np.ndarray, share: float = 1.0) -> np.ndarray:
     return (sizes >= max(share * sizes.max(), 1))[parts]
 
 
+def touching(mask: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The connected parts that hold a seed."""
+    parts, count = ndimage.label(mask)
+    seeded = np.zeros(count + 1, bool)
+    seeded[parts[seeds & mask]] = True
+    return seeded[parts]
+
+
+def stepped(mask: np.ndarray) -> np.ndarray:
+    """With the six neighbours of each voxel."""
+    result = mask.copy()
+    for axis in range(3):
+        grown, given = np.moveaxis(result, axis, 0), np.moveaxis(mask, axis, 0)
+        grown[1:] |= given[:-1]
+        grown[:-1] |= given[1:]
+    return result
+
+
 def bounds(mask: np.ndarray, margin: np.ndarray) -> tuple[slice, ...]:
     """The box around a mask that is not empty, with a margin in voxels."""
-    box = ndimage.find_objects(mask.view(np.uint8))[0]
-    return tuple(slice(max(s.start - int(m), 0), s.stop + int(m)) for s, m in zip(box, margin, strict=True))
+    used = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    return tuple(slice(max(u[0] - int(m), 0), u[-1] + 1 + int(m)) for u, m in zip(used, margin, strict=True))
 
 
 def blurred(values: np.ndarray, sigma_mm: float, spacing: np.ndarray) -> np.ndarray:
