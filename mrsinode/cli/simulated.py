@@ -28,7 +28,7 @@ def demo(
     ] = 0,
     scan_seconds: Annotated[
         float, Option(metavar="S", min=0, max=3600, help="With --console, how long the last scan takes.")
-    ] = 15,
+    ] = 20,
 ) -> None:
     """Simulate a brain scan with a tumour, and reconstruct it as CSI and as SLAM*."""
     if console:

@@ -13,7 +13,7 @@ from mrsinode.inline.filing import Filing, Finished, describe
 from mrsinode.inline.intake import Intake
 from mrsinode.inline.journal import Entry, new_name
 from mrsinode.inline.live import LiveScan
-from mrsinode.inline.running import Running
+from mrsinode.inline.running import PAUSE_S, Pace, Running
 from mrsinode.inline.site import Site
 from mrsinode.results.replies import Replies, running_images
 from protocols.mrd.image import Image
@@ -69,7 +69,7 @@ class Session:
         self.at_last = False  # whether the latest readout was flagged as the last
         self.trust_last = True
         self.heard_at = 0.0  # when the latest readout arrived
-        self.running_due = 0.0
+        self.running_due, self.pace = 0.0, Pace()
         self.told: set[str] = set()
         self.snapshot: tuple[Spectra | None, np.ndarray | None] = None, None  # with its encodes
 
@@ -210,16 +210,21 @@ class Session:
         """At most a fifth of the time goes on these, and none unless the client or the console looks."""
         sends = "running" in self.intake.request.options and not self.link.backlog
         watched, spectra = self.site.audience.is_present, None
-        if not (sends or watched) or (started := monotonic()) < self.running_due or scan.chain is None:
+        self.pace.count(self.heard_at)
+        if not (sends or watched) or monotonic() < self.running_due or scan.chain is None:
             return
+        if not sends and (not self.pace.has_room(scan.chain.run.header) or self.link.readable(PAUSE_S)):
+            return  # the console must not delay the result
+        started = monotonic()
         with self._optional("Running spectra could not be made") if sends else suppress(Exception):
             spectra = scan.chain.snapshot()
             if spectra and sends:
                 self._send(running_images(scan.chain.run, spectra))
             if spectra and watched:
                 self.snapshot = spectra, scan.encodes()
+        self.pace.cost_s = monotonic() - started
         if spectra or not sends:  # a client gets the first as soon as there are any
-            self.running_due = monotonic() + max(RUNNING_EVERY_S, 4 * (monotonic() - started))
+            self.running_due = monotonic() + max(RUNNING_EVERY_S, 4 * self.pace.cost_s)
 
     def _conclude(self, ending: Ending) -> None:
         if not (self.error or self.delivered):

@@ -149,6 +149,7 @@ def search(mask: Volume, volumes: Inputs, protocol: Protocol, wish: Wish) -> Pla
     else:
         layout, nodes = fine_layout(mask, [grid], SLIM_POINTS), point_nodes(reach)
     compartments, sources = layout.compartments, layout.sources[0]
+    warnings += layout.warnings
     require_lattice(nodes, sources.count, int(np.prod(counts)) if wish.free else max(counts))
     wanted = [target] if isinstance(target, str | int | np.integer) else target
     targets = sorted({compartment_index(compartments, label, "--target") for label in wanted})

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from recon_core.parallel import chunks
+from recon_core.parallel import chunks, serial_blas
 
 ALIKE = 0.98  # the length of the mean coil vector, above which the coils look the same from every voxel
 BLOCK = 32  # locations at a time, which bounds the copies
 EXACT_VALUES = 50_000  # in a stack of Gram matrices, from which `_by_squaring` takes the place of `eigh`
 
 
+# BLAS's threads would meet once for each location, and wait long whenever a core is busy.
+@serial_blas()
 def gram(signals: np.ndarray) -> np.ndarray:
     """Z Zᴴ for signals (locations, channels, time)."""
     result = np.empty((len(signals), signals.shape[1], signals.shape[1]), np.complex64)
@@ -18,6 +20,7 @@ def gram(signals: np.ndarray) -> np.ndarray:
     return result
 
 
+@serial_blas()
 def principal_vectors(grams: np.ndarray) -> np.ndarray:
     """The unit coil vector of each location: the leading eigenvector of its Gram matrix.
 
@@ -48,6 +51,7 @@ def _by_squaring(grams: np.ndarray) -> np.ndarray:
     return vectors
 
 
+@serial_blas()
 def combine(vectors: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """uᴴZ for vectors (locations, channels) and signals (..., locations, channels, time)."""
     return (vectors.conj()[:, None, :] @ signals)[..., 0, :]

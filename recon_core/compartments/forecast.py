@@ -31,6 +31,7 @@ class Forecast:
     main_source: np.ndarray  # the index of the compartment with the largest part of that
     noise: np.ndarray  # its SD over that of one voxel of CSI with as many readouts
     condition: float
+    warnings: list[str]
 
 
 def forecast(mask: Volume, grid: Grid, method: str, k: np.ndarray, repeats: np.ndarray) -> Forecast:
@@ -52,4 +53,5 @@ def forecast(mask: Volume, grid: Grid, method: str, k: np.ndarray, repeats: np.n
         foreign.argmax(axis=1),
         noise.method / noise.csi_voxel,
         model.solution(kspace).condition,
+        layout.warnings,
     )

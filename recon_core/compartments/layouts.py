@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon_core.compartments.masks import coverage, drawn_slice, label_name, labels_of, require_compartments
+from recon_core.compartments.masks import (
+    coverage,
+    drawn_slice,
+    label_name,
+    labels_of,
+    lost_labels,
+    require_compartments,
+)
 from recon_core.compartments.slam import Sources
 from recon_core.compartments.slim import slim_sources
 from recon_core.model.geometry import Grid, as_shape, stack_slices
@@ -20,6 +27,7 @@ class MaskLayout:
     compartments: Compartments
     sources: list[Sources]  # for each slab
     membership: list[np.ndarray]  # for each slab, (compartments, voxels)
+    warnings: list[str]
 
 
 def _named(
@@ -40,7 +48,9 @@ def voxel_layout(mask: Volume, grids: Sequence[Grid]) -> MaskLayout:
     labels = labels[kept]
     sources = [Sources.on_grid(labels.searchsorted(image), grids[0].shape, len(labels)) for image in images]
     membership = [(image == labels[:, None]) * 1.0 for image in images]
-    return MaskLayout(_named(mask, labels, images, grids), sources, membership)
+    return MaskLayout(
+        _named(mask, labels, images, grids), sources, membership, lost_labels(mask, labels.tolist())
+    )
 
 
 def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLayout:
@@ -57,4 +67,5 @@ def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLay
     shown = [grid.with_shape(as_shape(np.where(shape > 1, shape * factor, 1))) for grid in grids]
     images = [coverage(drawn, grid, labels).voxel_labels() for grid in shown]
     membership = [coverage(drawn, grid, labels).fractions.T[kept] for grid in grids]
-    return MaskLayout(_named(mask, labels[kept], images, shown), sources, membership)
+    warnings = lost_labels(mask, labels[kept].tolist())
+    return MaskLayout(_named(mask, labels[kept], images, shown), sources, membership, warnings)

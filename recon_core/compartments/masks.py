@@ -1,5 +1,6 @@
 """From a label volume on any grid to the compartments of a scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -113,12 +114,17 @@ def label_name(mask: Volume, label: int) -> str:
 
 
 def require_compartments(mask: Volume, labels: np.ndarray, touched: np.ndarray, kept: np.ndarray) -> None:
-    """Refuse a mask that misses the FOV, or that loses a label on the way to the scan's grid."""
+    """Refuse a mask that misses the FOV, or that loses a label on the way to the scan's grid.
+
+    An automatic label may be lost, since nobody asked for it: see `lost_labels`.
+    """
     if not touched[1:].any():
         raise InputError(
             f"{mask.name} has no label inside the field of view. Check that it was drawn on this examination."
         )
     for label, is_touched, is_kept in zip(labels[1:].tolist(), touched[1:], kept[1:], strict=True):
+        if label in mask.automatic and kept[1:].any():
+            continue
         name = f"label {label}" + (f" ({mask.label_names[label]})" if label in mask.label_names else "")
         if not is_touched:
             raise InputError(f"{mask.name}: {name} lies outside the field of view. Remove it from the mask.")
@@ -127,3 +133,13 @@ def require_compartments(mask: Volume, labels: np.ndarray, touched: np.ndarray, 
                 f"{mask.name}: {name} fills less than half of every voxel, so it vanishes on the scan's "
                 "grid. Enlarge it, merge it with another, or use --method slim."
             )
+
+
+def lost_labels(mask: Volume, kept: Sequence[int]) -> list[str]:
+    """A warning for each automatic label that is no compartment of the scan."""
+    return [
+        f"The automatic label {label_name(mask, label)} is too thin for the scan's grid, or outside it, so "
+        "it is no compartment. Any signal from it counts with its neighbours'; --method slim keeps thin ones."
+        for label in mask.automatic
+        if label not in kept and (mask.data == label).any()
+    ]

@@ -40,6 +40,7 @@ class Models:
     compartments: Compartments
     imagers: list[Imager]
     slabs: list[CompartmentModel]
+    warnings: list[str]
 
 
 class Slam(Method):
@@ -82,6 +83,8 @@ class Slam(Method):
         )
         text = self.response_text("the compartment's response, from the reconstruction matrix")
         self.run.response = compartment_response(text, scan.slabs, models.slabs, shares)
+        for warning in models.warnings:
+            self.run.warn(warning)
         warn_of_encodes(self.run, scan, models.slabs, self.name)
         for name in np.array(models.compartments.names)[noise_gain == 0]:
             self.run.warn(f"No coil is sensitive anywhere in {name}, so its spectrum is zero.")
@@ -128,7 +131,7 @@ class Slam(Method):
                 scan.slabs, grids, imagers, layout.sources, layout.membership, strict=True
             )
         ]
-        return Models(layout.compartments, imagers, models)
+        return Models(layout.compartments, imagers, models, layout.warnings)
 
 
 class SlamStar(Slam):

@@ -99,7 +99,7 @@ class Desk:
             }
             for c, label in enumerate(parts.labels)
         ]
-        warnings = []
+        warnings = list(found.warnings)
         if poor := [row["name"] for row in rows if row["is_poor"]]:
             warnings.append(f"Far from its own mean: {', '.join(poor)}. Use more encodes, or draw it larger.")
         if found.condition > POOR_CONDITION:

@@ -1,5 +1,7 @@
 """The forecast against the plain equations, and against what a reconstruction then reports."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -57,3 +59,15 @@ def test_it_is_what_the_result_reports(scan, method):
 def test_too_few_encodes_are_refused(scan):
     with pytest.raises(InputError, match="fewer signals"):
         forecast(scan.mask, SLAB, "slam", central_encodes((2, 1, 1)), np.ones(2))
+
+
+@pytest.mark.parametrize("method", ["slam", "slam-star"])
+def test_an_automatic_label_that_vanishes_is_a_warning_and_a_drawn_one_an_error(scan, method):
+    data = scan.mask.data.copy()
+    data[tuple(np.argwhere(data == 1)[40])] = 9
+    drawn = replace(scan.mask, data=data, label_names={9: "scalp"})
+    with pytest.raises(InputError, match="vanishes"):
+        run_chain(scan.header, scan.readouts(), method, mask=drawn)
+    run = run_chain(scan.header, scan.readouts(), method, mask=replace(drawn, automatic=(9,)))
+    assert run.spectra.compartments.labels == (0, 1, 2, 3)
+    assert any("automatic label scalp is too thin" in warning for warning in run.warnings)

@@ -121,11 +121,11 @@ def plan_fslam(page, folder):
 
 
 def scan_while_watching(page, played, address):
-    """The scanner pauses near its end until the page has shown the spectra so far."""
+    """The scanner slows down after its first encodes, until the page has shown the spectra so far."""
     seen = threading.Event()
 
     def pace(_, done, total):
-        if done > 0.6 * total:
+        if done > 0.2 * total:
             seen.wait(0.3)
 
     with ThreadPoolExecutor(1) as pool:
