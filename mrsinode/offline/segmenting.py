@@ -7,6 +7,7 @@ from pathlib import Path
 from mrsinode.results.staging import require_free, staged_folder
 from mrsinode.results.summary import write_json
 from protocols.nifti import write_volume
+from readers.scans import blaming
 from readers.volumes import read_anatomy
 from recon_core.errors import InputError
 from recon_core.model.volume import Volume
@@ -33,7 +34,8 @@ def segment(image: Path, output: Path, *, tissues: bool = False, overwrite: bool
         if path.exists() and not overwrite:
             raise InputError(f"{path} already exists. Choose another name, or add --overwrite.")
     anatomy = read_anatomy(image)
-    mask = segment_head(anatomy, tissues=tissues)
+    with blaming(image):
+        mask = segment_head(anatomy, tissues=tissues)
     with staged_folder(output.parent, overwrite) as stage:
         write_volume(stage / output.name, mask.data, mask.affine)
         write_json(stage / sidecar.name, {"labels": mask.label_names, "automatic": list(mask.automatic)})

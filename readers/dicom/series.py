@@ -11,10 +11,12 @@ from readers.scans import blaming
 from readers.volumes import FIRST_VOLUME
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
+from recon_core.model.geometry import Grid
 from recon_core.model.header import Exam
 from recon_core.model.volume import SourceImage, Volume
 
 MAX_COMPRESSION = 1000  # pixels for each stored byte
+SCOUT_SLICES = 16  # a scout has fewer in each orientation
 NOMINAL_THICKNESS_MM = 1.0  # a stack's slices are placed by their positions, whatever their thickness
 
 
@@ -34,12 +36,34 @@ def read_series(path: Path) -> Volume:
                 images.append(rescaled(dataset, frame, image))
                 moments.append((moment(dataset, frame), acquisition_order(member, dataset), frame))
                 origins.append(source_image(dataset, frame))
-        grid, order = stack(planes, equal_repeats=False)
+        chosen, choice = _one_orientation(planes)
+        grid, order = stack([planes[index] for index in chosen], equal_repeats=False)
+        order = [chosen[repeats] for repeats in order]
         earliest = [min(repeats, key=moments.__getitem__) for repeats in order]
-        notes = (FIRST_VOLUME,) * (len(images) > len(earliest))
+        notes = choice + (FIRST_VOLUME,) * (len(chosen) > len(earliest))
         volume = np.stack([images[index] for index in earliest], -1)
         sources = tuple(origins[index] for index in earliest)
         return Volume(volume, grid.affine, path.name, notes=notes, exam=exam, sources=sources)
+
+
+def _one_orientation(planes: list[Grid]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Of a three-plane localizer the transverse slices, and of a volume with its scout the volume."""
+    stacks: list[list[int]] = []
+    for index, plane in enumerate(planes):
+        own = next((own for own in stacks if np.allclose(planes[own[0]].axes, plane.axes, atol=2e-3)), None)
+        if own is not None:
+            own.append(index)
+        elif len(stacks) < 3:
+            stacks.append([index])
+        else:
+            raise InputError("The series has more than three orientations. Name one file of the right one.")
+    best = max(stacks, key=lambda own: (len(own) // SCOUT_SLICES, abs(planes[own[0]].axes[2, 2])))
+    name = ("sagittal", "coronal", "transverse")[np.argmax(np.abs(planes[best[0]].axes[2]))]
+    note = (
+        f"The anatomy has {len(stacks)} orientations, as a localizer has. The {name} one was used. "
+        "For another, name one of its files."
+    )
+    return np.array(best), (note,) * (len(stacks) > 1)
 
 
 def source_image(dataset: Dataset, frame: int) -> SourceImage:
@@ -74,11 +98,14 @@ def _is_image(dataset: Dataset) -> bool:
 
 
 def _alike(a: Dataset, b: Dataset) -> bool:
-    keys = ("SeriesInstanceUID", "EchoNumbers", "ImageType")
+    return all(a.get(key) == b.get(key) for key in ("SeriesInstanceUID", "EchoNumbers", "ImageType"))
+
+
+def _parallel(a: Dataset, b: Dataset) -> bool:
     first, second = (
         np.array(attribute(d, 0, "PlaneOrientation", "ImageOrientationPatient"), float) for d in (a, b)
     )
-    return all(a.get(key) == b.get(key) for key in keys) and np.allclose(first, second, atol=1e-3)
+    return np.allclose(first, second, atol=1e-3)
 
 
 def _members(path: Path) -> list[Path]:
@@ -92,14 +119,13 @@ def _members(path: Path) -> list[Path]:
     if not images:
         raise InputError("The folder holds no DICOM images. Give the folder of an image series.")
     model = next(iter(images.values())) if named is None else named
-    members = [p for p, dataset in images.items() if _alike(dataset, model)]
+    members = [p for p, d in images.items() if _alike(d, model) and (named is None or _parallel(d, model))]
     if named is not None and (position := named.get("TemporalPositionIdentifier")):
         return [p for p in members if images[p].get("TemporalPositionIdentifier") == position]
     if named is None and len(members) < len(images):
         names = ", ".join(sorted({series_name(d) for d in images.values()})[:6])
         raise InputError(
-            f"The folder holds several series, orientations or echoes ({names}). "
-            "Name one file of the right one."
+            f"The folder holds several series or echoes ({names}). Name one file of the right one."
         )
     return members
 

@@ -2,5 +2,5 @@
 
 `head.segment_head` is the whole of it. On the coarse grid of `lattice` it finds the `skin`, then the coil's
 `shading` and the `brain` in turn, by `flooding`, and adds `lesions`. `checks` refuses what is no T1-weighted
-head, and `matter` divides the brain into tissues. No step needs to know which way up the head is.
+head, and `matter` divides the brain into tissues.
 """

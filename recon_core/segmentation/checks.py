@@ -11,14 +11,15 @@ from recon_core.segmentation.flooding import THIN_MM
 REMEDY = "Give a T1-weighted image of a head, or a mask of your own."
 FIELD_MM = (60, 600)
 LENGTH_MM = (70, 235)  # of a brain, or of a slice through one
+LARGEST_ML = 2600
 AIR_HU = -500
 FEWEST_VALUES = 12
 RAY_MM = np.arange(-4, 33, 1.5)  # outwards from the brain's surface
 SKULL_MM = 24  # how far out the scalp begins, at the most
 # The least shares of the brain's surface. The heads tried had 0.55, 0.8 and 0.55 or more.
 DARK_SKULL, ANY_SKULL, VAULT = 0.3, 0.6, 0.35
-BRIGHT_FLUID = 1.25  # `fluid_contrast` was at most 1.05 on T1, FLAIR and PD, and from 1.6 on T2
-FAINT_CORTEX = 0.965  # `cortex_contrast` was 0.77 to 0.95 on plain T1 volumes
+BRIGHT_FLUID = 1.05  # `fluid_contrast` was at most 0.95 on T1, and from 1.5 on T2
+FAINT_CORTEX, BRIGHT_CORTEX = 0.965, 0.995  # `cortex_contrast` was 0.77 to 0.98 on T1 volumes
 
 
 class Refusal(InputError):
@@ -62,13 +63,12 @@ def require_head(found: Outlines) -> None:
         raise no_brain
     centred = (surface - surface.mean(axis=0)) * found.spacing
     length = np.ptp(centred @ np.linalg.svd(centred, full_matrices=False)[2][0])
-    if not LENGTH_MM[0] < length < LENGTH_MM[1]:
+    ml = found.brain.sum() * found.spacing.prod() / 1000
+    if not LENGTH_MM[0] < length < LENGTH_MM[1] or ml > LARGEST_ML:
         raise no_brain
     dark, any_skull, vault = _enclosure(found, surface)
     if dark < DARK_SKULL:
-        raise Refusal(
-            "No dark skull with scalp around it was found, as in a stripped brain, a phantom or a CT."
-        )
+        raise Refusal("There is no dark skull under a scalp, as in a stripped brain, a phantom or a CT.")
     if fluid_contrast(found) > BRIGHT_FLUID:
         raise WrongContrast("The fluid is brighter than the tissue, as in a T2-weighted image.")
     if any_skull < ANY_SKULL or vault < VAULT:
@@ -112,7 +112,7 @@ def fluid_contrast(found: Outlines) -> float:
 
 
 def cortex_contrast(found: Outlines) -> float:
-    """The brain's outer centimetre over the thick tissue under it: 1 or more on FLAIR and PD images."""
+    """The brain's outer centimetre over the thick tissue under it: about 1 on FLAIR and PD images."""
     image, spacing = found.image, found.spacing
     depth = shapes.distance(~found.brain, 11, spacing)
     tissue = found.brain & (image > 0.6)

@@ -27,9 +27,14 @@ def grey_level(flat: np.ndarray, brain: np.ndarray) -> float:
     return float(np.clip(np.percentile(values, 20) - 0.05, 0.5, 0.87)) if values.size else 0.65
 
 
-def matter(flat: np.ndarray, depth: np.ndarray, grey: float, spacing: np.ndarray) -> np.ndarray:
-    """`flat` is the image over white matter's level, and `depth` the distance from the air."""
-    inside = _core(flat, depth, grey, spacing)
+def matter(
+    flat: np.ndarray, depth: np.ndarray, seat: np.ndarray, grey: float, spacing: np.ndarray
+) -> np.ndarray:
+    """`flat` is the image over white matter's level, and `depth` the distance from the air.
+
+    The core is sought within `seat`.
+    """
+    inside = _core(flat, depth, seat, grey, spacing)
     if not inside.any():
         return inside
     outside = _scalp(flat, depth, inside, spacing)
@@ -59,14 +64,16 @@ def bulk(tissue: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     return shapes.dilated(inner, BULK_MM + 3, spacing) & solid
 
 
-def _core(flat: np.ndarray, depth: np.ndarray, grey: float, spacing: np.ndarray) -> np.ndarray:
+def _core(
+    flat: np.ndarray, depth: np.ndarray, seat: np.ndarray, grey: float, spacing: np.ndarray
+) -> np.ndarray:
     """What surely is brain: the thick and even tissue that lies deep."""
     tissue = (flat > grey) & (flat < BRIGHTEST) & (depth > SKIN_MM[0])
     tissue |= shapes.blurred(tissue, 2, spacing) > 0.7
     share = 0.15 if is_thin(flat, spacing) else 1.0  # a slice may cut the brain into parts
     core = np.zeros_like(tissue)
     for radius in CORE_MM:
-        inner = shapes.largest(shapes.eroded(tissue, radius, spacing), share)
+        inner = shapes.largest(shapes.eroded(tissue, radius, spacing) & seat, share)
         if not inner.any():
             break
         core = inner

@@ -15,8 +15,8 @@ APART_MM = 9  # slices further apart say nothing about what lies between them
 SMALLEST_ML = 600  # of a whole brain past infancy
 NOTE = "The mask is automatic. Check it against the anatomy."
 FAINT = (
-    "White matter is hardly brighter than grey, as on a scout or a FLAIR, PD or contrast-enhanced image. "
-    "The brain's outline is less sure."
+    "White matter is hardly brighter than grey, as on a scout or a FLAIR, PD or spin-echo image. "
+    "The brain's outline is less sure, and tissues are unreliable."
 )
 
 
@@ -28,30 +28,33 @@ def segment_head(anatomy: Volume, *, tissues: bool = False) -> Volume:
     spacing = np.linalg.norm(anatomy.affine[:3, :3], axis=0)
     checks.require_field(spacing * anatomy.data.shape)
     checks.require_mr_values(anatomy.data, spacing)
+    up = anatomy.affine[2, :3] / spacing
     across = int(np.argmax(spacing))
     if spacing[across] > APART_MM and anatomy.data.shape[across] > 1:
-        labels, notes = _each_slice(anatomy.data, spacing, across, tissues)
+        labels, notes = _each_slice(anatomy.data, spacing, up, across, tissues)
     else:
-        labels, notes = _labels(anatomy.data, spacing, tissues)
+        labels, notes = _labels(anatomy.data, spacing, up, tissues)
     names = {SCALP: "scalp", **NUMBERS} if tissues else {BRAIN: "brain", SCALP: "scalp"}
     return Volume(labels, anatomy.affine, "automatic mask", names, (NOTE, *notes), anatomy.exam, tuple(names))
 
 
-def _labels(data: np.ndarray, spacing: np.ndarray, tissues: bool) -> tuple[np.ndarray, list[str]]:
+def _labels(
+    data: np.ndarray, spacing: np.ndarray, up: np.ndarray, tissues: bool
+) -> tuple[np.ndarray, list[str]]:
     shape = coarse_shape(data.shape, spacing)
     coarse = resampled(data, shape)
     zero, top = np.percentile(coarse, [0.1, 100]).astype(np.float32)
     if top <= zero:
         raise checks.Refusal("The image is blank.")
-    found = outlines(np.maximum(coarse - zero, 0) / (top - zero), spacing * data.shape / shape)
+    found = outlines(np.maximum(coarse - zero, 0) / (top - zero), spacing * data.shape / shape, up)
     checks.require_head(found)
-    faint = checks.cortex_contrast(found) > checks.FAINT_CORTEX
-    if faint and tissues:
+    cortex = checks.cortex_contrast(found)
+    if tissues and cortex > checks.BRIGHT_CORTEX:
         raise InputError(
-            "White matter is hardly brighter than grey, so the two cannot be told apart. "
+            "White matter is no brighter than grey, as on a FLAIR or PD image. "
             "Give a T1-weighted volume such as an MPRAGE, or do without the tissues."
         )
-    notes = [FAINT] * faint
+    notes = [FAINT] * (cortex > checks.FAINT_CORTEX)
     brain_ml = found.brain.sum() * found.spacing.prod() / 1000
     if brain_ml < SMALLEST_ML and min(data.shape * spacing) > 120:
         notes.append(f"The brain measures only {brain_ml:.0f} ml. Part of it may have been missed.")
@@ -62,7 +65,7 @@ def _labels(data: np.ndarray, spacing: np.ndarray, tissues: bool) -> tuple[np.nd
 
 
 def _each_slice(
-    data: np.ndarray, spacing: np.ndarray, across: int, tissues: bool
+    data: np.ndarray, spacing: np.ndarray, up: np.ndarray, across: int, tissues: bool
 ) -> tuple[np.ndarray, list[str]]:
     """A scout's slices, one by one. Those that miss the brain stay without labels."""
     labels, count = np.zeros(data.shape, np.uint8), data.shape[across]
@@ -72,7 +75,7 @@ def _each_slice(
     for index in range(count):
         own = (slice(None),) * across + (slice(index, index + 1),)
         try:
-            labels[own], said = _labels(data[own], thin, tissues)
+            labels[own], said = _labels(data[own], thin, up, tissues)
             notes += said
         except InputError as refusal:
             refusals[index] = refusal

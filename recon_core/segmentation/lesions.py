@@ -15,7 +15,8 @@ SPAN_MM = 40  # the ball that rolls over a pit
 THICK_MM = 4.1  # the least radius of a pit or a blob
 RISE_MM = 22  # how far below the brain's surface that ball may sink
 # The least share of its surface that adjoins the brain. A hollow in the skull's base has up to 0.6.
-VAULT_CONTACT, PIT_CONTACT, BLOB_CONTACT = 0.55, 0.65, 0.45
+VAULT_CONTACT, PIT_CONTACT, BLOB_CONTACT = 0.62, 0.66, 0.5
+MASS_MM, MASS_CONTACT = 10, 0.15  # no marrow, nor the fat behind an eye, is so thick
 DARK, BRIGHT = (0.3, 0.75), 1.15  # of white matter
 
 
@@ -40,9 +41,10 @@ def with_lesions(brain: np.ndarray, flat: np.ndarray, depth: np.ndarray, spacing
     near = shapes.dilated(hull, RISE_MM, spacing) & (depth > vault_mm - 3)
     dark = near & (flat > DARK[0]) & (flat < DARK[1]) & ~brain
     enhancing = shapes.filled(near & (flat > BRIGHT))  # with the necrosis inside a ring
-    for like in (dark, enhancing):
+    masses = shapes.opened(enhancing, MASS_MM, spacing)
+    for like, least in ((dark, BLOB_CONTACT), (enhancing, BLOB_CONTACT), (masses, MASS_CONTACT)):
         for box, blob in _parts(like, spacing):
-            if _contact(blob, brain[box] | lesions[box]) > BLOB_CONTACT:
+            if _contact(blob, brain[box] | lesions[box]) > least:
                 lesions[box] |= shapes.stepped(blob)
     seams = shapes.dilated(lesions, 6, spacing) & shapes.closed(brain | lesions, 6, spacing)
     return shapes.filled(brain | seams)

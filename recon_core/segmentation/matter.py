@@ -43,6 +43,8 @@ def _centres(values: np.ndarray) -> np.ndarray:
         cluster = np.digitize(values, _borders(centres))
         counts = np.bincount(cluster, minlength=3)
         centres = np.where(counts, np.bincount(cluster, values, 3) / np.maximum(counts, 1), centres)
+    if counts[2]:  # its darker side is mixed with grey matter, so pure white matter is above the mean
+        centres[2] = np.percentile(values[cluster == 2], 65)
     return np.maximum(centres, 1e-3)
 
 
