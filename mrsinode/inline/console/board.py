@@ -24,6 +24,8 @@ MAX_DRAWN_LABELS = 255
 SIDES = ("RL", "AP", "FH")  # the negative and positive ends of LPS
 OBLIQUE = 0.26  # the sine of 15°, from which a second direction is named
 WHITE_PERCENTILE = 99.8
+BACKGROUND = "other"
+JOINERS = "\u200c\u200d"  # unprintable, but part of the spelling in Persian and Indic scripts
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,8 @@ class Drawing(BaseModel):
         names = {label.value: _plain(label.name) or f"label {label.value}" for label in used}
         if len({name.casefold() for name in names.values()}) < len(names):
             raise InputError("Two labels have the same name. Rename one.")
+        if BACKGROUND in (name.casefold() for name in names.values()):
+            raise InputError(f"“{BACKGROUND}” is the name of all that has no label. Rename that label.")
         return replace(
             like,
             data=as_labels(np.array([0, *values]))[indices],
@@ -113,7 +117,8 @@ class Drawing(BaseModel):
 
 
 def _plain(name: str) -> str:
-    return " ".join("".join(letter if letter.isprintable() else " " for letter in name).split())
+    letters = (letter if letter.isprintable() or letter in JOINERS else " " for letter in name)
+    return " ".join("".join(letters).split())
 
 
 def _unpacked(text: str, shape: Shape) -> np.ndarray:

@@ -20,7 +20,7 @@ from mrsinode.inline.examination.gallery import Gallery
 from mrsinode.inline.examination.record import find
 from mrsinode.inline.journal import new_name
 from mrsinode.planning.inputs import Protocol, as_sizes
-from mrsinode.planning.search import MAX_VOXELS, Wish, search
+from mrsinode.planning.search import MAX_ENCODES, MAX_VOXELS, Wish, search
 from readers.encode_table import read_encode_table
 from recon_core.compartments.forecast import forecast
 from recon_core.compartments.masks import label_name, labels_of
@@ -28,7 +28,7 @@ from recon_core.compartments.overlay import overlay
 from recon_core.compartments.regions import MAX_NAME
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import central_encodes
-from recon_core.model.geometry import Grid
+from recon_core.model.geometry import Grid, Shape
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.volume import Volume
 
@@ -74,6 +74,7 @@ class Desk:
         about = {
             "shape": board.shape,
             "affine": board.affine.tolist(),
+            "inverse": np.linalg.inv(board.affine).tolist(),
             "spacing_mm": board.spacing_mm.tolist(),
             "sides": board.sides(),
             "labels": [label.model_dump() for label in labels],
@@ -109,7 +110,10 @@ class Desk:
     def plan(self, question: Question) -> dict[str, Any]:
         """Search for fSLAM encodes, and keep them with the examination."""
         mask, slab = self._mask(question.drawing), question.slab
-        wish = Wish(question.encodes, question.target, "slim" if question.method == "slim" else "slam")
+        if question.target not in mask.label_names:
+            raise InputError("The chosen label is empty. Draw it, or choose another.")
+        counts = _counts(question.encodes, slab.grid(), MAX_ENCODES, "plan")
+        wish = Wish(counts, question.target, "slim" if question.method == "slim" else "slam")
         protocol = Protocol(slab.grid(), normalise_nucleus(slab.nucleus), None, [], mask.exam)
         name = new_name()
         search(mask, Inputs(mask=mask), protocol, wish).save(plans_folder(self._gallery().examination) / name)
@@ -120,14 +124,7 @@ class Desk:
         if question.plan:
             table = read_encode_table(plan_file(self._gallery().examination, question.plan, "encodes.json"))
             return table.grid or grid, table.k, table.repeats
-        if not 1 < grid.size <= MAX_VOXELS:
-            raise InputError(f"Compartments need a grid of 2 to {MAX_VOXELS} voxels. Choose another slab.")
-        counts = per_axis(as_sizes(question.encodes, "The encodes"), grid.shape, (1, 1, 1))
-        if any(count > size for count, size in zip(counts, grid.shape, strict=True)):
-            raise InputError(f"{by(counts)} encodes are more than the matrix, {by(grid.shape)}. Give fewer.")
-        if np.prod(counts) * grid.size > MAX_PRODUCTS:
-            raise InputError(f"{by(counts)} encodes are too many to forecast on this grid. Give fewer.")
-        k = central_encodes(counts)
+        k = central_encodes(_counts(question.encodes, grid, MAX_PRODUCTS // grid.size, "forecast"))
         return grid, k, np.ones(len(k))
 
     def _mask(self, drawing: Drawing) -> Volume:
@@ -146,7 +143,21 @@ class Desk:
 
     @lru_cache(maxsize=1)  # noqa: B019 (equal desks share it, from one stroke to the next)
     def _image(self, digest: str) -> Volume:
-        return self._gallery().load("anatomy", digest) or self._load("mask", digest)
+        gallery = self._gallery()
+        if not (image := gallery.load("anatomy", digest) or gallery.load("mask", digest)):
+            raise InputError("The examination has no such image now. Wait for the rest of its series.")
+        return image
+
+
+def _counts(encodes: str, grid: Grid, most: int, job: str) -> Shape:
+    if not 1 < grid.size <= MAX_VOXELS:
+        raise InputError(f"Compartments need a grid of 2 to {MAX_VOXELS} voxels. Choose another slab.")
+    counts = per_axis(as_sizes(encodes, "The encodes"), grid.shape, (1, 1, 1))
+    if any(count > size for count, size in zip(counts, grid.shape, strict=True)):
+        raise InputError(f"{by(counts)} encodes are more than the matrix, {by(grid.shape)}. Give fewer.")
+    if np.prod(counts) > most:
+        raise InputError(f"{by(counts)} encodes are too many to {job} on this grid. Give fewer.")
+    return counts
 
 
 def _labels(mask: Volume) -> list[Label]:

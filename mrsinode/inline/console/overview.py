@@ -135,6 +135,7 @@ def _images(members: list[Examination]) -> Json:
     return {
         "anatomies": [asdict(own) for own in galleries[0].anatomies()],
         "mask": mask and asdict(mask),
+        "lays_over": galleries[0].automatic,  # a received outline over the proposal, unasked
         "problems": [problem for gallery in galleries for problem in gallery.problems()],
         "plans": plans_of(members[0]),
     }

@@ -19,9 +19,9 @@ from mrsinode.inline.console.desk import Desk, Opening, Question
 from mrsinode.inline.console.files import RESULT_FILES, file_response, served_file
 from mrsinode.inline.console.overview import Overview
 from mrsinode.inline.console.plans import plan_file
-from mrsinode.inline.console.slabs import Entered
+from mrsinode.inline.console.slabs import MISTAKES, Entered
 from mrsinode.inline.console.traces import Point, saved_traces, traces
-from mrsinode.inline.console.workers import Worker
+from mrsinode.inline.console.workers import UnavailableError, Worker
 from mrsinode.inline.examination.record import find
 from recon_core.errors import InputError
 
@@ -158,7 +158,7 @@ async def _read(request: Request, model: type[Model]) -> Model:
     except ValidationError as error:
         first = error.errors()[0]
         field = next((part for part in reversed(first["loc"]) if isinstance(part, str)), "the request")
-        raise InputError(f"{first['msg']}: {field}.") from None
+        raise InputError(MISTAKES.get(field, f"{first['msg']}: {field}.")) from None
 
 
 def _point(text: str | None) -> Point | None:
@@ -176,4 +176,4 @@ async def _refused(request: Request, error: Exception) -> Response:
         return refusal(error.status_code, error.detail)
     if isinstance(error, OSError):
         return refusal(507, f"The node's disk failed ({error.strerror}). Make room, and try again.")
-    return refusal(400, str(error))
+    return refusal(503 if isinstance(error, UnavailableError) else 400, str(error))

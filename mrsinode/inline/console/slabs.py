@@ -17,6 +17,13 @@ from recon_core.model.header import normalise_nucleus
 Size = Annotated[int, Field(ge=1, le=MAX_MATRIX)]
 Length = Annotated[float, Field(gt=0, le=2000)]
 Vector = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
+MISTAKES = {  # what the operator is told of a field that was entered wrongly
+    "matrix": f"The matrix is three whole numbers from 1 to {MAX_MATRIX}.",
+    "fov_mm": "The FOV is three lengths above 0 and up to 2000 mm.",
+    "centre_mm": "The centre is three numbers, in millimetres. Right, anterior and foot are negative.",
+    "normal": "The normal is three numbers. For a transverse slab it is 0, 0, 1.",
+    "rotation_deg": "The rotation is a number, in degrees.",
+}
 
 
 class Box(BaseModel):

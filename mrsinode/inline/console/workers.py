@@ -3,8 +3,10 @@
 import asyncio
 import os
 import signal
-from collections.abc import Callable
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 import psutil
@@ -18,12 +20,33 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 Value = TypeVar("Value")
 
 
+class UnavailableError(InputError):
+    """The page asks again by itself after this one."""
+
+    def __init__(self) -> None:
+        super().__init__("The console is busy or stopping. Try again.")
+
+
 def _stand_back() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the node's to handle
     with suppress(psutil.Error):
         psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))
     with suppress(AttributeError, OSError):  # on Linux, any other work then displaces it at once
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
+@contextmanager
+def _without_interrupts() -> Iterator[None]:
+    """A process that is started within inherits that, so Ctrl-C cannot hit it before `_stand_back`."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # first, as starting it lifts the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class Worker:
@@ -36,14 +59,18 @@ class Worker:
 
     async def run(self, job: Callable[..., Value], *arguments: Any) -> Value:
         if self._closed or self._waiting >= MAX_WAITING:
-            raise InputError("The console is busy or stopping. Try again.")
+            raise UnavailableError
         if self._pool is None:
             self._pool = loky.ProcessPoolExecutor(1, timeout=IDLE_S, initializer=_stand_back, env=ONE_THREAD)
         self._waiting += 1
         try:
-            return await asyncio.wrap_future(self._pool.submit(job, *arguments))
+            with _without_interrupts():
+                future = self._pool.submit(job, *arguments)
+            return await asyncio.wrap_future(future)
         except (loky.BrokenProcessPool, loky.process_executor.ShutdownExecutorError):
             self._pool = None
+            if self._closed:
+                raise UnavailableError from None
             raise InputError("The work was cut off, perhaps for want of memory. Try again.") from None
         finally:
             self._waiting -= 1

@@ -12,6 +12,9 @@ async function request(path, options) {
   throw Object.assign(new Error(error ?? `The node failed (${response.status}). See its log.`), {status: response.status});
 }
 
+/** Whether the same request may succeed later: the node is away or busy, or the browser must sign in again. */
+export const isPassing = error => [undefined, 401, 503].includes(error.status);
+
 export async function get(path, timeoutMs = 60e3) {
   return (await request(path, {signal: AbortSignal.timeout(timeoutMs)})).json();
 }

@@ -2,6 +2,8 @@
 // A point is three indices, with whole numbers at the voxels' centres.
 
 const MAX_UNDO = 100;
+const THIN = 12;  // slices
+const applied = (affine, [x, y, z]) => affine.slice(0, 3).map(row => row[0] * x + row[1] * y + row[2] * z + row[3]);
 
 export class Board {
   /** From the node's answer to `opening`. */
@@ -14,23 +16,87 @@ export class Board {
     this.strides = [1, about.shape[0], about.shape[0] * about.shape[1]];
     this.cursor = about.shape.map(n => n >> 1);
     this.history = [];  // for each stroke, the voxels that it changed and what they held
+    this.start = this.snapshot();  // what the operator's changes are counted from
+  }
+
+  snapshot() {
+    return {drawn: this.drawn.slice(), names: this.labels.map(label => label.name)};
+  }
+
+  /** The axis across a scout's few slices, or -1 for a volume. */
+  get thinAxis() {
+    const fewest = Math.min(...this.shape);
+    return fewest < THIN ? this.shape.indexOf(fewest) : -1;
   }
 
   toPatient(point) {
-    return this.affine.slice(0, 3).map(row => row[3] + point.reduce((sum, index, axis) => sum + index * row[axis], 0));
+    return applied(this.affine, point);
   }
 
   /** Puts the cursor on the voxel nearest to a point in LPS. */
   moveTo(mm) {
-    const origin = this.toPatient([0, 0, 0]);
-    this.cursor = this.shape.map((size, axis) => {
-      const along = mm.reduce((sum, value, row) => sum + (value - origin[row]) * this.affine[row][axis], 0);
-      return clamp(Math.round(along / this.spacing_mm[axis] ** 2), size);
+    this.cursor = applied(this.inverse, mm).map((index, axis) => clamp(Math.round(index), this.shape[axis]));
+  }
+
+  /** Whether it has room for all that was changed on another board. */
+  holds(other) {
+    return other.#changedCorners.every(corner => (
+      applied(this.inverse, other.toPatient(corner)).every((index, axis) => index >= -0.5 && index <= this.shape[axis] - 0.5)
+    ));
+  }
+
+  /** Repeats another board's changes here, as one stroke. Returns the place here of each of its labels. */
+  takeOver(other) {
+    const own = this.start.names, corners = other.#changedCorners;
+    const places = [0, ...other.labels.map((label, n) => {
+      const place = own.indexOf(other.start.names[n] ?? label.name) + 1 || this.addLabel('');
+      Object.assign(this.labels[place - 1], {name: label.name}, label.automatic && {automatic: true});
+      return place;
+    })];
+    this.beginStroke();
+    const here = corners.map(corner => applied(this.inverse, other.toPatient(corner)));
+    const [xs, ys, zs] = this.shape.map((_, axis) => {
+      const values = here.map(point => point[axis]), margin = Math.max(...other.spacing_mm) / this.spacing_mm[axis];
+      return this.#range(axis, Math.min(...values) - margin, Math.max(...values) + margin);
     });
+    const toOther = other.inverse.map(row => [0, 1, 2, 3].map(n => row.reduce((sum, value, k) => sum + value * this.affine[k][n], 0)));
+    for (const z of zs) {
+      for (const y of ys) {
+        for (const x of xs) {
+          const from = other.#offset(applied(toOther, [x, y, z]));
+          if (other.drawn[from] !== other.start.drawn[from]) this.#mark(this.#offset([x, y, z]), {index: places[other.drawn[from]]});
+        }
+      }
+    }
+    return places;
+  }
+
+  /** Of the voxel nearest to a point, or -1 outside. */
+  #offset(point) {
+    let offset = 0;
+    for (let axis = 0; axis < 3; axis++) {
+      const index = Math.round(point[axis]);
+      if (index < 0 || index >= this.shape[axis]) return -1;
+      offset += index * this.strides[axis];
+    }
+    return offset;
+  }
+
+  /** Of the box about the changed voxels, if there are any. */
+  get #changedCorners() {
+    const {drawn, start, shape, strides} = this, low = [...shape], high = [-1, -1, -1];
+    for (let voxel = 0; voxel < drawn.length; voxel++) {
+      for (let axis = 0; axis < 3 && drawn[voxel] !== start.drawn[voxel]; axis++) {
+        const index = Math.floor(voxel / strides[axis]) % shape[axis];
+        low[axis] = Math.min(low[axis], index);
+        high[axis] = Math.max(high[axis], index);
+      }
+    }
+    return high[0] < 0 ? [] : Array.from({length: 8}, (_, n) => [0, 1, 2].map(axis => (n >> axis & 1 ? high : low)[axis]));
   }
 
   labelAt(voxel) {
-    return this.labels[this.drawn[voxel.reduce((sum, index, axis) => sum + index * this.strides[axis], 0)] - 1];
+    return this.labels[this.drawn[this.#offset(voxel)] - 1];
   }
 
   addLabel(name) {
@@ -69,6 +135,11 @@ export class Board {
     for (let voxel = this.drawn.indexOf(index); voxel >= 0; voxel = this.drawn.indexOf(index, voxel + 1)) {
       this.#mark(voxel, {index, erases: true});
     }
+  }
+
+  /** Whether the latest stroke changed anything. */
+  get hasMarked() {
+    return this.history.at(-1)?.voxels.length > 0;
   }
 
   get canUndo() {

@@ -17,12 +17,14 @@ export function say(target, kind = '', text = '') {
 
 const shown = new WeakMap();
 
-/** Fills `target` with `build(content)` only if the content is new, which keeps focus and open menus. */
+/** Fills `target` with `build(content)` only if the content is new, which keeps menus open. The focus keeps its place. */
 export function render(target, content, build) {
   const key = JSON.stringify(content);
   if (shown.get(target) === key) return;
   shown.set(target, key);
+  const controls = () => [...target.querySelectorAll('button, input, a')], focused = controls().indexOf(document.activeElement);
   target.replaceChildren(...build(content).filter(Boolean));
+  controls()[focused]?.focus({preventScroll: true});
 }
 
 /** `choices` are [value, text]. */
@@ -32,9 +34,9 @@ export function offer(select, choices, chosen) {
   select.disabled = !choices.length;
 }
 
-/** With a decimal point or comma. NaN for anything else. */
+/** With a decimal point or comma, and perhaps its unit. NaN for anything else. */
 export function numberIn(input) {
-  const text = input.value.trim().replace(',', '.').replace('−', '-');
+  const text = input.value.replace(/(mm|°)\s*$/, '').trim().replace(',', '.').replace('−', '-');
   return text ? Number(text) : NaN;
 }
 

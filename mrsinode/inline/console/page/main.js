@@ -10,7 +10,8 @@ const EVERY_MS = 1000, PATIENCE_MS = 10e3;
 
 const editor = new Editor(refresh), planning = new Planning(editor, refresh), scans = new Scans(editor);
 let shown = '';  // the examination on the page
-let latestSeen = '';  // the one that was last at the top of the list
+let latestSeen = '';  // the one that last came new, or had a scan running
+const known = new Set();  // all that were ever listed
 let asked = 0;
 
 function choose(name) {
@@ -26,18 +27,21 @@ async function refresh() {
     state = await get(`/api/state?examination=${shown}`, PATIENCE_MS);
   } catch (error) {
     if (error.status === 401 && !editor.isChanged) location.reload();
-    const remedy = error.status === 401 ? 'Sign in again in another tab, and this drawing stays.' : 'What this page shows may be old.';
+    const signIn = 'The node has restarted. Sign in again in another tab, and this drawing stays.';
     document.body.classList.add('offline');
-    return showAlerts([['fault', `${error.message} ${remedy}`]]);
+    return showAlerts([['fault', error.status === 401 ? signIn : `${error.message} What this page shows may be old.`]]);
   }
   if (ticket !== asked) return;
   document.body.classList.remove('offline');
 
   // The page moves on to a new patient by itself, but never from under a drawing or from an older examination.
-  const top = state.examinations[0]?.name ?? '', follows = shown === latestSeen && !editor.isChanged;
-  latestSeen = top;
-  if (follows && top !== (state.examination?.name ?? '')) {
-    shown = top;
+  // Nor does it go back to an earlier patient for whom something came late, unless that is a scan.
+  const [top] = state.examinations, isNews = top && (top.is_running || !known.has(top.name));
+  const follows = isNews && shown === latestSeen && !editor.isInUse;
+  if (isNews) latestSeen = top.name;
+  for (const own of state.examinations) known.add(own.name);
+  if (follows && top.name !== state.examination.name) {
+    shown = top.name;
     return refresh();
   }
   show(state);

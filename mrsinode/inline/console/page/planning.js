@@ -1,20 +1,21 @@
 // The coming scan: its slab and encodes, what each compartment will get from them, and fSLAM plans.
 
-import {latest, post} from './api.js';
+import {isPassing, latest, post} from './api.js';
 import {$, clock, counted, element, methodName, note, numberIn, offer, render, say, swatch} from './dom.js';
 
 const ENTERED = 'entered';
+const SEARCHING = ['quiet', 'Searching…'];
 const CENTRAL = 6, PLANNED = 4;  // encodes along each axis, until a scan or the operator says otherwise
 const PAUSE_MS = 120;  // after a stroke or a key, before the node is asked
 
 export class Planning {
   constructor(editor, refresh) {
-    Object.assign(this, {editor, refresh, choices: [], plans: []});
+    Object.assign(this, {editor, refresh, choices: [], plans: [], searches: new Map()});  // how each examination's search stands
     this.forecast = latest(() => this.#forecast());
     this.place = latest(() => this.#place());
     editor.addEventListener('changed', ({detail}) => {
       if (detail.isNewImage) this.centred = null;
-      if (detail.isNewImage && editor.board && !this.isPlaced) this.#enterCentre();
+      if (detail.isNewImage && editor.board && !this.isPlaced) this.#enterImage();
       this.#show();
       this.#ask();
     });
@@ -36,16 +37,25 @@ export class Planning {
   }
 
   update(examination) {
-    if (examination?.name !== this.name) {
-      Object.assign(this, {name: examination?.name, chosen: null, planned: null, centred: null, isPlaced: false, hasEncodes: false});
-      say($('plan-message'));
-    }
+    if (examination?.name !== this.name) this.#begin(examination?.name);
+    this.retry?.();
+    this.retry = null;
     this.plans = examination?.plans ?? [];
     const placed = (examination?.scans ?? []).filter(scan => scan.slab && !scan.repeat_of);
     if (placed[0]?.name !== this.newest) this.planned = null;  // a scan has begun, and its slab is the news
     this.newest = placed[0]?.name;
     this.choices = [...placed.filter(scan => voxels(scan.slab) > 1), ...placed.filter(scan => voxels(scan.slab) === 1)];
     this.#show();
+  }
+
+  /** Nothing that was entered or worked out for one patient stays for the next. */
+  #begin(name) {
+    Object.assign(this, {name, chosen: null, planned: null, centred: null, entered: null, mistake: '', retry: null});
+    this.isPlaced = this.hasEncodes = this.hasPlanEncodes = false;
+    $('entered').reset();
+    $('encodes').value = $('plan-encodes').value = '';
+    $('method').selectedIndex = 0;
+    this.#showForecast([], []);
   }
 
   get #scan() {
@@ -61,6 +71,15 @@ export class Planning {
     this.#show();
   }
 
+  /** Until the operator says otherwise, the slab lies in the plane of a scout, and across a volume. */
+  #enterImage() {
+    const {affine, spacing_mm, thinAxis} = this.editor.board;
+    $('entered').elements.normal.forEach((input, n) => {
+      input.value = thinAxis < 0 ? input.defaultValue : +(affine[n][thinAxis] / spacing_mm[thinAxis]).toFixed(4);
+    });
+    this.#enterCentre();
+  }
+
   #enterCentre() {
     const mm = this.editor.crosshairMm() ?? [0, 0, 0];
     $('entered').elements.centre_mm.forEach((input, n) => { input.value = mm[n].toFixed(1); });
@@ -70,13 +89,12 @@ export class Planning {
   async #place() {
     const fields = $('entered').elements, numbers = name => [...fields[name]].map(numberIn);
     const typed = Object.fromEntries(['matrix', 'fov_mm', 'centre_mm', 'normal'].map(name => [name, numbers(name)]));
-    try {
-      this.entered = await post('/api/slab', {...typed, rotation_deg: numberIn(fields.rotation_deg), nucleus: fields.nucleus.value});
-      this.mistake = '';
-    } catch (error) {
-      [this.entered, this.mistake] = [null, error.message];
-    }
-    this.#choose({});
+    const {name} = this;
+    const outcome = await post('/api/slab', {...typed, rotation_deg: numberIn(fields.rotation_deg), nucleus: fields.nucleus.value}).then(
+      entered => ({entered, mistake: ''}),
+      error => ({entered: null, mistake: error.message, retry: isPassing(error) ? this.place : null}),
+    );
+    if (name === this.name) this.#choose(outcome);
   }
 
   #show() {
@@ -141,32 +159,37 @@ export class Planning {
       }
     } catch (error) {
       notes = [['warn', error.message]];
+      if (isPassing(error)) this.retry ??= this.forecast;
     }
     if (name !== this.name) return;
-    $('forecast').tBodies[0].replaceChildren(...rows.map(forecastRow));
-    $('forecast-notes').replaceChildren(...notes.map(own => note(...own)));
+    this.#showForecast(rows, notes);
     $('forecast').classList.toggle('stale', asked !== this.asked);
   }
 
+  #showForecast(rows, notes) {
+    $('forecast').tBodies[0].replaceChildren(...rows.map(forecastRow));
+    $('forecast-notes').replaceChildren(...notes.map(([kind, text]) => note(kind, inPageTerms(text))));
+  }
+
   #showPlanButton() {
-    const {label} = this.editor;
-    $('plan').disabled = !(label && this.#slab) || Boolean(this.isSearching);
+    const {label} = this.editor, search = this.searches.get(this.name) ?? [];
+    say($('plan-message'), ...search);
+    $('plan').disabled = !(label && this.#slab) || search === SEARCHING;
     $('plan').textContent = label ? `Plan for ${label.name.slice(0, 20)}` : 'Choose a label to plan for';
   }
 
   async #plan() {
-    const {name} = this, target = this.editor.label.value;
-    this.isSearching = true;
+    const {name} = this, target = this.editor.label.value, encodes = $('plan-encodes').value;
+    this.searches.set(name, SEARCHING);
     this.#showPlanButton();
-    say($('plan-message'), 'quiet', 'Searching…');
     try {
-      const {plan} = await post(`/api/examinations/${name}/plan`, {...await this.#question(), target, encodes: $('plan-encodes').value});
+      const {plan} = await post(`/api/examinations/${name}/plan`, {...await this.#question(), target, encodes});
       if (name === this.name) this.planned = plan;
-      say($('plan-message'));
+      this.searches.delete(name);
     } catch (error) {
-      if (name === this.name) say($('plan-message'), 'fault', error.message);
+      this.searches.set(name, ['fault', inPageTerms(error.message)]);
     }
-    this.isSearching = false;
+    this.#showPlanButton();
     await this.refresh();
   }
 
@@ -177,7 +200,7 @@ export class Planning {
         type: 'checkbox', checked: plan.name === this.planned, title: 'Forecast with these encodes',
         onchange: () => this.#choose({planned: tick.checked ? plan.name : null}),
       });
-      const text = `${clock(plan.time)} ${plan.targets.join(', ')}, ${plan.encodes.filter(n => n > 1).join('×')} for ${methodName(plan.method)}: `
+      const text = `${clock(plan.time)} ${plan.targets.map(isolated).join(', ')}, ${plan.encodes.filter(n => n > 1).join('×')} for ${methodName(plan.method)}: `
         + `leakage × ${plan.leakage_ratio.toFixed(2)} and noise × ${plan.noise_ratio.toFixed(2)} against central encodes`;
       return element(
         'li', {}, element('label', {}, tick, text),
@@ -189,13 +212,15 @@ export class Planning {
 }
 
 const sizes = (matrix, most) => matrix.filter(n => n > 1).map(n => Math.min(n, most)).join('x');
+const isolated = name => `\u2068${name}\u2069`;  // so that a name from right to left leaves the figures in order
+const inPageTerms = text => text.replace(/^the console's mask: label/, 'Label').replace(/^the console's/, 'The').replace('--method slim', 'SLIM');
 const voxels = slab => slab.matrix.reduce((a, b) => a * b);
 
 function forecastRow(row) {
   const cell = (...content) => element('td', {}, ...content);
   return element(
     'tr', {},
-    element('td', {className: 'clipped', title: row.name}, swatch(row.label), row.name),
+    element('td', {className: 'clipped', title: row.name}, swatch(row.label), element('bdi', {}, row.name)),
     cell(row.volume_ml.toFixed(row.volume_ml < 100 ? 1 : 0)),
     element('td', {className: row.is_poor ? 'warn' : ''}, row.own.toFixed(2)),
     cell(row.leakage.toFixed(2), row.source && element('small', {className: 'clipped', title: `Mostly from ${row.source}`}, row.source)),

@@ -1,6 +1,6 @@
 // The left column: examinations, their scans, and one scan's spectra with what can be done with them.
 
-import {get, latest, post} from './api.js';
+import {get, isPassing, latest, post} from './api.js';
 import {$, clock, counted, element, methodName, note, render, say} from './dom.js';
 import {plot} from './spectra.js';
 import {patientName} from './status.js';
@@ -20,8 +20,8 @@ function listItem({time, title, state, kind, isChosen}, choose) {
 
 export function showExaminations(examinations, chosen, choose) {
   const items = examinations.map(own => ({
-    name: own.name, time: Math.floor(own.time / 60) * 60, title: patientName(own), kind: 'good',
-    state: own.is_running ? 'scanning' : '', isChosen: own.name === chosen,
+    name: own.name, time: Math.floor(own.time / 60) * 60, title: patientName(own), kind: own.is_running ? 'good' : 'quiet clipped',
+    state: own.is_running ? 'scanning' : own.patient?.id ?? '', isChosen: own.name === chosen,
   }));
   render($('examinations'), items, () => items.map(item => listItem(item, () => choose(item.name))));
 }
@@ -53,7 +53,8 @@ export class Scans {
   }
 
   update(examination, node) {
-    this.node = node;
+    if (examination?.name !== this.examination) $('again-method').value = '';
+    Object.assign(this, {node, examination: examination?.name});
     this.scans = examination?.scans ?? [];
     const newest = this.scans[0]?.name;
     if (newest !== this.newest || !this.scan) this.#choose(this.newest = newest);
@@ -86,7 +87,7 @@ export class Scans {
       'a', {href: `/results/${scan.name}/${file}`, target: '_blank'}, file === 'report.html' ? 'Report' : file,
     )));
     $('result-actions').hidden = !['complete', 'partial', 'failed'].includes(scan.outcome) || !scan.readouts;
-    $('send').disabled = !(this.node.archive && scan.saved);
+    $('send').disabled = !(this.node.archive && scan.saved) || this.acting === $('send');
     $('send').title = this.node.archive ?? 'Start the node with --dicom-to to send results.';
     const version = scan.files.includes('spectra.nii') ? scan.saved : scan.has_snapshot && scan.readouts;
     if (version && version !== this.loaded) {
@@ -115,7 +116,7 @@ export class Scans {
       this.#plot();
     } catch (error) {
       if (name !== this.chosen) return;
-      if (!error.status) this.loaded = null;  // so that it is asked for again
+      if (isPassing(error)) this.loaded = null;  // so that it is asked for again
       else if (error.status !== 404) say($('result-message'), 'fault', error.message);
     }
   }
@@ -146,8 +147,10 @@ export class Scans {
   async #act(button, action) {
     const name = this.chosen;
     button.disabled = true;
+    this.acting = button;
     const outcome = await action().then(text => ['good', text], error => ['fault', error.message]);
     button.disabled = false;
+    this.acting = null;
     if (name === this.chosen) say($('result-message'), ...outcome);
   }
 }

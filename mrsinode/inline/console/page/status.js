@@ -11,9 +11,10 @@ export function patientName({patient, has_record}) {
 export function showPatient(examination) {
   const {id, born} = examination?.patient ?? {};
   const details = [id && `ID ${id}`, born && `born ${born.replace(/^(\d{4})(\d\d)(\d\d)$/, '$1-$2-$3')}`, examination?.study];
+  const kinds = ['quiet id', 'quiet id', 'quiet study'];
   render($('patient'), [examination ? patientName(examination) : 'No examination yet', details], ([name]) => [
-    element('b', {}, element('bdi', {}, name)),
-    ...details.filter(Boolean).map(text => element('span', {className: 'quiet'}, ' · ', element('bdi', {}, text))),
+    element('b', {title: name}, element('bdi', {}, name)),
+    ...details.map((text, n) => text && element('span', {className: kinds[n], title: text}, ' · ', element('bdi', {}, text))),
   ]);
 }
 

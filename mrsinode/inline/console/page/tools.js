@@ -22,6 +22,9 @@ export class Tools extends EventTarget {
     this.buttons = [...$('tools').querySelectorAll('[data-tool]')];
     for (const button of this.buttons) button.onclick = () => this.take(button.dataset.tool);
     $('brightness').oninput = $('overlay').onchange = () => this.redraw();
+    for (const input of [$('size'), $('depth')]) {
+      input.oninput = () => input.setCustomValidity(numberIn(input) >= 0 ? '' : 'Give a length in millimetres, such as 12.5.');
+    }
     $('undo').onclick = () => this.undo();
     document.addEventListener('keydown', event => this.#onKey(event));
     this.take('look');
@@ -29,6 +32,7 @@ export class Tools extends EventTarget {
 
   get gain() { return 2 ** Number($('brightness').value); }
   get showsLabels() { return $('overlay').checked; }
+  get isMidStroke() { return Boolean(this.stroke?.last) || this.views.some(view => view.corners.length); }
   get brushMm() { return ['brush', 'erase'].includes(this.tool) ? this.#pen.sizeMm : 0; }
 
   get #pen() {
@@ -38,15 +42,14 @@ export class Tools extends EventTarget {
 
   /** With `isSameImage`, the views stay as they are. */
   show(board, isSameImage) {
-    if (board && isSameImage) board.cursor = this.board.cursor;
+    if (board && isSameImage) board.moveTo(this.board.toPatient(this.board.cursor));
     this.board = board;
     this.stroke = null;
     $('views').hidden = !board;
     $('position').textContent = '';
     for (const view of this.views) Object.assign(view, {corners: []}, !isSameImage && {zoom: 1, pan: [0, 0]});
     if (board && !isSameImage) {
-      const isThin = Math.min(...board.shape) < 12;
-      this.#enlarge(this.views.find(({plane}) => !isThin || board.shape[plane.z] === Math.min(...board.shape)));
+      this.#enlarge(this.views.find(({plane}) => plane.z === board.thinAxis) ?? this.views[0]);
     }
     this.take(board && isSameImage ? this.tool : 'look');
   }
@@ -112,8 +115,12 @@ export class Tools extends EventTarget {
     const point = view.pointOf(event);
     view.canvas.setPointerCapture(event.pointerId);
     document.activeElement?.blur();
-    if (this.tool === 'look' || event.button !== 0 || !this.label) {
+    if (event.button === 1 || event.shiftKey) {
+      this.stroke = {held: point};
+    } else if (this.tool === 'look' || event.button !== 0 || !this.label) {
       this.stroke = {looks: true};
+    } else if (!($('depth').reportValidity() && (this.tool === 'polygon' || $('size').reportValidity()))) {
+      event.preventDefault();  // which leaves the focus, and the browser's message, at the field
     } else if (this.tool === 'polygon') {
       this.#addCorner(view, point);
     } else {
@@ -124,12 +131,13 @@ export class Tools extends EventTarget {
   }
 
   #onMove(view, event) {
+    if (this.stroke?.held) view.drag(this.stroke.held, event);
     const point = view.pointer = view.pointOf(event);
     this.#tellPosition(view, point);
     if (this.stroke?.looks) {
       this.board.cursor = view.voxelAt(point);
       this.#announce('moved');
-    } else if (this.stroke) {
+    } else if (this.stroke?.last) {
       this.board.brush(view.plane, this.#pen, this.stroke.last, point);
       this.stroke.last = point;
       this.redraw();
@@ -139,7 +147,7 @@ export class Tools extends EventTarget {
   }
 
   #onUp() {
-    const hasDrawn = this.stroke?.last;
+    const hasDrawn = this.stroke?.last && this.board.hasMarked;
     this.stroke = null;
     if (hasDrawn) this.#announce('drawn');
   }
@@ -180,9 +188,15 @@ export class Tools extends EventTarget {
   }
 
   #onKey(event) {
-    if (!this.board || event.target.matches('input:not([type=radio], [type=checkbox]), select')) return;
+    if (event.target.matches('input:not([type=radio], [type=checkbox], [type=range]), select')) {
+      if (['Enter', 'Escape'].includes(event.key) && !event.isComposing && event.target.matches('input')) event.target.blur();
+      return;
+    }
+    if (!this.board) return;
     const key = event.key.toLowerCase(), isChord = event.ctrlKey || event.metaKey || event.altKey;
-    const open = this.views.find(view => view.corners.length), under = this.views.find(view => view.pointer);
+    const open = this.views.find(view => view.corners.length);
+    const large = !event.target.matches('input') && this.views.find(view => view.element.classList.contains('large'));
+    const under = this.views.find(view => view.pointer) ?? large;
     if (key === 'z' && isChord && !event.shiftKey) this.undo();
     else if (isChord) return;
     else if (key in KEYS) this.take(KEYS[key]);
@@ -197,6 +211,7 @@ export class Tools extends EventTarget {
   #tellPosition(view, point) {
     const mm = this.board.toPatient(view.inBoard(point));
     const place = mm.map((value, n) => `${['RL', 'AP', 'FH'][n][Number(value >= 0)]} ${Math.abs(value).toFixed(1)}`);
-    $('position').textContent = [`${place.join('  ')} mm`, this.board.labelAt(view.voxelAt(point))?.name].filter(Boolean).join(' · ');
+    const hint = this.tool === 'erase' && !this.label && 'Choose the label to erase';
+    $('position').textContent = [`${place.join('  ')} mm`, this.board.labelAt(view.voxelAt(point))?.name, hint].filter(Boolean).join(' · ');
   }
 }

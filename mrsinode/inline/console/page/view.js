@@ -62,8 +62,13 @@ export class View {
   zoomAt(event, factor) {
     const before = this.pointOf(event);
     this.zoom = Math.max(1, Math.min(MAX_ZOOM, this.zoom * factor));
-    const after = this.pointOf(event);
-    this.pan = this.pan.map((offset, n) => (this.zoom === 1 ? 0 : offset + before[n] - after[n]));
+    this.drag(before, event);
+  }
+
+  /** Brings a point of a zoomed view under the pointer. */
+  drag(point, event) {
+    const under = this.pointOf(event);
+    this.pan = this.pan.map((offset, n) => (this.zoom === 1 ? 0 : offset + point[n] - under[n]));
   }
 
   redraw() {

@@ -63,6 +63,12 @@ def test_a_drawing_becomes_a_mask_at_its_place():
     )
 
 
+def test_a_persian_name_keeps_its_spelling():
+    image, name = noise_volume(axes=np.eye(3)), "ضایعه\u200cها"
+    sent = drawing("a", np.ones(image.data.shape), [{"value": 1, "name": name + "\u202e"}])
+    assert Drawing(**sent).as_mask(Board.of(image), image).label_names == {1: name}
+
+
 @pytest.mark.parametrize(
     ("fill", "labels", "voxels", "cause"),
     [
@@ -70,10 +76,11 @@ def test_a_drawing_becomes_a_mask_at_its_place():
         (2, [LESION], None, "does not match"),
         (1, [LESION, LESION], None, "does not match"),
         ([1, 2, 1, 2], [LESION, {"value": 1, "name": "LEFT lesion"}], None, "same name"),
+        (1, [{"value": 1, "name": "Other"}], None, "all that has no label"),
         (1, [LESION], "not base64 é", "damaged"),
         (1, [LESION], base64.b64encode(zlib.compress(bytes(10**7))).decode(), "not of this image's size"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_faulty_drawing_is_refused(fill, labels, voxels, cause):
     image = noise_volume(axes=np.eye(3))

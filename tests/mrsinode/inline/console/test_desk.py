@@ -86,6 +86,14 @@ def test_the_forecast_says_what_would_stop_the_scan(filed, box, encodes, cause):
         desk.forecast(Question(drawing=sent, slab=SLAB, method="slam", encodes=encodes))
 
 
+def test_a_plan_for_an_empty_label_is_refused_in_the_pages_terms(filed):
+    desk, _, anatomy, proposal = filed
+    about, _, drawn, _ = unpacked_board(desk.opened(Opening(anatomy=anatomy, mask=proposal)))
+    sent = drawing(anatomy, drawn, [*about["labels"], {"value": 2, "name": "dot"}])
+    with pytest.raises(InputError, match="label is empty"):
+        desk.plan(Question(drawing=sent, slab=SLAB, method="slam", encodes="4x4", target=2))
+
+
 def test_an_entered_slab_has_its_normal_and_is_refused_without_one():
     typed = {"matrix": (8, 6, 1), "fov_mm": (200, 180, 20), "centre_mm": (1, 2, 3), "nucleus": "p31"}
     slab = Entered(**typed, normal=(0, -3, 4)).slab()

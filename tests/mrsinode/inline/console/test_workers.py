@@ -1,0 +1,11 @@
+import asyncio
+import signal
+from contextlib import closing
+
+from mrsinode.inline.console.workers import Worker
+
+
+def test_a_worker_is_deaf_to_ctrl_c_from_its_start():
+    with closing(Worker()) as worker:
+        assert signal.SIGINT in asyncio.run(worker.run(signal.pthread_sigmask, signal.SIG_BLOCK, []))
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
