@@ -274,7 +274,7 @@ export class Editor extends EventTarget {
       ['warn', this.isChanged && this.#isOutgrown && 'More images of this series have come. The drawing will move to them.'],
       ['warn', image?.isGone && 'This series has changed on the node. The drawing waits for it to be whole again.'],
       ['warn', isBare && !anatomies.length && 'The examination has no images, so this shows its mask alone.'],
-      ['warn', isBare && anatomies.length && 'Images have come. Approve the drawing, and it is shown on them.'],
+      ['warn', isBare && anatomies.length && 'Images have come. They are shown once the drawing is approved or discarded.'],
       ...[...new Set([this.news, mask?.note, ...problems, ...this.board?.notes ?? []])].map(text => ['warn', text]),
     ].filter(([, text]) => text);
     render($('image-notes'), notes, () => notes.map(own => note(...own)));

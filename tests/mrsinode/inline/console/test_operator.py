@@ -167,3 +167,8 @@ def test_keys_typing_and_a_node_that_was_away(console):
     page.mouse.click(*screen.middle)
     page.click("#approve")
     expect(page.locator("#mask-state")).to_contain_text("An outline is still open")
+
+    page.set_viewport_size({"width": 853, "height": 533})  # 1280 × 800 at 150%
+    width = page.evaluate("document.documentElement.scrollWidth")
+    page.set_viewport_size({"width": 1280, "height": 800})
+    assert width == 853
