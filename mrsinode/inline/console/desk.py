@@ -2,7 +2,7 @@
 
 import gzip
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -188,4 +188,13 @@ def _losses(board: Board, mask: Volume, labels: list[Label], drawn: np.ndarray) 
         if np.count_nonzero(drawn == index) * scale < KEPT_SHARE * np.count_nonzero(mask.data == label.value)
     ]
     text = f"This image does not hold all of {', '.join(lost)}. Approving here keeps only what it shows."
-    return [text] if lost else []
+    return [text] * bool(lost) + _shortfall(board, mask)
+
+
+def _shortfall(board: Board, mask: Volume) -> list[str]:
+    """As when it was approved before the whole series had come. An outline need not span the image."""
+    if not mask.automatic:
+        return []
+    reached = board.values(replace(mask, data=np.ones(mask.data.shape, np.uint8))).mean()
+    text = f"The mask was made on images that span only {reached:.0%} of this one. Consider the proposal."
+    return [text] * bool(reached < KEPT_SHARE)

@@ -133,3 +133,10 @@ def test_each_scan_is_listed_under_its_own_patient_and_a_grid_shows_the_voxel_as
     wanted = np.fft.fftshift(np.fft.fft(first.offline("signal")[0, 4, 1, 0]))
     got = (np.array(row["real"]) + 1j * np.array(row["imag"])) * row["peak"] / 1000
     assert np.abs(got[:, None] - wanted).min(axis=1).max() < 2e-3 * row["peak"]
+
+
+def test_a_mask_from_half_of_the_series_is_said_to_be(filed):
+    desk, gallery, anatomy, _ = filed
+    half = gallery.keep("mask", Volume(np.ones((24, 20, 3), "u1"), IMAGE.affine, automatic=(1,)))
+    (note,) = unpacked_board(desk.opened(Opening(anatomy=anatomy, mask=half)))[0]["notes"]
+    assert "span only 50%" in note
