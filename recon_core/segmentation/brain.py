@@ -49,7 +49,7 @@ def _drop(head: np.ndarray, spacing: np.ndarray, up: np.ndarray) -> np.ndarray:
 
     In a slice the tongue or the neck can be as thick and even as the brain, and only their place tells.
     """
-    up = np.where(head.shape * spacing < flooding.THIN_MM, 0, up)
+    up = np.where(spacing * head.shape < flooding.THIN_MM, 0, up)
     if not flooding.is_thin(head, spacing) or np.linalg.norm(up) < 0.75:
         return np.zeros(head.shape, np.float32)
     height = np.tensordot(up * spacing / np.linalg.norm(up), np.indices(head.shape), 1)
