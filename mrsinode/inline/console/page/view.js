@@ -117,7 +117,7 @@ export class View {
     context.restore();
   }
 
-  /** Along the faces of the voxels, the later labels on top. */
+  /** Along the faces of the voxels, in the later label's colour. The brain keeps its own against the scalp. */
   #drawOutlines(context) {
     const {board} = this.scene, [width, height, offset] = this.#layout;
     const [sx, sy] = this.#frame.scale, [left, top] = this.toScreen([-0.5, -0.5]);
@@ -125,7 +125,7 @@ export class View {
     const paths = board.labels.map(() => new Path2D());
     const face = (a, b, i, j, di, dj) => {
       if (a === b) return;
-      const path = paths[Math.max(a, b) - 1];
+      const later = Math.max(a, b), path = paths[(board.labels[later - 1].automatic && Math.min(a, b) || later) - 1];
       path.moveTo(left + i * sx, top + j * sy);
       path.lineTo(left + (i + di) * sx, top + (j + dj) * sy);
     };
