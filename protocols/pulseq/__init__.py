@@ -1,0 +1,1 @@
+"""Writing Pulseq sequences."""
