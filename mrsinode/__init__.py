@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mrsinode.planning.search import fslam
     from mrsinode.replaying.client import replay
     from mrsinode.results.result import Result
+    from mrsinode.sequencing.sequence import sequence
     from recon_core.model.kspace import Scan
     from recon_core.model.readout import Readout
     from recon_core.model.spectra import Spectra
@@ -39,11 +40,12 @@ _HOMES = {
     "recon": "mrsinode.offline.reconstruction",
     "recon_study": "mrsinode.batch.study",
     "replay": "mrsinode.replaying.client",
+    "sequence": "mrsinode.sequencing.sequence",
     "simulate": "mrsinode.offline.simulation",
 }
 __all__ = [
     "Gadget", "GadgetSettings", "InputError", "Readout", "Result", "Scan", "Spectra", "__version__",
-    "check", "convert", "fit", "fslam", "info", "recon", "recon_study", "replay", "simulate",
+    "check", "convert", "fit", "fslam", "info", "recon", "recon_study", "replay", "sequence", "simulate",
 ]  # fmt: skip
 
 

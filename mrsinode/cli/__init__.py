@@ -6,7 +6,18 @@ from typing import Annotated
 
 import typer
 
-from mrsinode.cli import batch, fitting, offline, plan, replaying, segmenting, serving, simulated, upkeep
+from mrsinode.cli import (
+    batch,
+    fitting,
+    offline,
+    plan,
+    replaying,
+    segmenting,
+    sequencing,
+    serving,
+    simulated,
+    upkeep,
+)
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
@@ -30,6 +41,7 @@ for command in (
     fitting.prior,
     segmenting.segment,
     plan.fslam,
+    sequencing.sequence,
     serving.serve,
     upkeep.status,
     upkeep.resend,

@@ -201,6 +201,6 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
     )
 
 
-def panels_page(title: str, panels: Sequence[Panel], warnings: Sequence[str] = ()) -> str:
-    """A page of panels alone."""
-    return _render(title=title, panels=panels, warnings=warnings, result={}, anatomy=None)
+def panels_page(title: str, panels: Sequence[Panel], warnings: Sequence[str] = (), **head: Any) -> str:
+    """A page of panels alone. `head` may give its `subtitle`, `marks` and `facts`."""
+    return _render(title=title, panels=panels, warnings=warnings, result={}, anatomy=None, **head)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from markupsafe import Markup
 
 from recon_core.model.picture import Picture
 
@@ -27,9 +28,16 @@ class Plot:
 
 
 @dataclass(frozen=True, eq=False)
+class Drawing:
+    """A figure that is drawn already. Its maker escapes any text in it."""
+
+    figure: Markup
+
+
+@dataclass(frozen=True, eq=False)
 class Panel:
     """One section of the report."""
 
     title: str
     text: str = ""
-    parts: Sequence[Table | Plot | Picture] = field(default_factory=tuple)
+    parts: Sequence[Table | Plot | Picture | Drawing] = field(default_factory=tuple)

@@ -1,0 +1,1 @@
+"""From a plan or a matrix to a Pulseq sequence."""

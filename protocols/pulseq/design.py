@@ -1,0 +1,61 @@
+"""A sequence as it is asked for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocols.pulseq.conventions import SIGNS
+from protocols.pulseq.limits import Limits
+from recon_core.model.geometry import Shape
+
+REFOCUSED_AXES = {"fid": (), "press": (0, 1), "slaser": (0, 0, 1, 1)}  # the excitation selects z
+
+
+@dataclass(frozen=True, eq=False)
+class Encodes:
+    """Rows of k in cycles per FOV along read, phase and slice, in the order of play, and their repeats."""
+
+    k: np.ndarray
+    repeats: np.ndarray
+
+    @property
+    def readouts(self) -> int:
+        return int(self.repeats.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A time that is None is left to `schedule`, which knows the least that can be played."""
+
+    kind: str
+    limits: Limits
+    matrix: Shape
+    fov_mm: np.ndarray
+    voi_mm: np.ndarray
+    selective: bool  # whether the excitation is
+    flip_deg: float
+    samples: int
+    dwell_ns: int
+    signal: Encodes  # with blips, where each readout starts
+    water: Encodes | None
+    partitions: int  # RAPID-SI's R, or 1
+    references: int
+    suppression_hz: float  # 0 for none
+    dummies: int | None
+    noise: int
+    te_ms: float | None
+    tr_ms: float | None
+    usual_tr_ms: float
+    water_tr_ms: float | None
+    triggered: bool
+    trigger_delay_ms: float | None
+
+    def moments(self, k: np.ndarray) -> np.ndarray:
+        """The gradient areas in 1/m along Pulseq's x, y and z that encode k."""
+        return np.asarray(k) * SIGNS / (self.fov_mm * 1e-3)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The largest encoding area along each axis, blips included."""
+        sets = [self.signal.k, self.signal.k + np.array([0, self.partitions - 1, 0])]
+        return np.abs(self.moments(np.vstack([*sets, *([self.water.k] if self.water else [])]))).max(axis=0)
