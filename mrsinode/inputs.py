@@ -69,9 +69,10 @@ class Given:
         for name, key in SHORTHANDS.items():
             if (value := self.options.get(name)) is not None:
                 self.settings[key] = str(value) if isinstance(value, PathLike) else value
-        self.reading = ReadOptions(**{option.name: self.options.get(option.name) for option in READING})
-        self.side_reading = replace(self.reading, measurement=None)
         self.sides = self.named(*SIDE_SCANS)
+        reading: dict[str, Any] = {option.name: self.options.get(option.name) for option in READING}
+        self.reading = ReadOptions(**reading, shared=bool(self.sides))
+        self.side_reading = replace(self.reading, measurement=None, aside=True)
         self.files = self.named(*INPUTS, "config")
 
     def paths(self, name: str) -> list[Path]:

@@ -89,6 +89,9 @@ CONSTANTS = (
     NUCLEUS,
     Option("dwell_us", Kind.NUMBER, "The time between stored samples, where the file lacks it.", "D"),
 )
+SEQ = Option(
+    "seq", Kind.FILES, "A Pulseq scan's sequence, or a folder that holds it. Repeatable.", "FILE.seq"
+)
 SIDE_SCANS = {  # by the role of their readouts
     "noise": Option("noise", Kind.FILE, "A noise scan in a file of its own."),
     "water": Option("water", Kind.FILE, "A water reference in a file of its own."),
@@ -101,7 +104,7 @@ STRUCTURES = Option("structures", Kind.TEXT, "Take only these structures of the 
 SHORTHANDS = {option.name: option.setting for option in (CENTRAL, ECC, FIT)}
 
 # What each command takes, besides the options that are its alone.
-READING = (MEASUREMENT, *CONSTANTS)
+READING = (MEASUREMENT, *CONSTANTS, SEQ)
 SIDES = tuple(SIDE_SCANS.values())
 RECON = (
     METHOD,

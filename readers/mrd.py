@@ -11,7 +11,9 @@ import numpy as np
 from protocols.mrd import acquisition
 from protocols.mrd.header import parse_header
 from protocols.mrd.wire import Decoder, Id, decode_text
-from readers.siemens.converted import is_foreign, understand
+from readers.pulseq.marks import announcing
+from readers.siemens.converted import as_sent, is_foreign, understand
+from readers.siemens.measurement import Description
 from readers.source import BinaryFile, ReadOptions, Source, mark_partial, on_failure, refusing
 from readers.unsupported import other_hdf5
 from recon_core.errors import InputError
@@ -46,13 +48,18 @@ def open_stream(path: Path, options: ReadOptions) -> Source:
 
 def _understood(source: Source, heads: Callable[[], Iterable[Readout]]) -> Source:
     """The scan with what another program's header leaves out. `heads` need not have their samples."""
+    source_header, stored = source.header, source.readouts
     if not is_foreign(source.header):
-        return source
-    stored = source.readouts
+        header = announcing(source.header)
+        return replace(source, header=header, as_stored=(header, stored))
     with on_failure(source.close):
         reading = understand(source.header, list(heads()), stored)
     header = reading.header.having(partial=True) if source.header.partial else reading.header
-    return replace(source, header=header, readouts=lambda: map(reading.label, stored()))
+    source = replace(source, header=header, readouts=lambda: map(reading.label, stored()))
+    if isinstance(reading.rules, Description):  # whose protocol says what the sequence is
+        return source
+    plain = as_sent(source_header)
+    return replace(source, as_stored=(plain.header, lambda: map(plain.label, stored())))
 
 
 def _index_stream(file: BinaryFile) -> tuple[Header, list[tuple[bytes, int]], str]:

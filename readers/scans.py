@@ -7,10 +7,10 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from readers.source import NO_NUCLEUS, NO_READOUT, ReadOptions, Source
+from readers.source import NO_NUCLEUS, NO_READOUT, ReadOptions, Source, on_failure
 from readers.unsupported import other_format
 from recon_core.errors import InputError
-from recon_core.model.header import GAMMA_MHZ_PER_T, normalise_nucleus, nucleus_at, nucleus_note
+from recon_core.model.header import GAMMA_MHZ_PER_T, Header, normalise_nucleus, nucleus_at, nucleus_note
 from recon_core.model.readout import Readout
 
 KNOWN = "Siemens TWIX, Philips raw sets, MRD, DICOM spectroscopy, IMA, RDA, SPAR/SDAT and NIfTI-MRS"
@@ -91,19 +91,31 @@ def open_scan(path: Path, options: ReadOptions | None = None) -> Source:
         if not source.count:
             source.close()
             raise InputError(NO_READOUT)
-    return _overridden(source, options)
+        source = _overridden(source, options)
+        if options.sequences:
+            from readers.pulseq.choosing import with_sequence
+
+            with on_failure(source.close):
+                return with_sequence(source, options)
+    return source
 
 
-def _overridden(source: Source, options: ReadOptions) -> Source:
+def _restated(header: Header, options: ReadOptions) -> Header:
     if options.frequency_mhz:
-        source.header = replace(source.header, frequency_hz=options.frequency_mhz * 1e6)
-    header = source.header
+        header = replace(header, frequency_hz=options.frequency_mhz * 1e6)
     inferred = nucleus_at(header.frequency_hz, header.field_t)
     if options.nucleus or (inferred and NO_NUCLEUS in header.notes):
         notes = [note for note in header.notes if note not in map(nucleus_note, (None, *GAMMA_MHZ_PER_T))]
         notes += [nucleus_note(inferred)] * (not options.nucleus)
         nucleus = normalise_nucleus(options.nucleus or inferred or "")
-        source.header = replace(header, nucleus=nucleus, notes=tuple(notes))
+        header = replace(header, nucleus=nucleus, notes=tuple(notes))
+    return header
+
+
+def _overridden(source: Source, options: ReadOptions) -> Source:
+    source.header = _restated(source.header, options)
+    if source.as_stored:
+        source.as_stored = (_restated(source.as_stored[0], options), source.as_stored[1])
     if options.dwell_us:
         original = source.readouts
 

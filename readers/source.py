@@ -1,8 +1,9 @@
 """What every reader returns: a header and a stream of readouts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,18 @@ class ReadOptions:
     frequency_mhz: float | None = None
     nucleus: str | None = None
     dwell_us: float | None = None
+    seq: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None  # Pulseq files, or their folders
+    shared: bool = False  # whether `seq` may be meant for another scan of the same call
+    aside: bool = False  # whether this is such another scan
 
     def __post_init__(self) -> None:
         for flag, value in (("--frequency-mhz", self.frequency_mhz), ("--dwell-us", self.dwell_us)):
             if value is not None and not 0 < value < 1e6:
                 raise InputError(f"{flag} must be a positive number, not {value}.")
+
+    @property
+    def sequences(self) -> list[Path]:
+        return [Path(own) for own in ([self.seq] if isinstance(self.seq, str | PathLike) else self.seq or ())]
 
     @property
     def dwell_s(self) -> float:
@@ -49,6 +57,10 @@ class Source:
     count: int
     close: Callable[[], None] = lambda: None
     details: dict[str, Any] = field(default_factory=dict)  # for `info`
+    borrowed: int = 0  # its first readouts, which are the noise of an earlier measurement
+    # Of MRD, which may be a Pulseq scan without saying so: both before anything was concluded from counters.
+    as_stored: tuple[Header, Callable[[], Iterator[Readout]]] | None = None
+    sequence: Path | None = None  # the Pulseq file that it was read with
 
     def __enter__(self) -> "Source":
         return self

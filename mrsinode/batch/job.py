@@ -45,7 +45,7 @@ def _files(role: str, path: Path, given: Given) -> list[Path]:
     """The file with its companions: the rest of a scan's set, or a volume's sidecars."""
     if role in SCANS:
         with open_scan(path, given.reading if role == "scan" else given.side_reading) as source:
-            return source.files
+            return source.files + ([source.sequence] if source.sequence else [])
     if path.is_dir():
         return sorted(file for file in path.rglob("*") if file.is_file())
     stem = Path(path.name.lower().removesuffix(".gz")).stem
@@ -60,7 +60,7 @@ def fingerprint(options: dict[str, Any]) -> str:
     given = Given(options)
     files = [(role, file) for role, path in given.named(*FILES) for file in _files(role, path, given)]
     files += given.priors(given.config())
-    rest = {key: key in FILES or value for key, value in options.items() if value is not None}
+    rest = {key: key in (*FILES, "seq") or value for key, value in options.items() if value is not None}
     rest |= {name: "auto" for name in AUTOMATIC if given.automatic(name)}
     content = [VERSION, rest, [describe_input(role, path) for role, path in files]]
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()

@@ -28,12 +28,12 @@ def recon(scan: File, *, progress: Progress = no_progress, **options: Any) -> "R
     """
     started, path, given = perf_counter(), Path(scan), Given(options)
     hider = Anonymizer() if options.get("anonymize") else Unhidden()
-    hider.add_files([("scan", path), *given.files, *given.sides])
+    hider.add_files([("scan", path), *given.files, *given.sides, *given.named("seq")])
     with hider.errors():
         config = given.config()
         files = hider.add_files(given.files + given.priors(config))
         with open_scan(path, given.reading) as source, blaming(path), ThreadPoolExecutor(1) as hasher:
-            scans = hider.add_files([("scan", part) for part in source.files])
+            scans = hider.add_files(_files("scan", source))
             checksums = [hasher.submit(describe_input, *file) for file in scans]
             chain = Chain(config, _start(source, given, hider, progress))
             files += hider.add_files(given.voxel_files() + _push_side_scans(chain, given))
@@ -60,8 +60,12 @@ def _push_side_scans(chain: Chain, given: Given) -> Files:
     for role, path in given.sides:
         with open_scan(path, given.side_reading) as source, blaming(path):
             chain.push_file(role, source.header, readouts_for(role, source.readouts))
-            files += [(role, part) for part in source.files]
+            files += _files(role, source)
     return files
+
+
+def _files(role: str, source: Source) -> Files:
+    return [(role, part) for part in source.files] + ([("seq", source.sequence)] if source.sequence else [])
 
 
 def _push_scan(chain: Chain, source: Source) -> Spectra:

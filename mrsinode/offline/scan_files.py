@@ -43,6 +43,8 @@ def info(scan: File, **options: Any) -> dict[str, Any]:
         "protocol": header.exam.protocol_name,
         "sequence": header.exam.sequence_name,
         "software": header.exam.software,
+        "pulseq_signature": header.sequence_signature or None,
+        "localisation": header.localisation or None,
         "nucleus": None if "--nucleus" in header.unstated_flags else header.nucleus,
         "frequency_hz": header.frequency_hz or None,
         "echo_time_ms": header.echo_time_ms,
@@ -81,8 +83,9 @@ def convert(
     from protocols.mrd.files import write_hdf5, write_stream
 
     output, hider = Path(output), Anonymizer() if anonymize else Unhidden()
-    hider.add_files([("scan", Path(scan))])
-    with hider.errors(), open_scan(Path(scan), ReadOptions(**options)) as source:
+    reading = ReadOptions(**options)
+    hider.add_files([("scan", Path(scan)), *(("seq", path) for path in reading.sequences)])
+    with hider.errors(), open_scan(Path(scan), reading) as source:
         hider.add_files([("scan", path) for path in source.files])
         source.header = hider.header(source.header)
         if output.exists() and any(output.samefile(path) for path in source.files):

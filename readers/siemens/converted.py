@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from readers.pulseq.marks import announcing, awaits_sequence
 from readers.siemens.guessed import Guesses, guess
 from readers.siemens.mdh import Mdh
 from readers.siemens.measurement import Description, describe
@@ -67,17 +68,23 @@ def settles(header: Header, readout: Readout) -> bool:
 
 def understand(header: Header, heads: Sequence[Readout], readouts: Readouts) -> Reading:
     """`heads` need no samples; `readouts` gives the same with theirs, and is seldom called."""
-    protocol, table = carried_protocol(header.parameters), table_mm(header)
+    protocol, plain = carried_protocol(header.parameters), as_sent(header)
+    if not heads or any(head.k is not None for head in heads):
+        return plain
+    if protocol:
+        return _by_protocol(plain.header, protocol, heads)
+    if awaits_sequence(announced := announcing(plain.header)):
+        return replace(plain, header=announced)
+    guesses = guess(plain.header, heads, readouts)
+    return Reading(guesses.header, lambda readout: guesses.label(plain.label(readout)), guesses)
+
+
+def as_sent(header: Header) -> Reading:
+    """With the table's position added, and nothing concluded from the readouts."""
+    table = table_mm(header)
     kept = {key: value for key, value in header.parameters.items() if not key.startswith(PREFIX)}
     header = replace(header, parameters=kept).having(relative_table_mm=None)
-    if table.any():
-        header = header.having(table_offset_mm=table)
-    if not heads or any(head.k is not None for head in heads):
-        return Reading(header, partial(_moved, table))
-    if protocol:
-        return _by_protocol(header, protocol, heads)
-    guesses = guess(header, heads, readouts)
-    return Reading(guesses.header, lambda readout: guesses.label(_moved(table, readout)), guesses)
+    return Reading(header.having(table_offset_mm=table) if table.any() else header, partial(_moved, table))
 
 
 def _moved(table: np.ndarray, readout: Readout) -> Readout:

@@ -5,12 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from readers.pulseq import marks
 from readers.siemens.completeness import checked_for_completeness, surplus_repeats
 from readers.siemens.header import build_header, matrix, repeat_counters, slice_boxes
 from readers.siemens.mdh import AVE, ECO, IDE, MRD_ORDER, PHS, SET, SLI, Mdh
 from readers.siemens.protocol import Protocol
 from readers.siemens.rings import ring_header
-from readers.siemens.sequences import SEVERAL_ECHOES, Schedule, stepped_loops, water_in_phs
+from readers.siemens.sequences import (
+    SEVERAL_ECHOES,
+    Schedule,
+    gradient_scaling,
+    sequence_name,
+    stepped_loops,
+    water_in_phs,
+)
+from recon_core.model.geometry import Shape
 from recon_core.model.header import Header
 from recon_core.model.loops import INDIRECT, edit_loop
 from recon_core.model.readout import COUNTERS, NOWHERE, Flag, Readout, placement
@@ -65,6 +74,9 @@ def describe(protocol: Protocol, is_vb: bool, heads: Sequence[Mdh], ended: bool)
     """`ended` says whether the end marker followed the readouts."""
     stored = [head for head in heads if head.is_signal] or list(heads)
     shape = matrix(protocol, np.array([head.counters for head in stored]))
+    signature = marks.signature_in(protocol.text("tSequenceVariant"))
+    if signature or marks.INTERPRETER.search(sequence_name(protocol)):
+        return _of_pulseq(protocol, is_vb, stored, shape, signature)
     schedule = Schedule.of(protocol)
     roles = _roles(protocol, schedule, is_vb, heads, shape == (1, 1, 1), ended)
     marked = list(map(roles.marked, stored))
@@ -82,6 +94,19 @@ def describe(protocol: Protocol, is_vb: bool, heads: Sequence[Mdh], ended: bool)
     header = checked_for_completeness(header, protocol, signal, ended)
     places = {counter: placement(box.centre_mm, box.axes) for counter, box in boxes.items() if box}
     return Description(header, roles, places, wanted)
+
+
+def _of_pulseq(
+    protocol: Protocol, is_vb: bool, heads: Sequence[Mdh], shape: Shape, signature: str
+) -> Description:
+    """Only the place is the protocol's. Its timing is a placeholder, and counters say nothing of k."""
+    box = protocol.box("sSliceArray.asSlice[0]", shape)
+    header = build_header(protocol, is_vb, heads, shape, box)
+    header = replace(header, echo_time_ms=None, repetition_time_ms=None, flip_angle_deg=None)
+    header = replace(header, notes=tuple(n for n in header.notes if not n.startswith(SEVERAL_ECHOES)))
+    header = header.noting(*gradient_scaling(protocol))
+    places = {head.counters[SLI]: placement(box.centre_mm, box.axes) for head in heads} if box else {}
+    return Description(marks.marked(header, signature), Roles(), places, 0)
 
 
 def _roles(

@@ -18,6 +18,7 @@ WATER_BLOCKS = {8: 2, 2: 1}  # at each end of the scan, by sSpecPara.lAutoRefSca
 EDITED_IN_AVERAGES = re.compile(r"svs_edit_mgs_univ|mgs_svs_ed|smm_svs_herc")
 EDIT_STEPS = {0: 2, 1: 4, 2: 4, 3: 4, 4: 4}  # by alFree[7]: MEGA, then kinds of HERMES and HERCULES
 EDITED_IN_A_LOOP = re.compile(r"eja_svs_m(press|slaser)|svs_edit")  # in Eco or in Ide
+WIP_BLOCKS = ("sWipMemBlock", "sWiPMemBlock")  # VD on, and VB
 SEVERAL_ECHOES = "The protocol lists several echo times"
 SEVERAL_SCANS_IN_ONE = re.compile(r"herc_hyper|svs_isthmus")
 
@@ -54,6 +55,17 @@ def stepped_loops(protocol: Protocol, echoes: int, ide_steps: int) -> dict[str, 
         return {}
     times_us = [protocol.number(f"alTE[{echo}]") or 0.0 for echo in range(echoes)]
     return {"contrast": echo_loop(time / 1e3 for time in times_us)} if min(times_us) > 0 else {}
+
+
+def gradient_scaling(protocol: Protocol) -> list[str]:
+    """A note if the operator scaled an axis on the Pulseq interpreter's card, which its signature hides."""
+    shares = [protocol.number(*(f"{block}.adFree[{n}]" for block in WIP_BLOCKS)) or 0.0 for n in (1, 2, 3)]
+    if 100 not in shares or set(shares) == {100}:
+        return []
+    return [
+        "The protocol scales the gradients along x, y and z to {:g}, {:g} and {:g}%. k is the sequence's, "
+        "without that, so positions along a scaled axis are wrong.".format(*shares)
+    ]
 
 
 def notes_without_protocol(name: str) -> list[str]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
 from readers.siemens.protocol import AXES, COIL_KEYS, COIL_LISTS, Protocol
+from readers.siemens.sequences import WIP_BLOCKS
 from recon_core import VERSION
 from recon_core.errors import InputError
 from recon_core.model.facts import Parameter
@@ -36,12 +37,13 @@ PROTOCOL_KEYS = {
         "sKSpace.ucDimension", "sKSpace.ucTrajectory", "sSliceArray.lSize",
         *(f"lScanRegionPos{axis}" for axis in AXES),
         *COIL_KEYS,
+        *(f"{block}.adFree[{n}]" for block in WIP_BLOCKS for n in (1, 2, 3)),
         *(f"sSpecPara.{key}" for key in SPECTROSCOPY),
         *(f"sSliceArray.asSlice[{n}].{key}" for n in range(MAX_SLICES) for key in BOX),
     ),
     "YAPS": ("flReadoutOSFactor", "alICEProgramPara[6]", "alICEProgramPara[7]", "tBodyPartExamined"),
     # The converter rounds a number inside a list to six digits, so the frequency comes from here.
-    "DICOM": ("lFrequency", "SoftwareVersions", "TransmittingCoil"),
+    "DICOM": ("lFrequency", "SoftwareVersions", "TransmittingCoil", "tSequenceVariant"),
 }  # fmt: skip
 # What the stylesheet puts in the standard parts of the header, where anonymisers look for it.
 STANDARD = {

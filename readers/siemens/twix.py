@@ -56,7 +56,7 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
 
     details = {"measurements": [m.name or header.exam.protocol_name for m in every], "measurement": number}
     name = "Siemens TWIX (VB)" if measurement.is_vb else "Siemens TWIX (VD, VE or XA)"
-    return Source(name, [path], header, readouts, len(noise) + len(heads), file.close, details)
+    return Source(name, [path], header, readouts, len(noise) + len(heads), file.close, details, len(noise))
 
 
 def _readout(measurement: Measurement, head: Mdh, dwell_s: float) -> Readout:

@@ -97,6 +97,11 @@ class Facts:
     ring_interleaves = Fact("RingInterleaves", as_numbers, NO_NUMBERS)
     ring_reference_points = Fact("RingReferencePoints", as_count, 0)
     ring_noise_dwell_us = Fact[float | None]("RingNoiseDwellUs", as_number, None)
+    # What a Pulseq sequence says. Only the signature is known without its file.
+    sequence_signature = Fact("SequenceSignature", as_text, "")
+    localisation = Fact("Localisation", as_text, "")
+    echo_intervals_ms = Fact("EchoIntervalsMs", as_numbers, NO_NUMBERS)
+    mixing_time_ms = Fact[float | None]("MixingTimeMs", as_number, None)
     # The spectral axis
     stated_centre_ppm = Fact[float | None]("CentrePpm", as_number, None)
     spectral_points = Fact("SpecVectorSize", as_count, 0)
