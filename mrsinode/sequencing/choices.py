@@ -10,7 +10,7 @@ from mrsinode.sequencing.encodes import Encoding, require_few, shot_starts, wate
 from mrsinode.sequencing.request import RANGES, Request, flag
 from protocols.pulseq.design import Design
 from protocols.pulseq.limits import Limits, Scanner
-from protocols.pulseq.schedule import OTHER_T1_S, T1_S
+from protocols.pulseq.schedule import OTHER_T1_S, T1_S, Schedule
 from recon_core.errors import InputError
 from recon_core.model.header import normalise_nucleus
 
@@ -22,7 +22,26 @@ SUPPRESSION_PPM, LEAST_SUPPRESSION_HZ = 0.6, 20
 NOISE_SAMPLES = 8192
 
 
-def design(request: Request, encoding: Encoding) -> Design:
+def schedule(request: Request, encoding: Encoding) -> Schedule:
+    design = _design(request, encoding)
+    if (asked_ms := design.tr_ms) is not None and "flip_deg" not in request and request.kind == "fid":
+        # A TR that is too short is to be refused with one that works, and that has its own, longer pulse.
+        while (least_ms := _least_tr_ms(design)) > asked_ms + 1e-6:
+            if (flip_deg := _ernst_deg(least_ms, design.limits.nucleus)) <= design.flip_deg:
+                break
+            design = replace(design, flip_deg=flip_deg)
+    return Schedule(design)
+
+
+def _least_tr_ms(design: Design) -> float:
+    return Schedule(replace(design, tr_ms=None, usual_tr_ms=0, water_tr_ms=None)).least_tr_us / 1e3
+
+
+def _ernst_deg(tr_ms: float, nucleus: str) -> int:
+    return max(round(math.degrees(math.acos(math.exp(-tr_ms / 1e3 / T1_S.get(nucleus, OTHER_T1_S))))), 1)
+
+
+def _design(request: Request, encoding: Encoding) -> Design:
     limits = Limits(_scanner(request), _nucleus(request, encoding))
     fov_mm, voi_mm, selective = _boxes(request, encoding, limits.nucleus)
     partitions = request.count("rapid", 1)
@@ -33,8 +52,7 @@ def design(request: Request, encoding: Encoding) -> Design:
     require_few(signal.readouts + (water.readouts if water else 0))
     samples = _samples(request, limits.scanner, 512 if partitions > 1 else 1024)
     usual_tr_ms = 1000 if request.kind == "fid" else 1500 if encoding.encoded.any() else 2000
-    recovery = math.exp(-request.number("tr_ms", usual_tr_ms) / 1e3 / T1_S.get(limits.nucleus, OTHER_T1_S))
-    ernst_deg = max(round(math.degrees(math.acos(recovery))), 1)
+    ernst_deg = _ernst_deg(request.number("tr_ms", usual_tr_ms), limits.nucleus)
     return Design(
         kind=request.kind,
         limits=limits,

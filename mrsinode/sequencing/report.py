@@ -125,7 +125,7 @@ def _at_the_scanner(design: Design, encoding: Encoding) -> Panel:
 
 def _reconstruction(name: str, design: Design, encoding: Encoding, signature: str) -> Panel:
     method = " --method rapid" if design.partitions > 1 else ""
-    if encoding.table:
+    if encoding.grid or (encoding.lines.k % 1).any():
         method = " --mask MASK --method slam"
     command = f"mrsinode recon SCAN.dat --seq {shlex.quote(name)}{method} -o results"
     text = "Export the raw data, and keep this .seq file: the scan records only its signature."

@@ -92,7 +92,7 @@ def sequence(kind: str, **options: Any) -> PulseSequence:
     if request.kind not in REFOCUSED_AXES:
         raise InputError(f"The sequence {request.kind[:20]!r} is not known. Choose fid, press or slaser.")
     encodes = encoding(request)
-    schedule = Schedule(choices.design(request, encodes))
+    schedule = choices.schedule(request, encodes)
     text, signature = seq_text(schedule)
     peaks = check(text, schedule.design.limits)
     warnings = [*request.warnings, *cautions(schedule, encodes)]

@@ -11,7 +11,7 @@ from recon_core.errors import InputError
 SHORTEST_HARD_US, SHORTEST_SHAPED_US = 40, 400
 SHORTEST_ADIABATIC_US = 3500  # a shorter one would only cost SAR
 LONGEST_US = 100_000
-REFOCUSING_TIME_BANDWIDTH = 4.0
+REFOCUSING_TIME_BANDWIDTH = 5.0
 WET_FLIPS_DEG = (81.4, 101.4, 69.3, 161.0)  # Ogg et al., 1994: where the search starts
 WATER_T1_S = (0.8, 1.1, 1.5, 2.2, 4.0)
 WATER_B1 = np.linspace(0.75, 1.2, 10)  # reaches further down, as water off resonance is turned less
@@ -56,7 +56,10 @@ def hard(limits: Limits, flip_deg: float) -> Pulse:
 
 def selective(limits: Limits, flip_deg: float, thickness_m: float, time_bandwidth: float) -> Pulse:
     """An excitation, or at 180° a refocusing pulse."""
-    shape = shapes.slr(flip_deg, time_bandwidth)
+    if flip_deg == 180:
+        name, use, shape = "Sinc", "refocusing", shapes.sinc_180(time_bandwidth)
+    else:
+        name, use, shape = "SLR", "excitation", shapes.slr(flip_deg, time_bandwidth)
     area = 1e6 * shape.width / thickness_m
     duration = _duration_us(
         limits, 1e6 * shape.b1.max() / limits.b1_hz, area / limits.gradient_hz_m, SHORTEST_SHAPED_US
@@ -64,10 +67,7 @@ def selective(limits: Limits, flip_deg: float, thickness_m: float, time_bandwidt
     steps = shapes.centres(duration // limits.scanner.rf_raster_us)
     b1 = np.interp(steps, shapes.centres(len(shape.b1)), shape.b1) * 1e6 / duration
     b1 *= min(1e6 * flip_deg / 360 / duration / b1.mean(), 1)
-    use = "refocusing" if flip_deg == 180 else "excitation"
-    return Pulse(
-        "SLR", use, flip_deg, duration, b1, 1e6 * shape.width / duration, np.full(2, area / duration)
-    )
+    return Pulse(name, use, flip_deg, duration, b1, 1e6 * shape.width / duration, np.full(2, area / duration))
 
 
 def adiabatic(limits: Limits, thickness_m: float) -> Pulse:
@@ -87,12 +87,8 @@ def adiabatic(limits: Limits, thickness_m: float) -> Pulse:
     return Pulse("GOIA-WURST", "refocusing", 180, duration, b1, 1e6 * shape.width / duration, gradient)
 
 
-def saturation_us(limits: Limits, bandwidth_hz: float) -> int:
-    return _duration_us(limits, 1e6 * shapes.GAUSSIAN_WIDTH / bandwidth_hz)
-
-
 def saturation(limits: Limits, flip_deg: float, bandwidth_hz: float) -> Pulse:
-    duration = saturation_us(limits, bandwidth_hz)
+    duration = _duration_us(limits, 1e6 * shapes.GAUSSIAN_WIDTH / bandwidth_hz)
     b1 = shapes.gaussian(duration // limits.scanner.rf_raster_us) * 1e6 * flip_deg / 360 / duration
     if b1.max() > limits.b1_hz:
         raise InputError("The suppression pulses would pass the scanner's max_b1_ut. Lower --suppression-hz.")

@@ -45,7 +45,7 @@ class Part:
 class Schedule:
     def __init__(self, design: Design) -> None:
         self.design, self.kernel = design, Kernel(design)
-        kernel, raster = self.kernel, design.limits.raster_us
+        kernel = self.kernel
         self.trigger, self.trigger_delay_us = self._trigger()
         body_us = duration_us([*kernel.localised(np.zeros(3)), kernel.blipped, *kernel.spoiled(np.zeros(3))])
         self.least_tr_us = duration_us(self.trigger) + kernel.suppression_us + body_us
@@ -54,7 +54,7 @@ class Schedule:
         self.water_tr_us = self._tr_us(design.water_tr_ms, usual_us, "--water-tr-ms")
         self.suppression = kernel.suppression(self.tr_us - kernel.suppression_us)
         self.unsuppressed = [replace(block, pulse=None) for block in self.suppression]
-        self.noise = [kernel.readout, *wait(design.limits.up(max(NOISE_GAP_US, raster)))]
+        self.noise = [kernel.readout, *wait(design.limits.up(NOISE_GAP_US))]
         self.parts = list(self._parts())
         if self.duration_s > MAX_HOURS * 3600:
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 STEPS = 200
 GOIA_SWEEP, GOIA_B1 = 45.0, 2.87  # 10 kHz and 15 µT of ¹H in 4.5 ms
 GOIA_DIP = 0.9  # of the gradient, at the pulse's centre
+GAUSSIAN_WIDTH = 1.92  # the FWHM of its spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +46,23 @@ def _measured(b1: np.ndarray, gradient: np.ndarray, nominal: float, echoes: int)
     return Shape(b1, gradient, 2 * float(edge))
 
 
+def _windowed_sinc(time_bandwidth: float) -> np.ndarray:
+    x = centres(STEPS)
+    return np.sinc(x * time_bandwidth / 2) * (0.54 + 0.46 * np.cos(np.pi * x))
+
+
+@cache
+def sinc_180(time_bandwidth: float) -> Shape:
+    """For refocusing. At a given peak B1 it is wider than the SLR pulse whose edges are as steep."""
+    b1 = _windowed_sinc(time_bandwidth)
+    return _measured(b1 / b1.mean() / 2, np.ones(STEPS), time_bandwidth, echoes=1)
+
+
 @cache
 def slr(flip_deg: float, time_bandwidth: float) -> Shape:
-    """A linear-phase Shinnar–Le Roux pulse (Pauly et al., 1991) whose β is a Hamming-windowed sinc.
-
-    One of 180° is for refocusing.
-    """
-    x, padded = centres(STEPS), 16 * STEPS
-    b = np.sinc(x * time_bandwidth / 2) * (0.54 + 0.46 * np.cos(np.pi * x))
-    b *= min(np.sin(np.radians(flip_deg) / 2), 0.999) / np.abs(np.fft.fft(b, padded)).max()
+    """A linear-phase Shinnar–Le Roux excitation (Pauly et al., 1991) whose β is a Hamming-windowed sinc."""
+    b, padded = _windowed_sinc(time_bandwidth), 16 * STEPS
+    b *= np.sin(np.radians(flip_deg) / 2) / np.abs(np.fft.fft(b, padded)).max()
     cepstrum = np.fft.ifft(0.5 * np.log1p(-(np.abs(np.fft.fft(b, padded)) ** 2))).real
     cepstrum[1 : padded // 2] *= 2
     cepstrum[padded // 2 + 1 :] = 0
@@ -65,7 +74,7 @@ def slr(flip_deg: float, time_bandwidth: float) -> Shape:
         a, b = (cos * a + sin * b)[:-1], (cos * b - sin * a)[1:]
     angles = angles + angles[::-1]  # symmetric but for rounding; a file of format 1.4 finds the centre so
     b1 = angles / angles.mean() * flip_deg / 360
-    return _measured(b1, np.ones(STEPS), time_bandwidth, echoes=int(flip_deg == 180))
+    return _measured(b1, np.ones(STEPS), time_bandwidth, echoes=0)
 
 
 def goia_gradient(x: np.ndarray) -> np.ndarray:
@@ -92,6 +101,3 @@ def gaussian(steps: int) -> np.ndarray:
     """Of unit mean, cut at 2.5 SD."""
     envelope = np.exp(-0.5 * (2.5 * centres(steps)) ** 2)
     return envelope / envelope.mean()
-
-
-GAUSSIAN_WIDTH = 1.93  # the FWHM of its spectrum
