@@ -1,5 +1,6 @@
 """The command that plans a scan: fslam."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,6 +8,7 @@ from typer import Option
 
 import mrsinode
 from mrsinode.cli import options as o
+from mrsinode.cli.sequencing import show_sequence
 from mrsinode.cli.terminal import say, show_warnings
 from mrsinode.options import INPUT, PLANNING
 from mrsinode.results.staging import require_free
@@ -23,6 +25,12 @@ def fslam(
     weight: Annotated[
         list[str] | None, Option(metavar="LABEL=W", help="A compartment's variance. Default: 1. Repeatable.")
     ] = None,
+    sequence: Annotated[
+        str | None, Option(metavar="KIND", help="Also write its Pulseq sequence: fid, press or slaser.")
+    ] = None,
+    scanner: Annotated[
+        Path | None, Option(metavar="FILE.toml", help="The scanner's limits, for --sequence.")
+    ] = None,
     overwrite: o.Overwrite = False,
     **options: Any,
 ) -> None:
@@ -31,6 +39,8 @@ def fslam(
     from readers.text import number
 
     require_free(output, overwrite, FILES)
+    if scanner and not sequence:
+        raise InputError("--scanner is for --sequence. Add that, with fid, press or slaser.")
     weights: dict[str | int, float] = {}
     for assignment in weight or ():
         label, equals, value = assignment.rpartition("=")
@@ -41,8 +51,9 @@ def fslam(
     plan = mrsinode.fslam(
         mask, encodes=encodes, target=target, method=method.lower(), weights=weights, **given
     )
-    plan.save(output, overwrite=overwrite)
-    show_warnings(plan.warnings)
+    made = plan.sequence(sequence, scanner=scanner) if sequence else None
+    plan.save(output, overwrite=overwrite, sequence=made)
+    show_warnings([*plan.warnings, *(made.warnings if made else ())])
     for own in plan.figures["targets"]:
         say(
             f"{own['name']}: leakage {own['leakage_ratio']:.2f} and noise {own['noise_ratio']:.2f} "
@@ -50,3 +61,8 @@ def fslam(
         )
     say(f"Table:  {(output / 'encodes.txt').absolute()}")
     say(f"Report: {(output / 'report.html').absolute()}")
+    if made:
+        show_sequence(made, output / made.name)
+    else:
+        table, file = (shlex.quote(str(output / name)) for name in ("encodes.json", "plan.seq"))
+        say(f"To play it: mrsinode sequence fid --encodes {table} -o {file}")

@@ -1,7 +1,7 @@
 """The command that writes a Pulseq sequence."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -9,6 +9,9 @@ import mrsinode
 from mrsinode.cli import options as o
 from mrsinode.cli.terminal import say, show_warnings
 from mrsinode.sequencing.options import SEQUENCE
+
+if TYPE_CHECKING:
+    from mrsinode.sequencing.sequence import PulseSequence
 
 
 @o.offers(SEQUENCE)
@@ -21,14 +24,19 @@ def sequence(
     **options: Any,
 ) -> None:
     """Write a Pulseq sequence that plays an encode table or a matrix."""
-    from mrsinode.sequencing.report import SAFETY, UNTRIED, clock
     from mrsinode.sequencing.sequence import free_names
 
     free_names(output, overwrite)
     made = mrsinode.sequence(kind, **options)
-    report = made.save(output, overwrite=overwrite)
+    made.save(output, overwrite=overwrite)
     show_warnings(made.warnings)
+    show_sequence(made, output)
+
+
+def show_sequence(made: "PulseSequence", file: Path) -> None:
+    from mrsinode.sequencing.report import SAFETY, UNTRIED, clock
+
     say(f"TE {made.te_ms:g} ms, TR {made.tr_ms:.10g} ms, scan time {clock(made.scan_time_s)}")
     say(f"{UNTRIED}. {SAFETY}")
-    say(f"Sequence: {output.absolute()}")
-    say(f"Report:   {report.absolute()}")
+    say(f"Sequence: {file.absolute()}")
+    say(f"Report:   {file.with_suffix('.html').absolute()}")

@@ -76,6 +76,9 @@ def serve(
     console_token_file: Annotated[
         Path | None, Option(metavar="F", help="Holds the console's token. Or set MRSINODE_CONSOLE_TOKEN.")
     ] = None,
+    scanner: Annotated[
+        Path | None, Option(metavar="FILE.toml", help="The scanner's limits, for the console's sequences.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Reconstruct scans as they stream in over MRD."""
@@ -111,6 +114,7 @@ def serve(
         max_exam_mb=max_exam_mb,
         console_port=console,
         console_host=console_host,
+        scanner=scanner,
         console_token=_console_token(console_token_file),
     )
     with closing(Node(chosen)) as node:

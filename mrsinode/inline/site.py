@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from mrsinode.inline.running import Audience
 from mrsinode.inline.upkeep.space import MIN_FREE_GB
 from mrsinode.inputs import Given, read_input
 from protocols.cstore import Destination, Outbox
+from readers.scanner import read_scanner
 from readers.scans import blaming
 from recon_core.errors import InputError
 
@@ -49,6 +51,7 @@ class NodeSettings:
     console_port: int | None = None
     console_host: str = "127.0.0.1"
     console_token: str | None = field(default=None, repr=False)
+    scanner: Path | None = None  # the limits for the console's sequences
     from_environment: bool = False  # so that messages name variables, not flags
 
     def __post_init__(self) -> None:
@@ -97,9 +100,21 @@ class Site:
                     self.segmenter.segmented(role, anatomy.current())
         self.shared_files = given.named(*SHARED)
         self.shared = {role: read_input(role, [path]) for role, path in self.shared_files}
+        self.planned = settings.output / "planned"  # the sequences that the console wrote
+        self.sequences = self._places_of_sequences(given.paths("seq"))
+        if settings.scanner:
+            read_scanner(settings.scanner)  # so that a faulty file stops the server from starting
         self.journal = Journal(settings.output)
         self.claims = Claims(settings.output, self.journal)
         self.outbox: Outbox | None = None
         if settings.dicom_to:
             destination = Destination.parse(settings.dicom_to)
             self.outbox = Outbox(settings.output / "outbox", destination, calling_ae=settings.calling_ae)
+
+    def _places_of_sequences(self, given: list[Path]) -> list[Path]:
+        if missing := [path for path in given if not path.exists()]:
+            raise InputError(f"{missing[0]} does not exist. Create the folder for the Pulseq sequences.")
+        if self.settings.console_port is not None:
+            with suppress(OSError):
+                self.planned.mkdir(parents=True, exist_ok=True)
+        return [*given, self.planned] if self.planned.is_dir() else given

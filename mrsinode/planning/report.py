@@ -60,7 +60,11 @@ def _encodes(plan: Outcome) -> Panel:
             for k in [cost.encodes.k]
         }
         parts.append(Plot("Repeats", curves, "k" if len(axes) == 1 else "|k|", "readouts", markers=True))
-    return Panel("Encodes", "In cycles per field of view. The sequence's table is encodes.txt.", parts)
+    text = (
+        "In cycles per field of view. The table for a sequence of your own is encodes.txt; "
+        "mrsinode sequence fid --encodes encodes.json -o plan.seq writes a Pulseq one."
+    )
+    return Panel("Encodes", text, parts)
 
 
 def _response(plan: Outcome) -> Panel:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,6 +39,9 @@ from recon_core.planning.cost import Cost, Problem, point_nodes, voxel_nodes
 from recon_core.planning.lattices import require_lattice
 from recon_core.planning.search import Goal, central_subsets, optimise
 
+if TYPE_CHECKING:
+    from mrsinode.sequencing.sequence import PulseSequence
+
 FILES = ("encodes.json", "encodes.txt", "report.html")
 MAX_ENCODES = 1024
 MAX_FREE_ENCODES = 256
@@ -48,8 +51,14 @@ SLIM_STARTS = 6  # fewer than SLAM's, as each is slower
 
 
 class Plan(Outcome):
-    def save(self, folder: File, *, overwrite: bool = False) -> Path:
-        """Write encodes.json, encodes.txt and report.html."""
+    def sequence(self, kind: str, **options: Any) -> "PulseSequence":
+        """`mrsinode.sequence` for these encodes, with the plan's TR if it has one."""
+        from mrsinode.sequencing.sequence import sequence
+
+        return sequence(kind, **{"tr_ms": self.settings["tr_ms"], **options, "encodes": self.table})
+
+    def save(self, folder: File, *, overwrite: bool = False, sequence: "PulseSequence | None" = None) -> Path:
+        """Write encodes.json, encodes.txt and report.html, and a `sequence` under its own name."""
         require_free(Path(folder), overwrite, FILES)
         planning = {
             "version": VERSION,
@@ -63,6 +72,8 @@ class Plan(Outcome):
         with staged_folder(Path(folder), overwrite, [path for _, path in self.inputs]) as stage:
             for name, text in zip(FILES, (document, self.table.text(), plan_page(self)), strict=True):
                 (stage / name).write_text(text, "utf-8", newline="\n")
+            if sequence:
+                sequence.save(stage / sequence.name)
         return Path(folder)
 
 
@@ -114,17 +125,22 @@ def fslam(
     free: bool = False,
     averages: int | None = None,
     readouts: int | None = None,
+    seq: File | Sequence[File] | None = None,
 ) -> Plan:
     """Choose encodes that leak little into the target compartments. The arguments are the command's flags."""
     if (like is None) == (matrix is None) or (like is not None and fov_mm is not None):
         raise InputError("Give the grid either by --like SCAN, or by --matrix with or without --fov-mm.")
+    if seq and like is None:
+        raise InputError("--seq is the sequence of the --like scan. Give that too, or leave it out.")
     wish = Wish(encodes, target, method, weights or {}, trade_off, max_noise, max_k, free, averages, readouts)
     given = Given({"mask": mask, "anatomy": anatomy, "structures": structures, "like": like, "sens": sens})
     volumes = given.inputs()
     if volumes.mask is None:
         raise InputError("A plan needs a mask. Give one with --mask.")
     protocol = (
-        mask_protocol(volumes.mask, matrix or "", fov_mm) if like is None else scan_protocol(like, nucleus)
+        mask_protocol(volumes.mask, matrix or "", fov_mm)
+        if like is None
+        else scan_protocol(like, nucleus, seq)
     )
     protocol = replace(
         protocol,

@@ -39,6 +39,11 @@ class PulseSequence:
         return self.encoding.lines.k
 
     @property
+    def name(self) -> str:
+        """A file name that no other sequence has. A scan needs its own file, so none may replace it."""
+        return f"{self.schedule.design.kind}-{self.signature[:8]}.seq"
+
+    @property
     def te_ms(self) -> float:
         return self.schedule.kernel.te_us / 1e3
 

@@ -119,10 +119,13 @@ class Desk:
         search(mask, Inputs(mask=mask), protocol, wish).save(plans_folder(self._gallery().examination) / name)
         return {"plan": name}
 
+    def plan_table(self, name: str) -> Path:
+        return plan_file(self._gallery().examination, name, "encodes.json")
+
     def _encodes(self, question: Question) -> tuple[Grid, np.ndarray, np.ndarray]:
         grid = question.slab.grid()
         if question.plan:
-            table = read_encode_table(plan_file(self._gallery().examination, question.plan, "encodes.json"))
+            table = read_encode_table(self.plan_table(question.plan))
             return table.grid or grid, table.k, table.repeats
         k = central_encodes(_counts(question.encodes, grid, MAX_PRODUCTS // grid.size, "forecast"))
         return grid, k, np.ones(len(k))

@@ -1,17 +1,20 @@
 """The fSLAM plans of an examination, each in `plans/NAME/` of its folder as `mrsinode fslam` writes it."""
 
 import json
+import re
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from mrsinode.inline.console.files import served_file
+from mrsinode.inline.console.sequences import sequences_in
 from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.upkeep.layout import SESSION, names_in
 from recon_core.errors import InputError
 
 FILES = ("encodes.txt", "encodes.json", "report.html")
+SEQUENCE_FILE = re.compile(r"(fid|press|slaser)-[0-9a-f]{8}\.(seq|html)")
 
 
 def plans_folder(examination: Examination) -> Path:
@@ -21,7 +24,8 @@ def plans_folder(examination: Examination) -> Path:
 
 
 def plan_file(examination: Examination, name: str, file: str) -> Path:
-    if not (path := served_file(plans_folder(examination), name, file, FILES)):
+    offered = (file,) if SEQUENCE_FILE.fullmatch(file) else FILES
+    if not (path := served_file(plans_folder(examination), name, file, offered)):
         raise InputError("The examination has no such plan.")
     return path
 
@@ -31,7 +35,8 @@ def plans_of(examination: Examination) -> list[dict[str, Any]]:
     plans = []
     for name in filter(SESSION.fullmatch, names_in(plans_folder(examination))):
         with suppress(InputError, OSError, ValueError, KeyError, TypeError):
-            plans.append({"name": name, **_described(plan_file(examination, name, "encodes.json"))})
+            table = plan_file(examination, name, "encodes.json")
+            plans.append({"name": name, **_described(table), "sequences": sequences_in(table.parent)})
     return sorted(plans, key=lambda plan: -plan["time"])
 
 

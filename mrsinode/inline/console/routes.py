@@ -19,6 +19,7 @@ from mrsinode.inline.console.desk import Desk, Opening, Question
 from mrsinode.inline.console.files import RESULT_FILES, file_response, served_file
 from mrsinode.inline.console.overview import Overview
 from mrsinode.inline.console.plans import plan_file
+from mrsinode.inline.console.sequences import Order, write_sequence
 from mrsinode.inline.console.slabs import MISTAKES, Entered
 from mrsinode.inline.console.traces import Point, saved_traces, traces
 from mrsinode.inline.console.workers import UnavailableError, Worker
@@ -61,6 +62,7 @@ class Console:
             f"{examination}/forecast": self.forecast,
             f"{examination}/approve": self.approve,
             f"{examination}/plan": self.plan,
+            f"{examination}/plans/{{plan}}/sequence": self.sequence,
             f"{scan}/again": self.again,
             f"{scan}/send": self.send,
         }
@@ -129,6 +131,13 @@ class Console:
 
     async def plan(self, request: Request) -> Response:
         return _json(await self.searching.run(self._desk(request).plan, await _read(request, Question)))
+
+    async def sequence(self, request: Request) -> Response:
+        table = self._desk(request).plan_table(request.path_params["plan"])
+        order, site = await _read(request, Order), self.node.site
+        return _json(
+            await self.searching.run(write_sequence, table, order, site.settings.scanner, site.planned)
+        )
 
     async def again(self, request: Request) -> Response:
         method = (await _read(request, Again)).method

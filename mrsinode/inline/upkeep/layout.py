@@ -11,7 +11,7 @@ from mrsinode.results.staging import SUMMARY
 from recon_core.errors import InputError
 
 SESSION = re.compile(r"[0-9]{8}-[0-9]{6}-[0-9a-f]{6}")
-FOLDERS = ("spool", "journal", "examinations", "outbox", "received")
+FOLDERS = ("spool", "journal", "examinations", "outbox", "received", "planned")
 HIDDEN = re.compile(r"\.claims-[0-9]+|\.mrsinode-.*|earlier-results-[0-9a-f]{12}")
 
 

@@ -8,6 +8,7 @@ import mrsinode
 from mrsinode.cli import main
 from recon_core.fourier.encoding import central_encodes
 from recon_core.model.geometry import voxel_positions
+from tests.support.pulseq import loaded
 
 
 def chest(folder, seed=0, shape=(8, 16, 8)):
@@ -80,3 +81,20 @@ def test_the_command_writes_its_files_once(tmp_path, matrix, encodes, method):
 def test_bad_input_is_refused(tmp_path, change, message):
     with pytest.raises(mrsinode.InputError, match=message):
         mrsinode.fslam(chest(tmp_path)[0], **{"matrix": "8x16x8", "encodes": "4x4x4", "target": 1, **change})
+
+
+def test_the_plan_comes_with_a_sequence_that_plays_it_and_never_replaces_an_earlier_one(tmp_path, capsys):
+    mask, out = chest(tmp_path, shape=(8, 16, 1))[0], tmp_path / "plan"
+    command = ["fslam", "--mask", mask, "--matrix", "8x16", "--target", "1", "--nucleus", "31P", "-o", out]
+    assert main([*command, "--encodes", "3x4", "--sequence", "steam"]) == 2
+    assert not out.exists()
+    assert main([*command, "--encodes", "3x4", "--tr-ms", "700", "--sequence", "fid"]) == 0
+    assert "TR 700 ms" in capsys.readouterr().out
+    (file,) = out.glob("fid-*.seq")
+    table, played = json.loads((out / "encodes.json").read_bytes()), loaded(file)
+    per_metre = played.calculate_kspace()[0][:2, ::1024].T[-12:]
+    assert np.allclose(np.abs(per_metre * table["fov_mm"][:2] / 1e3), np.abs(table["k"])[:, :2], atol=1e-3)
+    assert file.with_suffix(".html").exists()
+
+    assert main([*command, "--encodes", "3x3", "--sequence", "fid", "--overwrite"]) == 0
+    assert file.exists() and len(list(out.glob("fid-*.seq"))) == 2

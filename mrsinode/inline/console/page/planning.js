@@ -2,6 +2,7 @@
 
 import {isPassing, latest, post} from './api.js';
 import {$, clock, counted, element, methodName, note, numberIn, offer, render, say, swatch} from './dom.js';
+import {Sequences} from './sequences.js';
 
 const ENTERED = 'entered';
 const SEARCHING = ['quiet', 'Searching…'];
@@ -11,6 +12,7 @@ const PAUSE_MS = 120;  // after a stroke or a key, before the node is asked
 export class Planning {
   constructor(editor, refresh) {
     Object.assign(this, {editor, refresh, choices: [], plans: [], searches: new Map()});  // how each examination's search stands
+    this.sequences = new Sequences(refresh);
     this.forecast = latest(() => this.#forecast());
     this.place = latest(() => this.#place());
     editor.addEventListener('changed', ({detail}) => {
@@ -194,6 +196,7 @@ export class Planning {
   }
 
   #showPlans() {
+    this.sequences.show(this.name, this.#chosenPlan);
     render($('plans'), [this.name, this.plans, this.planned], () => this.plans.map(plan => {
       const link = (file, text) => element('a', {href: `/plans/${this.name}/${plan.name}/${file}`, target: '_blank'}, text);
       const tick = element('input', {

@@ -8,12 +8,14 @@ import pytest
 
 from mrsinode.inline.console.desk import Desk, Opening, Question
 from mrsinode.inline.console.overview import Overview
+from mrsinode.inline.console.sequences import Order, write_sequence
 from mrsinode.inline.console.slabs import Entered, Slab
 from mrsinode.inline.console.traces import saved_traces
 from mrsinode.inline.examination.gallery import Gallery, Series, Verdict
 from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.node import Node
 from mrsinode.inline.site import NodeSettings
+from readers.pulseq.signature import find, read_signed
 from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.volume import Volume
@@ -140,3 +142,18 @@ def test_a_mask_from_half_of_the_series_is_said_to_be(filed):
     half = gallery.keep("mask", Volume(np.ones((24, 20, 3), "u1"), IMAGE.affine, automatic=(1,)))
     (note,) = unpacked_board(desk.opened(Opening(anatomy=anatomy, mask=half)))[0]["notes"]
     assert "span only 50%" in note
+
+
+def test_the_node_finds_a_sequence_that_the_console_wrote(filed, tmp_path):
+    desk, _, anatomy, proposal = filed
+    about, _, drawn, _ = unpacked_board(desk.opened(Opening(anatomy=anatomy, mask=proposal)))
+    sent = drawing(anatomy, drawn, about["labels"])
+    plan = desk.plan(Question(drawing=sent, slab=SLAB, method="slam", encodes="2x2", target=1))["plan"]
+    with closing(Node(NodeSettings(tmp_path, console_port=0))) as node:
+        order = Order(kind="fid", tr_ms=" 800,5", averages="2")
+        write_sequence(desk.plan_table(plan), order, None, node.site.planned)
+        (listed,) = Overview(node).state("")["examination"]["plans"][0]["sequences"]
+    assert listed["tr_ms"] == 800.5 and "No scanner has played" in listed["warnings"][0]
+    signature = read_signed(desk.plan_table(plan).with_name(listed["name"])).signature
+    with closing(Node(NodeSettings(tmp_path))) as node:  # also after a restart without the console
+        assert find(node.site.sequences, signature)

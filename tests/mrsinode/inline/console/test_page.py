@@ -119,6 +119,18 @@ def plan_fslam(page, folder):
     table = read_encode_table(folder / "encodes.txt")
     assert table.k.shape == (16, 3) and not np.allclose(table.k, table.k.round())
 
+    page.select_option("[name=kind]", "press")
+    page.fill("[name=te_ms]", "2,5")
+    page.get_by_role("button", name="Write sequence").click()
+    expect(page.locator("#order-message")).to_contain_text("TE")
+    page.fill("[name=te_ms]", "40")
+    page.get_by_role("button", name="Write sequence").click()
+    expect(page.locator("#sequences")).to_contain_text("TE 40 ms")
+    with page.expect_download() as download:
+        page.locator("#sequences a").first.click()
+    kept = folder / "node" / "planned" / download.value.suggested_filename
+    assert download.value.path().read_bytes() == kept.read_bytes()
+
 
 def scan_while_watching(page, played, address):
     """The scanner slows down after its first encodes, until the page has shown the spectra so far."""
