@@ -141,9 +141,11 @@ class _Builder:
             )
             event.id = self.sequence.register_grad_event(event)
         else:
+            # From zero: pypulseq's subtraction of a delay can leave −1e-16, which strict readers refuse.
             event = self.pp.make_extended_trapezoid(
-                channel, amplitudes=values, times=times, system=self.system
+                channel, amplitudes=values, times=(corners_us - corners_us[0]) / 1e6, system=self.system
             )
+            event.delay = times[0]
             event.id = self.sequence.register_grad_event(event)[0]
         return self.gradients.setdefault(key, event)
 

@@ -1,6 +1,7 @@
 """Written files against pypulseq's reader and the plain equations."""
 
 import json
+import re
 from itertools import product
 
 import numpy as np
@@ -162,3 +163,11 @@ def test_a_plan_with_axes_that_no_scanner_takes_encodes_the_patient_alike(play, 
     assert np.linalg.det(axes) < 0 < np.linalg.det(entered) and entered[2, 2] > 0
     assert np.allclose(played.k()[[0, 1, 4], 0] @ entered, K @ axes, atol=1e-4)
     assert "reversed" in played.made.warnings[0]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_shape_holds_a_rounding_error_for_zero(play, kind):
+    """Another interpreter refuses a gradient whose first time is −1e-16."""
+    assert not re.search(
+        r"^-?[\d.]+e-(1[2-9]|2\d)$", play(kind, matrix="2x2", **PLAIN).made.text, re.MULTILINE
+    )
