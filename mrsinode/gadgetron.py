@@ -66,7 +66,7 @@ def _settings() -> NodeSettings:
     return NodeSettings(
         output=_path("OUTPUT") or _default_output(),
         masks=_path("MASKS"),
-        options={name: _path(name.upper()) for name in ("config", *SERVED, *SHARED)},
+        options={name: _path(name.upper()) for name in ("config", "seq", *SERVED, *SHARED)},
         any_exam=_variable("ANY_EXAM") == "1",
         dicom_to=_variable("DICOM_TO"),
         calling_ae=_variable("CALLING_AE") or NodeSettings.calling_ae,

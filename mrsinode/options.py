@@ -130,7 +130,14 @@ FITTING = (
     SETTINGS,
     *CONSTANTS,
 )
-SERVE = (METHOD, *(INPUT[name] for name in (*SERVED, *SHARED)), FIT, CONFIG, SETTINGS)
+SERVE = (
+    METHOD,
+    *(INPUT[name] for name in (*SERVED, *SHARED)),
+    replace(SEQ, help="A folder of Pulseq sequences, searched at each scan. Repeatable.", metavar="DIR"),
+    FIT,
+    CONFIG,
+    SETTINGS,
+)
 REPLAY = (
     METHOD.saying("The server's config name. Default: the server chooses."),
     INPUT["mask"],
@@ -146,6 +153,7 @@ REPLAY = (
 )
 PLANNING = (
     Option("like", Kind.FILE, "A scan with the same grid.", "SCAN"),
+    SEQ.saying("The sequence of --like, if that is a Pulseq scan."),
     Option("matrix", Kind.SIZES, "Or a matrix over the mask's box.", "8x16x8"),
     Option("fov_mm", Kind.TEXT, "With --matrix, the FOV.", "240x240x200"),
     NUCLEUS,

@@ -33,6 +33,8 @@ class Chain:
         self.arrived = 0  # readouts that are not noise
         for note in (*run.header.notes, *doubts(run.header)):
             run.warn(note)
+        if run.header.sequence_signature:
+            run.constants["sequence_signature"] = run.header.sequence_signature
         self.retarget(config)
 
     def retarget(self, config: Config) -> None:

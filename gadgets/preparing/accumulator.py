@@ -14,6 +14,7 @@ class Accumulator:
     def __init__(self, first: Readout, expected_shots: int) -> None:
         self.dwell_s, self.placement = first.dwell_s, first.placement
         self.counted, self.whole_samples = first.counted, first.whole_samples
+        self.first_start_s = first.start_s
         rows = max(1, min(expected_shots, RESERVE_BYTES // (8 * first.shape[0] * first.shape[1])))
         self.data = np.empty((rows, *first.shape), np.complex64)
         self.rows: dict[bytes, int] = {}
@@ -38,7 +39,8 @@ class Accumulator:
             )
         key = (np.round(np.append(k, readout.start_s * 1e3), 4) + 0.0).tobytes()
         row = self.rows.setdefault(key, len(self.rows))
-        if len(k) == 1 and not (k.any() or readout.start_s):
+        begins = not readout.whole_samples and readout.start_s == self.first_start_s
+        if len(k) == 1 and not k.any() and begins:
             self.central.add(data)
         if row < len(self.repeats):
             self.repeats[row] += 1

@@ -12,6 +12,7 @@ from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.filing import Filing, describe
 from mrsinode.inline.intake import Intake
 from mrsinode.inline.journal import Entry
+from mrsinode.inline.pulseq import translate_spool
 from mrsinode.inline.repeats import export_of
 from mrsinode.inline.site import Site
 from protocols.mrd.wire import Id
@@ -170,6 +171,7 @@ class Backlog:
         entry, spool = filing.entry, filing.spool
         if not spool.path.is_file():
             raise InputError("It has no spool to be reconstructed from.")
+        translate_spool(spool, self.site.sequences)
         closed = False
         for message in spool.messages(seal=not (entry.cause or entry.source)):
             closed = message.id == Id.CLOSE

@@ -13,6 +13,7 @@ from mrsinode.inline.filing import Filing, Finished, describe
 from mrsinode.inline.intake import Intake
 from mrsinode.inline.journal import Entry, new_name
 from mrsinode.inline.live import LiveScan
+from mrsinode.inline.pulseq import Translator
 from mrsinode.inline.running import PAUSE_S, Pace, Running
 from mrsinode.inline.site import Site
 from mrsinode.results.replies import Replies, running_images
@@ -119,8 +120,9 @@ class Session:
 
     def _receive(self, preamble: Iterable[Message]) -> Ending:
         """Spool each message, and act on it unless the session has failed."""
+        translator = Translator(self.site.sequences, self.fail, lambda: self.intake.relayed)
         try:
-            for message, raw in self._messages(preamble):
+            for message, raw in translator.over(self._messages(preamble)):
                 if message.id == Id.ACQUISITION and not self.heard_at:
                     self.filing.note()
                 self.spool.write(message.id, raw)
@@ -156,6 +158,8 @@ class Session:
             if not self.link.readable(QUIET_S):
                 self._on_silence()
             message = self.link.decoder.next()
+            if message.id == Id.HEADER:  # which the translator may hold back
+                self.link.timeout_s = self.site.settings.timeout_s
             yield message, self.link.decoder.raw
 
     def _follow(self, message: Message) -> None:

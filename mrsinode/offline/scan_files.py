@@ -9,6 +9,7 @@ from gadgets.chain.run import Progress, no_progress
 from mrsinode.offline.identity import Anonymizer, Unhidden
 from mrsinode.options import READING, File, takes
 from mrsinode.results.staging import staged_file
+from readers.pulseq.marks import KIND
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions, Source
 from recon_core.errors import InputError
@@ -35,6 +36,7 @@ def info(scan: File, **options: Any) -> dict[str, Any]:
                 for seen, value in zip(steps, readout.counters, strict=True):
                     seen.add(value)
     header, first = source.header, firsts.get("signal") or next(iter(firsts.values()))
+    known = header.scan_kind != KIND  # the Pulseq interpreter's protocol holds placeholders
     placed = any(first.placement[3:])
     return {
         "format": source.format,
@@ -49,7 +51,7 @@ def info(scan: File, **options: Any) -> dict[str, Any]:
         "frequency_hz": header.frequency_hz or None,
         "echo_time_ms": header.echo_time_ms,
         "repetition_time_ms": header.repetition_time_ms,
-        "matrix": list(header.matrix),
+        "matrix": list(header.matrix) if known else None,
         "slices": header.slices,
         "sampling": header.sampling or None,
         "fov_mm": list(header.fov_mm) if min(header.fov_mm) > 0 else None,
@@ -57,8 +59,8 @@ def info(scan: File, **options: Any) -> dict[str, Any]:
         "channels": first.shape[0],
         "samples": first.shape[1],
         "extra_samples": list(first.discard),
-        "dwell_us": round(first.dwell_s * 1e6, 6) or None,
-        "k_from": "counters" if first.k is None else "trajectory",
+        "dwell_us": round(first.dwell_s * 1e6, 6) * known or None,
+        "k_from": ("counters" if first.k is None else "trajectory") if known else None,
         "readouts": dict(roles),
         "counters": {name: len(seen) for name, seen in zip(COUNTERS, steps, strict=True) if len(seen) > 1},
         "partial": header.partial,
@@ -90,6 +92,8 @@ def convert(
         source.header = hider.header(source.header)
         if output.exists() and any(output.samefile(path) for path in source.files):
             raise InputError(f"{output} is the scan itself. Choose another name with -o.")
+        if output.exists() and source.sequence and output.samefile(source.sequence):
+            raise InputError(f"{output} is the scan's sequence. Choose another name with -o.")
         with staged_file(output, overwrite) as stage, blaming(Path(scan)):
             source.header.require_constants()
             if not source.header.frequency_hz:

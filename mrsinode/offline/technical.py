@@ -13,6 +13,12 @@ IDENTIFYING = (
 )  # fmt: skip
 CONDITION = re.compile(r"(?i)on|off|[a-z]|\d{1,2}")
 SAMPLING = re.compile("full|elliptical|weighted|unknown")
+WORDS = {  # what the facts that are text may hold
+    Header.sampling: SAMPLING,
+    Header.edit_condition: CONDITION,
+    Header.localisation: re.compile("fid|press|slaser|steam|echoes|none"),
+    Header.sequence_signature: re.compile("[0-9a-f]{32,64}"),
+}
 LIPID = re.compile(r"(?i)lipid|fat|scalp")  # which the methods look for anywhere in a name
 TISSUE_WORDS = """
     abdomen adipose air anterior aorta apex apical arm artery atrium back background basal blood body bone
@@ -44,7 +50,7 @@ def technical_parameters(header: Header) -> dict[str, Parameter]:
     """The user parameters that are facts of ours. A sequence's own may hold anything, also as a number."""
     kept = {fact.key for fact in FACTS.values() if fact not in IDENTIFYING}
     parameters = {key: value for key, value in header.parameters.items() if key in kept}
-    for fact, known in ((Header.sampling, SAMPLING), (Header.edit_condition, CONDITION)):
+    for fact, known in WORDS.items():
         if not known.fullmatch(str(parameters.get(fact.key))):
             parameters.pop(fact.key, None)
     if header.loops:

@@ -13,6 +13,7 @@ from gadgets.placing.layout import Layout
 from gadgets.preparing.checks import slab_grid
 from mrsinode.offline.identity import check_masks
 from mrsinode.options import File
+from readers.pulseq.marks import awaits_sequence
 from readers.scans import blaming, open_scan
 from readers.source import ReadOptions
 from readers.text import number
@@ -52,9 +53,11 @@ def within(value: float, low: float, high: float, flag: str) -> float:
     return value
 
 
-def scan_protocol(scan: File, nucleus: str | None) -> Protocol:
+def scan_protocol(scan: File, nucleus: str | None, seq: File | Sequence[File] | None = None) -> Protocol:
     """From the header and the first readouts' own headers."""
-    with open_scan(Path(scan), ReadOptions(nucleus=nucleus)) as source, blaming(Path(scan)):
+    with open_scan(Path(scan), ReadOptions(nucleus=nucleus, seq=seq)) as source, blaming(Path(scan)):
+        if awaits_sequence(source.header):
+            raise InputError(source.header.lacking)
         run = Run(source.header, warnings=list(source.header.notes))
         layout, placement = Layout(Layout.Settings.model_validate({}), run), None
         for readout in source.readouts():

@@ -72,6 +72,7 @@ def replay(
         )
         inputs = [path for _, path in given.files + given.voxel_files()]
         inputs += [path for each in (source, *sides.values()) for path in each.files]
+        inputs += [each.sequence for each in (source, *sides.values()) if each.sequence]
         stage = stack.enter_context(staged_folder(output, overwrite, inputs))
         with (
             closing(Inbox(stage, source.header)) as inbox,

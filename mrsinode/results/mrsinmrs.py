@@ -138,7 +138,8 @@ def _encoding(run: Run, spectra: Spectra) -> str:
 def _acquisition(run: Run, spectra: Spectra) -> Items:
     header, settings = run.header, run.settings.get("fit", {})
     given = f"{stated}, by fit.sequence" if (stated := settings.get("sequence")) else ""
-    yield "a. Pulse sequence", _joined(header.exam.sequence_name, given)
+    played = f"{header.localisation}, by its Pulseq file" if header.localisation else ""
+    yield "a. Pulse sequence", _joined(header.exam.sequence_name, played, given)
     place, size = _volume(run, spectra)
     yield "b. Volume of interest (VOI) locations", place
     yield "c. Nominal VOI size", size

@@ -158,7 +158,7 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
 
 def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
     box = grid if spectra.compartments else study.header.excited_volume()
-    sequence = study.header.exam.sequence_name.lower()
+    sequence = study.header.localisation or study.header.exam.sequence_name.lower()
     technique = "SLIM" if spectra.compartments else _term(LOCALISATIONS, sequence)
     if box is None or technique == "NONE":
         dataset.VolumeLocalizationTechnique = "NONE"

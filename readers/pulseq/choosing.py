@@ -8,8 +8,13 @@ from pathlib import Path
 from readers.pulseq.marks import NEEDS, awaits_sequence
 from readers.pulseq.scan import played
 from readers.pulseq.signature import Signed, find, read_signed
+from readers.siemens.converted import is_foreign
 from readers.source import ReadOptions, Source
 from recon_core.errors import InputError
+
+UNSEARCHED = (
+    "The scan records no Pulseq signature, so --seq was not used. If it is a Pulseq scan, give the file."
+)
 
 
 def with_sequence(source: Source, options: ReadOptions) -> Source:
@@ -28,7 +33,11 @@ def with_sequence(source: Source, options: ReadOptions) -> Source:
     if not (awaits_sequence(header) or (source.as_stored and files)):
         if files and not options.shared:
             raise InputError("This scan was not made by a Pulseq sequence. Leave out --seq.")
-        return source
+        return (
+            replace(source, header=header.noting(UNSEARCHED))
+            if source.as_stored and is_foreign(source.as_stored[0])
+            else source
+        )
     return _by_readouts(source, files, options)
 
 

@@ -72,6 +72,8 @@ class _Parser:
         table = self._blocks()
         blocks = table[:, 2:]
         pulses = {int(words[0]): self._pulse(words[1:]) for words in _lines(self.sections, "[RF]")}
+        forms = {(pulse.envelope, pulse.amplitude_hz) for pulse in pulses.values()}
+        require_at_most(MAX_SHAPES, len(forms), "pulses of different shape or size", SHORTER)
         gradients = self._events("[TRAP]", self._trapezoid) | self._events("[GRADIENTS]", self._shaped)
         adcs = self._events("[ADC]", self._adc)
         ends_s = np.zeros(len(blocks))
@@ -123,7 +125,7 @@ class _Parser:
         return shape
 
     def _times(self, number: float, raster_s: float, count: int) -> np.ndarray:
-        times = self._shape(number) * raster_s
+        times = self._shape(number).round(6) * raster_s
         if not len(times) == count > 1 or times[0] < 0 or (np.diff(times) < 0).any():
             raise ValueError(f"shape {number:g} does not hold the times of its waveform")
         return times

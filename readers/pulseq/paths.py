@@ -16,7 +16,7 @@ RESIDUE = 0.25  # the most that a slice's rephasing may leave without a warning
 FEWEST_STILL, FEWEST_ECHOES = 4, 4
 MOSTLY = 0.8  # of a readout that counts as still, once its ends are dropped
 RECENT = 8  # paths of one shot with which the next is compared
-PERIODS_TRIED = 64
+PERIODS_TRIED = 16
 
 
 @dataclass(frozen=True, eq=False)

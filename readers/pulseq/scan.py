@@ -31,6 +31,7 @@ UNSIGNED = (
     "The scan records no signature, so only the count and lengths of its readouts show that --seq is its "
     "sequence."
 )
+MAX_PASSES = 0xFFFF
 WRONG = "Give the sequence that this scan played"
 
 
@@ -55,8 +56,9 @@ class Score:
             self.header = self.header.noting(UNSIGNED)
         if options.dwell_s and any(abs(options.dwell_s / own.dwell_s - 1) > 1e-4 for own in self.entries):
             raise InputError("--dwell-us contradicts the sequence, which states the dwell. Leave it out.")
-        last_signal = max((n for n, own in enumerate(self.entries) if own.role == "signal"), default=-1)
-        self.closing = {last_signal, len(self.entries) - 1}
+        lasts = {own.role: n for n, own in enumerate(self.entries) if own.role not in ("noise", "auxiliary")}
+        self.closing = dict.fromkeys(lasts.values(), Flag.LAST_IN_SLICE)  # flags, by the entry's number
+        self.closing[max(self.closing, default=-1)] = Flag.LAST_IN_SLICE | Flag.LAST_IN_MEASUREMENT
 
 
 def _blaming(path: Path, error: InputError) -> InputError:
@@ -93,10 +95,11 @@ def _with_nucleus(header: Header, stated: str, options: ReadOptions) -> Header:
 class Follower:
     """Follows one pass over a scan's readouts. The scanner may have cut an ADC into equal segments."""
 
-    def __init__(self, score: Score, passes: int = 1, noiseless: bool = False) -> None:
-        """`noiseless` says that the readouts of noise may have been taken out on the way."""
-        self.score, self.noiseless = score, noiseless
-        self.done, self.expected = 0, passes * len(score.entries)
+    def __init__(self, score: Score, passes: int | None, noiseless: bool) -> None:
+        """`passes` over the sequence are None while a scan runs. `noiseless` says that its noise is gone."""
+        self.score, self.noiseless, self.open_ended = score, noiseless, passes is None
+        most = 1 if score.once or noiseless else MAX_PASSES
+        self.done, self.expected = 0, min(passes or most, most) * len(score.entries)
         self.segments: list[Readout] = []
 
     def take(self, readout: Readout) -> Readout | None:
@@ -120,15 +123,16 @@ class Follower:
         if samples * len(self.segments) < entry.samples:
             return None
         segments, self.segments, self.done = self.segments, [], self.done + 1
-        closes = self.done - 1 + len(entries) - self.expected in self.score.closing
-        return self._labelled(_joined(segments), entry, closes)
+        in_last = self.open_ended or self.expected - self.done < len(entries)
+        closing = self.score.closing.get((self.done - 1) % len(entries), 0) * in_last
+        return self._labelled(_joined(segments), entry, closing)
 
     def over(self, readouts: Iterable[Readout]) -> Iterator[Readout]:
         return (whole for readout in readouts if (whole := self.take(readout)))
 
-    def _labelled(self, readout: Readout, entry: Entry, closes: bool) -> Readout:
+    def _labelled(self, readout: Readout, entry: Entry, closing: int) -> Readout:
         readout.dwell_s, readout.discard = entry.dwell_s, entry.discard
-        readout.flags = FLAGS.get(entry.role, 0) | Flag.LAST_IN_MEASUREMENT * closes
+        readout.flags = FLAGS.get(entry.role, 0) | closing
         readout.encoding_space = int(entry.role == "reference")
         readout.counters = counters(**entry.counters)
         readout.k = None if entry.role == "noise" else entry.path.k.astype(np.float32)
@@ -167,18 +171,22 @@ def played(source: Source, signed: Signed, options: ReadOptions) -> Source:
     samples = sum(count for flags, count in heads if not flags & Flag.NOISE)
     excited = sum(entry.samples for entry in entries if entry.role != "noise")
     # Gadgetron and some exports leave the noise out.
-    noiseless = samples == excited and not any(flags & Flag.NOISE for flags, _ in heads)
-    whole = sum(entry.samples for entry in entries)
-    passes = -(-samples // whole) if is_signed and not score.once else 1
+    whole, flagged = sum(entry.samples for entry in entries), any(flags & Flag.NOISE for flags, _ in heads)
+    noiseless = source.format.startswith("MRD") and samples == excited < whole and not flagged
+    passes = -(-samples // (excited if flagged and excited else whole)) if is_signed else 1
     follow = partial(Follower, score, max(passes, 1), noiseless)
     follower = follow()
     count = sum(1 for _ in follower.over(own()))
     header = score.header
+    if noiseless:
+        header = header.noting(
+            "The scan is short by just the sequence's noise, which was taken to be left out."
+        )
     if passes > 1:
         header = header.noting(f"The scanner played the sequence {passes} times, and those were averaged.")
     if not count:
         raise InputError(f"The scan does not hold one whole readout of the sequence. {WRONG}.")
-    if any(entry.role != "noise" for entry in entries[len(entries) - (follower.expected - follower.done) :]):
+    if any(entries[n % len(entries)].role != "noise" for n in range(follower.done, follower.expected)):
         cause = STOPPED_EARLY if is_signed else f"{STOPPED_EARLY}, or --seq is another sequence"
         note = f"{PARTIAL}: {cause}. It has {follower.done} of the sequence's {follower.expected} readouts."
         header = mark_partial(header, note)

@@ -21,8 +21,9 @@ def timed(header: Header, file: SequenceFile, signal: list[Shot], others: list[S
         localisation=pathway.localisation,
         echo_intervals_ms=pathway.intervals_ms or None,
         mixing_time_ms=pathway.mixing_ms or None,
+        editing_pulses=len(pathway.editing) or None,
     )
-    if pathway.inferred:
+    if pathway.inferred and file.definitions.get("Localisation") != pathway.localisation:
         edits = f", with {len(pathway.editing)} editing pulses" * bool(pathway.editing)
         note(
             "The sequence does not state what its pulses are for. By their flip angles and gradients it is "

@@ -12,8 +12,9 @@ from readers.pulseq.timeline import Window
 LARGEST_FOV_M = 2.5  # early files state millimetres
 NOMINAL_FOV_MM = 200.0  # by which k is judged where no size is known
 POSITIONS = 401  # at which a pulse's profile is simulated
-SAME_WIDTH = 1.5  # the ratio within which a simulated width bears out a stated one
-ALONG = 0.999
+SAME_WIDTH = 1.8  # the ratio that bears out a stated width; a sinc refocuses two thirds of its nominal one
+ALONG = 0.999  # the cosine from which a gradient lies along an axis
+MOST_PULSES = 8
 
 
 def stated_fov_mm(file: SequenceFile, note: Note) -> np.ndarray:
@@ -30,7 +31,7 @@ def stepped_fov_mm(windows: Sequence[Window]) -> np.ndarray:
     fov = np.zeros(3)
     for axis, values in enumerate(np.array([window.k for window in windows]).T):
         steps = np.diff(values := np.unique(values))
-        steps = steps[steps > 1e3 / (10 * LARGEST_FOV_M * 1e3)]
+        steps = steps[steps > 0.1 / LARGEST_FOV_M]  # smaller ones are rounding
         if len(steps) and np.abs(steps / steps.min() - np.round(steps / steps.min())).max() < 0.02:
             fov[axis] = round(1e3 * np.round(np.ptp(values) / steps.min()) / np.ptp(values), 2)
     return fov
@@ -39,7 +40,7 @@ def stepped_fov_mm(windows: Sequence[Window]) -> np.ndarray:
 def selected_mm(pathway: Pathway) -> np.ndarray:
     """The narrowest slab along each axis, at half its height; 0 where none is selected."""
     widths = np.full(3, np.inf)
-    for played in {own.form: own for own in pathway.pulses}.values():
+    for played in {own.form: own for own in pathway.pulses[:MOST_PULSES]}.values():
         if played.selection and max(along := np.abs(played.selection.direction)) > ALONG:
             width = _width_mm(played, refocuses=played is not pathway.pulses[0] and not pathway.stimulated)
             widths[along.argmax()] = min(widths[along.argmax()], width)

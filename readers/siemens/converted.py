@@ -16,7 +16,7 @@ from readers.siemens.guessed import Guesses, guess
 from readers.siemens.mdh import Mdh
 from readers.siemens.measurement import Description, describe
 from readers.siemens.protocol import Protocol
-from readers.siemens.sequences import sequence_name
+from readers.siemens.sequences import pulseq_signature, sequence_name
 from readers.siemens.stylesheet import PREFIX, carried_protocol
 from recon_core.model.header import Exam, Header
 from recon_core.model.readout import COUNTER, Readout
@@ -51,6 +51,12 @@ def is_foreign(header: Header) -> bool:
     return not header.states(Header.format_version)
 
 
+def is_pulseq(header: Header) -> bool:
+    """Whether the protocol that our stylesheet passed on is that of the Pulseq interpreter."""
+    protocol = carried_protocol(header.parameters)
+    return protocol is not None and pulseq_signature(protocol) is not None
+
+
 def table_mm(header: Header) -> np.ndarray:
     """What must be added to the positions of a foreign stream, which count from the isocentre."""
     table = header.relative_table_mm
@@ -62,7 +68,11 @@ def settles(header: Header, readout: Readout) -> bool:
     if readout.role != "signal":
         return False
     if protocol := carried_protocol(header.parameters):
+        if pulseq_signature(protocol) is not None:
+            return True
         return "csi" in sequence_name(protocol).lower() and not any(readout.user_int[:4])
+    if awaits_sequence(announcing(header)):
+        return True
     return readout.k is not None or header.matrix == (1, 1, 1) or readout.counters[COUNTER["segment"]] > 0
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from readers.pulseq import marks
+from readers.pulseq.marks import marked
 from readers.siemens.completeness import checked_for_completeness, surplus_repeats
 from readers.siemens.header import build_header, matrix, repeat_counters, slice_boxes
 from readers.siemens.mdh import AVE, ECO, IDE, MRD_ORDER, PHS, SET, SLI, Mdh
@@ -15,7 +15,7 @@ from readers.siemens.sequences import (
     SEVERAL_ECHOES,
     Schedule,
     gradient_scaling,
-    sequence_name,
+    pulseq_signature,
     stepped_loops,
     water_in_phs,
 )
@@ -74,8 +74,7 @@ def describe(protocol: Protocol, is_vb: bool, heads: Sequence[Mdh], ended: bool)
     """`ended` says whether the end marker followed the readouts."""
     stored = [head for head in heads if head.is_signal] or list(heads)
     shape = matrix(protocol, np.array([head.counters for head in stored]))
-    signature = marks.signature_in(protocol.text("tSequenceVariant"))
-    if signature or marks.INTERPRETER.search(sequence_name(protocol)):
+    if (signature := pulseq_signature(protocol)) is not None:
         return _of_pulseq(protocol, is_vb, stored, shape, signature)
     schedule = Schedule.of(protocol)
     roles = _roles(protocol, schedule, is_vb, heads, shape == (1, 1, 1), ended)
@@ -106,7 +105,7 @@ def _of_pulseq(
     header = replace(header, notes=tuple(n for n in header.notes if not n.startswith(SEVERAL_ECHOES)))
     header = header.noting(*gradient_scaling(protocol))
     places = {head.counters[SLI]: placement(box.centre_mm, box.axes) for head in heads} if box else {}
-    return Description(marks.marked(header, signature), Roles(), places, 0)
+    return Description(marked(header, signature), Roles(), places, 0)
 
 
 def _roles(

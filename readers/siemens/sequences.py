@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from string import ascii_uppercase
 from typing import NamedTuple
 
+from readers.pulseq.marks import INTERPRETER, signature_in
 from readers.siemens.protocol import Protocol
 from recon_core.model.loops import Loop, echo_loop, edit_loop
 from recon_core.model.readout import Flag
@@ -55,6 +56,12 @@ def stepped_loops(protocol: Protocol, echoes: int, ide_steps: int) -> dict[str, 
         return {}
     times_us = [protocol.number(f"alTE[{echo}]") or 0.0 for echo in range(echoes)]
     return {"contrast": echo_loop(time / 1e3 for time in times_us)} if min(times_us) > 0 else {}
+
+
+def pulseq_signature(protocol: Protocol) -> str | None:
+    """Empty for an interpreter that records none, and None for any other sequence."""
+    signature = signature_in(protocol.text("tSequenceVariant"))
+    return signature if signature or INTERPRETER.search(sequence_name(protocol)) else None
 
 
 def gradient_scaling(protocol: Protocol) -> list[str]:

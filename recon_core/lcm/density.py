@@ -18,16 +18,22 @@ WEAKEST_LINE = 1e-5  # of one proton's signal
 
 @dataclass(frozen=True)
 class Sequence:
-    """`first_echo_s` is PRESS's TE1, and `mixing_s` STEAM's TM. A FID has no echo time."""
+    """`first_echo_s` is PRESS's TE1, and `mixing_s` STEAM's TM. A FID has no echo time.
+
+    `intervals_s` are the lengths of its spin echoes where they are known, of any number.
+    """
 
     kind: Kind
     echo_s: float = 0.0
     first_echo_s: float = 0.0
     mixing_s: float = 0.0
+    intervals_s: tuple[float, ...] = ()
 
     @property
     def echoes_s(self) -> tuple[float, ...]:
         """The lengths of its spin echoes."""
+        if self.intervals_s:
+            return self.intervals_s
         if self.kind == "press":
             return self.first_echo_s, self.echo_s - self.first_echo_s
         return (self.echo_s / 4,) * 4 if self.kind == "slaser" else ()

@@ -102,6 +102,7 @@ class Facts:
     localisation = Fact("Localisation", as_text, "")
     echo_intervals_ms = Fact("EchoIntervalsMs", as_numbers, NO_NUMBERS)
     mixing_time_ms = Fact[float | None]("MixingTimeMs", as_number, None)
+    editing_pulses = Fact("EditingPulses", as_count, 0)
     # The spectral axis
     stated_centre_ppm = Fact[float | None]("CentrePpm", as_number, None)
     spectral_points = Fact("SpecVectorSize", as_count, 0)

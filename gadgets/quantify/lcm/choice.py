@@ -3,7 +3,16 @@
 from dataclasses import dataclass
 
 from gadgets.chain.run import Run
-from gadgets.quantify.lcm.sequence import TITLES, Warn, named, sequence_kind, timed
+from gadgets.quantify.lcm.sequence import (
+    TITLES,
+    Warn,
+    as_played,
+    named,
+    sequence_kind,
+    stated_kind,
+    timed,
+    warn_if_edited,
+)
 from gadgets.quantify.settings import FitSettings
 from readers.lcmodel import BasisFile
 from recon_core.errors import InputError
@@ -28,14 +37,18 @@ def choose(settings: FitSettings, run: Run, echo_ms: float | None, warn: Warn) -
         _check_file(file, run, settings, echo_ms, warn)
         basis, words = file.basis, "From the --basis file"
     else:
-        kind = sequence_kind(settings, header, echo_ms, warn)
-        sequence, words = timed(kind, settings, echo_ms)
+        warn_if_edited(header, warn)
+        sequence, words = as_played(settings, header, echo_ms) or timed(
+            sequence_kind(settings, header, echo_ms, warn), settings, echo_ms, header.mixing_time_ms
+        )
         basis = simulated_basis(sequence, header.frequency_hz * 1e-6)
         words = (
             f"Simulated by density matrix with ideal pulses: {words}, {header.frequency_hz * 1e-6:.1f} MHz"
         )
         # A FID's TE is its dead time, unless the scanner has continued the signal back to the pulse.
-        dead_times_s += [echo_ms / 1e3] if sequence == Sequence("fid") and echo_ms else []
+        # A Pulseq scan's is in its sample times already.
+        if sequence == Sequence("fid") and echo_ms and not header.localisation:
+            dead_times_s.append(echo_ms / 1e3)
     if settings.dead_time_ms is not None:
         dead_times_s = [settings.dead_time_ms / 1e3]
     basis, macromolecules = _with_macromolecules(basis, settings, run, echo_ms, warn)
@@ -60,7 +73,7 @@ def _with_macromolecules(
 def _check_file(file: BasisFile, run: Run, settings: FitSettings, echo_ms: float | None, warn: Warn) -> None:
     _check_field("--basis", file.frequency_mhz, run, warn)
     _check_echo("--basis", file.echo_time_ms, echo_ms, warn)
-    theirs, ours = named(file.sequence), settings.sequence or named(run.header.exam.sequence_name)
+    theirs, ours = named(file.sequence), settings.sequence or stated_kind(run.header)
     if theirs and ours and theirs != ours:
         warn(
             f"The --basis is for {TITLES[theirs]} and the scan is {TITLES[ours]}, so multiplets will be off."
