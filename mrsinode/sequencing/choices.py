@@ -34,7 +34,12 @@ def schedule(request: Request, encoding: Encoding) -> Schedule:
 
 
 def _least_tr_ms(design: Design) -> float:
-    return Schedule(replace(design, tr_ms=None, usual_tr_ms=0, water_tr_ms=None)).least_tr_us / 1e3
+    """Of an FID. A TE or trigger delay that is too short counts as the least, and is refused later."""
+    tight = Schedule(
+        replace(design, te_ms=None, tr_ms=None, usual_tr_ms=0, water_tr_ms=None, trigger_delay_ms=None)
+    )
+    waits = ((design.te_ms, tight.kernel.te_us), (design.trigger_delay_ms, tight.trigger_delay_us or 0))
+    return tight.least_tr_us / 1e3 + sum(max(ms - least_us / 1e3, 0) for ms, least_us in waits if ms)
 
 
 def _ernst_deg(tr_ms: float, nucleus: str) -> int:

@@ -16,7 +16,7 @@ from recon_core.limits import MAX_MATRIX
 from recon_core.model.geometry import AXIS_NAMES, Grid, Shape, as_shape, lattice
 
 SAMPLINGS = ("full", "central", "elliptical", "weighted")
-MAX_READOUTS = 65_536
+MAX_READOUTS = 32_768
 SINGLE_VOXEL_AVERAGES, SINGLE_VOXEL_WATER, WEIGHTED_AVERAGES = 32, 4, 4
 
 

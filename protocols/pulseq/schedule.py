@@ -19,6 +19,7 @@ RF_SPOILED_BELOW_US, RF_SPOILING_DEG = 500_000, 117
 RAPID_WATER_TR_US = 600_000
 NOISE_GAP_US = 5000  # for the receiver to pass a readout on
 MAX_HOURS = 24
+MAX_BLOCKS = 1_000_000  # as many as our reader takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,16 @@ class Schedule:
         self.unsuppressed = [replace(block, pulse=None) for block in self.suppression]
         self.noise = [kernel.readout, *wait(design.limits.up(NOISE_GAP_US))]
         self.parts = list(self._parts())
+        self._require_playable()
+
+    def _require_playable(self) -> None:
+        shots = sum(part.dummies + part.encodes.readouts for part in self.parts)
+        per_shot = len(self.blocks(self.parts[-1], np.zeros(3))) + 1  # another part's TR may add a wait
+        if (blocks := shots * per_shot + self.design.noise * len(self.noise)) > MAX_BLOCKS:
+            raise InputError(
+                f"The file would have about {blocks} blocks, and the limit is {MAX_BLOCKS}. "
+                "Ask for fewer encodes or averages, or give --water-central."
+            )
         if self.duration_s > MAX_HOURS * 3600:
             raise InputError(
                 f"The scan would take {self.duration_s / 3600:.0f} hours, and the limit is {MAX_HOURS}. "

@@ -91,8 +91,9 @@ def test_a_time_is_refused_with_the_least_that_works(kind, name):
     [
         ("steam --matrix 4", "fid, press or slaser"),
         ("fid", "--encodes"),
-        ("fid --matrix 1024x1024x1024", "the limit is 65536"),
-        ("fid --matrix 64x64 --averages 10000", "the limit is 65536"),
+        ("fid --matrix 1024x1024x1024", "the limit is 32768"),
+        ("fid --matrix 64x64 --averages 10000", "the limit is 32768"),
+        ("slaser --matrix 32x32x16", "blocks"),
         ("fid --matrix 64x64 --tr-ms 100000", "hours"),
         ("fid --matrix 4 --te-ms nan", "must be a number"),
         ("fid --matrix 4 --samples 1022", "Give 1024"),
