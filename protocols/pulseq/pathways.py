@@ -11,8 +11,8 @@ import numpy as np
 CYCLES = 4  # of dephasing across the smallest side of a voxel, at least
 LEAST_PER_M = 600.0  # three cycles across a scalp of 5 mm
 GROWTH = 1.1
-_RAYS = np.array([*np.eye(3), *-np.eye(3), *product((1, -1), repeat=3)])
-DIRECTIONS = _RAYS / np.linalg.norm(_RAYS, axis=1, keepdims=True)
+# Diagonals only: a crusher along one axis leaves the signal of any flat face across it, such as a phantom's.
+DIRECTIONS = np.array(list(product((1, -1), repeat=3))) / np.sqrt(3)
 # No sum of these with weights of −1, 0 and 1 is shorter than a half.
 AFTER_READOUT = np.array([[0.5, -0.5, 0.0]])
 AFTER_SATURATIONS = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0], [0.5, 0.5, 0.5]])
