@@ -16,6 +16,7 @@ from recon_core.errors import InputError
 K = TypeVar("K", bound=Hashable)
 LOOPS = {"ECO": "contrast", "PHS": "phase", "REP": "repetition", "SET": "set"}  # by label
 ON_WATER_HZ = 80.0  # the offset up to which a pulse without a gradient may suppress water
+SHORTEST_SUPPRESSION_S = 3e-3  # a shorter pulse takes the metabolites too
 Note = Callable[[str], None]
 
 
@@ -100,8 +101,9 @@ def find_water(shots: Sequence[Shot], mhz: float, note: Note) -> None:
 
     def suppressed(pathway: Pathway) -> bool:
         return any(
-            not own.selection and abs(_hz(own, mhz)) < ON_WATER_HZ and own.pulse.use != "i"
+            abs(_hz(own, mhz)) < ON_WATER_HZ and own.pulse.end_s - own.pulse.delay_s > SHORTEST_SUPPRESSION_S
             for own in pathway.preparation
+            if not own.selection and own.pulse.use != "i"
         )
 
     bare = [shot for own in kinds.values() if not suppressed(own[0].pathway) for shot in own]

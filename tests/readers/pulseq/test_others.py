@@ -162,6 +162,14 @@ def test_press_with_dummies_and_unlabelled_water(old, tmp_path):
     assert any("does not state what its pulses are for" in note for note in header.notes) == old
 
 
+def test_a_hard_pulse_before_the_first_shot_does_not_make_the_others_water(tmp_path):
+    sequence = add(q.new(), hard(20), wait(0.05))
+    for kx in range(-2, 2):
+        add(sequence, hard(40), steps(kx), adc(), wait(0.1))
+    header, readouts = header_of(sequence, tmp_path)
+    assert {readout.role for readout in readouts} == {"signal"} and "taken as one scan" in header.notes[0]
+
+
 def test_slaser_by_its_adiabatic_pulses_and_its_basis_by_their_times(tmp_path):
     sequence = add(q.new((0.02, 0.03, 0.03)), *suppression(), *excitation())
     for axis, gap_s in zip("yyzz", (3e-3, 1e-3, 1e-3, 1e-3), strict=True):
