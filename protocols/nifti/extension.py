@@ -41,6 +41,9 @@ def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
         "FirstOrderPhase": (spectra.first_order_deg, "Added across the spectral width, in degrees"),
         "EddyCorrectedBySource": (header.eddy_corrected, "Eddy currents were corrected before export"),
         "CoarserThanScan": (spectra.coarse, "This water reference has a lower resolution than its scan"),
+        "Localisation": (header.localisation, "As the pulses of the Pulseq sequence show it"),
+        "EchoIntervalsMs": (header.echo_intervals_ms.tolist(), "The length of each of its spin echoes"),
+        "EditingPulses": (header.editing_pulses, "The number of its editing pulses"),
         "PlaceholderGeometry": (
             bool(not header.geometry_known or min(header.fov_mm) <= 0),
             "The source lacks the position, orientation or voxel size",
@@ -67,6 +70,7 @@ def extension(spectra: Spectra, header: Header, automatic: str = "") -> dict[str
     for key, value, scale in (
         ("EchoTime", header.echo_time_ms, 1e3),
         ("RepetitionTime", header.repetition_time_ms, 1e3),
+        ("MixingTime", header.mixing_time_ms, 1e3),
         ("ExcitationFlipAngle", header.flip_angle_deg, 1),
         ("AcquisitionStartTime", spectra.start_s or None, 1),
     ):

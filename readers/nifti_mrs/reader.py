@@ -188,6 +188,20 @@ def _excited_volume(meta: Meta, notes: list[str]) -> dict[str, Parameter]:
         return {}
 
 
+def _pulses(meta: Meta) -> dict[str, Parameter]:
+    """What our own files keep of a Pulseq sequence, for a basis."""
+    if not str(meta.get("ConversionMethod")).startswith("mrsinode"):
+        return {}
+    intervals = meta.get("EchoIntervalsMs")
+    lengths = intervals.get("Value") if isinstance(intervals, dict) else None
+    return stating(
+        localisation=str(_value(meta, "Localisation") or "") or None,
+        echo_intervals_ms=" ".join(map(str, lengths)) if isinstance(lengths, list) else None,
+        mixing_time_ms=_number(meta, "MixingTime", 1e3),
+        editing_pulses=_number(meta, "EditingPulses"),
+    )
+
+
 def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
     uids = {"FrameOfReferenceUID": "frame_of_reference_uid", "StudyInstanceUID": "study_uid"}
     keys = EXAM_KEYS | {key if key in meta else f"private_{key}": name for key, name in uids.items()}
@@ -203,6 +217,7 @@ def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
         stated_centre_ppm=_number(meta, "SpecFreqChemShift"),
         eddy_corrected=bool(eddy_step or _value(meta, "EddyCorrectedBySource")) or None,
     )
+    parameters |= _pulses(meta)
     if offset := _number(meta, "RxOffset"):
         notes.append(f"The header's RxOffset, {offset:g} ppm, was not applied. Check the chemical shifts.")
     return Header(

@@ -1,5 +1,7 @@
 """Sequences that mrsinode did not write. pypulseq gives their signal's k and times."""
 
+import re
+
 import numpy as np
 import pypulseq as pp
 import pytest
@@ -181,6 +183,10 @@ def test_slaser_by_its_adiabatic_pulses_and_its_basis_by_their_times(tmp_path):
     assert result.summary["scan"]["echo_time_ms"] == pytest.approx(echo_ms, abs=0.02)
     assert f"sLASER, TE {echo_ms:.1f}"[:-1] in str(result.summary) and "echoes of " in str(result.summary)
     assert not said(result, "assumed") and not said(result, "simulated:")
+    result.save(tmp_path / "out")
+    later = mrsinode.fit(tmp_path / "out" / "spectra.nii", "brain-lcm")
+    (timing,) = set(re.findall(r"sLASER, TE [^']*pulses", str(result.summary)))
+    assert timing in str(later.summary)
 
 
 @pytest.mark.parametrize("old", [False, True])
