@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 STEPS = 200
-GOIA_SWEEP, GOIA_B1 = 45.0, 2.87  # 10 kHz and 15 µT of ¹H in 4.5 ms
-GOIA_DIP = 0.9  # of the gradient, at the pulse's centre
+GOIA_SWEEP, GOIA_B1 = 40.0, 2.87  # 8.9 kHz and 15 µT of ¹H in 4.5 ms
+GOIA_DIP = 0.85  # of the gradient, at the pulse's centre; a deeper one loses signal off resonance
 GAUSSIAN_WIDTH = 1.92  # the FWHM of its spectrum
 
 
