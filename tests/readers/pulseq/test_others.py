@@ -185,7 +185,7 @@ def test_slaser_by_its_adiabatic_pulses_and_its_basis_by_their_times(tmp_path):
     assert not said(result, "assumed") and not said(result, "simulated:")
     result.save(tmp_path / "out")
     later = mrsinode.fit(tmp_path / "out" / "spectra.nii", "brain-lcm")
-    (timing,) = set(re.findall(r"sLASER, TE [^']*pulses", str(result.summary)))
+    (timing,) = set(re.findall(r"echoes of [0-9. +]+ ms", str(result.summary)))
     assert timing in str(later.summary)
 
 
