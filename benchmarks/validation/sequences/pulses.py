@@ -237,7 +237,13 @@ def main() -> None:
     )
     print_table(
         "The whole volume, in per cent",
-        ["Sequence", "Signal at B1 0.8 … 1.2", "At −2.65 ppm", "Other pathways", "Late, µs"],
+        [
+            "Sequence",
+            "Signal at B1 0.8 … 1.2",
+            "At −2.65 ppm, B1 1 / 0.8",
+            "Other pathways, B1 1 / 0.8",
+            "Late, µs",
+        ],
         (voi_row(name, played) for name, played in files.items()),
     )
     shot, water = central(files["slaser"]), central(files["slaser"], "water")

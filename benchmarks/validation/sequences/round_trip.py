@@ -163,8 +163,8 @@ def unconjugated(folder: Path) -> tuple[float, float]:
     return np.linalg.norm((position - spins.position_mm[1]) @ placement.gradients[:2].T), ppm
 
 
-FOV_MM, SLAB_MM, MASK_POINTS, MATRIX = 240.0, 20.0, 96, 32
-TISSUES = ("Other", "Heart", "Blood", "Chest")
+FOV_MM, SLAB_MM, MASK_POINTS = 240.0, 20.0, 96
+TISSUES = ("Background", "Heart", "Blood", "Chest wall")
 LINES = {  # the density in each tissue, by shift
     0.0: (0.1, 1.0, 0.0, 2.5),
     -2.5: (0.1, 0.6, 0.15, 0.7),
@@ -205,20 +205,22 @@ def densities(result: Result, flip_deg: float, tr_s: float) -> np.ndarray:
     return np.moveaxis(fitted, -1, 0)
 
 
-def plan_row(folder: Path, method: str, targets: str, seed: int | None, placement: Placement) -> list[str]:
+def plan_row(
+    folder: Path, method: str, matrix: int, encodes: int, seed: int | None, placement: Placement
+) -> list[str]:
     """Each compartment's worst line, in per cent of its strongest. One phase is fitted, and no scale."""
     position, labels, texture, image = chest(placement, seed)
     nibabel.save(image, mask := folder / "mask.nii")
     density = np.array([*LINES.values()])[:, labels] * texture
     truth = np.transpose([density[:, labels == n].mean(axis=1) for n in range(len(TISSUES))])
-    truth *= (MASK_POINTS / MATRIX) ** 2
+    truth *= (MASK_POINTS / matrix) ** 2
     line, point = np.nonzero(density)
     spins = Spins(
         position[point], density[line, point], np.array([*LINES])[line], line < 0, FOV_MM / MASK_POINTS
     )
 
-    flags = f"--matrix {MATRIX}x{MATRIX} --encodes 6x6 --nucleus 31P --method {method} --overwrite"
-    flags += "".join(f" --target {label}" for label in targets.split())
+    flags = f"--matrix {matrix}x{matrix} --encodes {encodes}x{encodes} --method {method}"
+    flags += " --target 1 --nucleus 31P --overwrite"
     run("fslam", "--mask", mask, *flags.split(), "-o", folder / "plan")
     flags = "fid --tr-ms 1000 --flip-deg 45 --samples 256 --dummies 8"
     sequence = written(folder, flags, "--encodes", folder / "plan" / "encodes.json")
@@ -233,7 +235,7 @@ def plan_row(folder: Path, method: str, targets: str, seed: int | None, placemen
     flipped = " / ".join(f"{per_cent('--set', f'layout.flip={axis}')[1]:.0f}" for axis in ("read", "phase"))
     return [
         f"`{method}`",
-        targets,
+        f"{encodes}² of {matrix}²",
         "None" if seed is None else f"Seed {seed}",
         *(f"{e:.1f}" for e in per_cent()),
         flipped,
@@ -259,6 +261,7 @@ def main() -> None:
             [
                 "Nucleus",
                 "`mrsinode sequence`",
+                "Noise",
                 "mm",
                 "ppm",
                 "Height, %",
@@ -267,11 +270,11 @@ def main() -> None:
             ],
             (grid_row(folder, *grid, PLACEMENTS[n % 3]) for n, grid in enumerate(GRIDS)),
         )
-        plans = [("slam", "1 2 3", seed) for seed in (3, 4, 5)]
-        plans += [("slam", "1", 4), ("slim", "1", 3), ("slim", "1", None)]
+        plans = [("slam", *sizes, seed) for sizes in ((48, 8), (32, 6)) for seed in (3, 4, 5)]
+        plans += [("slim", 32, 6, 3), ("slim", 32, 6, None)]
         print_table(
             "fSLAM, errors in per cent",
-            ["Method", "Targets", "Texture", *TISSUES, "Heart with an axis flipped"],
+            ["Method", "Encodes", "Texture", *TISSUES, "Heart with an axis flipped"],
             (plan_row(folder, *plan, PLACEMENTS[(n + 1) % 3]) for n, plan in enumerate(plans)),
         )
 
