@@ -7,7 +7,7 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
-from recon_core.phantoms.hardware import channel_noise
+from recon_core.phantoms.hardware import EddyCurrents, channel_noise
 from recon_core.phantoms.phantom import Phantom
 from recon_core.phantoms.signal import encode
 
@@ -23,6 +23,7 @@ def acquire_paths(
     sens: np.ndarray | None = None,
     covariance: np.ndarray | None = None,
     rng: np.random.Generator | None = None,
+    eddy: EddyCurrents | None = None,
 ) -> KSpace:
     """Sample n of shot s is at `k[s, n % period]` and `start_s[s] + n * dwell_s`.
 
@@ -39,7 +40,7 @@ def acquire_paths(
         positions, position_of = np.unique(k[shots], axis=1, return_inverse=True)
         for number in range(positions.shape[1]):
             if len(samples := np.flatnonzero(position_of.ravel()[step] == number)):
-                signal = encode(phantom, matrix, positions[:, number], start + samples * dwell_s, sens)
+                signal = encode(phantom, matrix, positions[:, number], start + samples * dwell_s, sens, eddy)
                 data[np.ix_(shots, np.arange(data.shape[1]), samples)] = signal
     clean = KSpace(data, k if k.shape[1] == 1 else k[:, step], starts, np.ones(len(k)), dwell_s)
     if covariance is None or not covariance.any():

@@ -1,16 +1,18 @@
 """Spiral and rosette scans, after Bhave, Eslami and Jacob, Magn Reson Med 71:469 (2014)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from recon_core.errors import InputError
-from recon_core.model.geometry import Grid, Shape
+from recon_core.model.geometry import Grid, Shape, voxel_centres
 from recon_core.model.kspace import KSpace
 from recon_core.model.volume import Volume
 from recon_core.phantoms.brain import SCALP, brain_phantom
-from recon_core.phantoms.hardware import channel_noise, coil_sensitivities, noise_covariance
+from recon_core.phantoms.field import field_terms
+from recon_core.phantoms.hardware import EddyCurrents, channel_noise, coil_sensitivities, noise_covariance
 from recon_core.phantoms.paths import rosette_paths, spiral_paths
 from recon_core.phantoms.phantom import Phantom, coordinates, oblique_axes, refine, smooth_field
 from recon_core.phantoms.simulation import Simulation, simulated_header
@@ -104,8 +106,10 @@ def encode_periods(
     period_s: float,
     starts_s: np.ndarray,
     sens: np.ndarray,
+    eddy: EddyCurrents | None = None,
+    kz: Sequence[float] = (0.0,),
 ) -> KSpace:
-    """The signal equation of `signal.py` for a slice: each of `paths` (paths, samples, 3) at each start."""
+    """The signal equation of `signal.py`: at each `kz`, each of `paths` (paths, samples, 3) at each start."""
     import finufft
 
     count, samples = paths.shape[:2]
@@ -115,36 +119,26 @@ def encode_periods(
     k = paths[..., :2].transpose(1, 0, 2).reshape(-1, 2)
     # finufft puts u = 0 at voxel n // 2, which is half a voxel off on an even axis.
     shift = np.exp(-2j * np.pi * k @ [(n // 2 - (n - 1) / 2) / n for n in shape]).astype(np.complex64)
-    weights, waves = _field_terms(phantom, times_s)
+    weights, waves = field_terms(phantom, times_s, eddy)
+    waves = np.ascontiguousarray(waves.transpose(0, 2, 1), np.complex64)
+    along_z = np.exp(-2j * np.pi * np.outer(kz, voxel_centres(phantom.grid.shape[2]))).astype(np.complex64)
     plan = finufft.Plan(2, shape, len(weights), TOLERANCE, -1, nthreads=1)
     plan.setpts(*np.ascontiguousarray(2 * np.pi * (k / shape).T, float))
-    data = np.zeros((channels, samples, count, times_s.shape[1]), np.complex64)
+    data = np.zeros((len(kz), channels, samples, count, times_s.shape[1]), np.complex64)
     for species in (s for s in phantom.species if s.amplitude.any()):
         fid = species.fid(times_s) * np.prod(matrix) / phantom.grid.size
         basis = waves * fid.astype(np.complex64)[:, None]
-        for channel in range(channels):
-            seen = (sens[..., channel] * species.amplitude)[..., 0].astype(np.complex64)
-            terms = plan.execute(np.ascontiguousarray(weights * seen, complex)) * shift
-            data[channel] += np.ascontiguousarray(terms.T, np.complex64).reshape(samples, count, -1) @ basis
-    trains = data.reshape(channels, samples, -1, echoes).transpose(2, 0, 3, 1)
-    k = np.tile(np.repeat(paths.astype(np.float32), len(starts_s), axis=0), (1, echoes, 1))
-    return KSpace(trains.reshape(len(k), channels, -1), k, np.tile(starts_s, count), np.ones(len(k)), dwell_s)
-
-
-def _field_terms(phantom: Phantom, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """exp(rate(u)·t) = Σ weights (terms, x, y) · waves (samples, terms, echoes), by a truncated SVD."""
-    from scipy.interpolate import make_interp_spline
-
-    filled = np.any([s.amplitude[..., 0] != 0 for s in phantom.species], axis=0)
-    rate = phantom.rate_per_s[..., 0][filled]
-    knots_s = np.linspace(0, times_s.max(), int(2 * np.abs(rate).max() * times_s.max()) + 8)
-    field = np.exp(np.outer(rate, knots_s))
-    energy, vectors = np.linalg.eigh(field.conj().T @ field)
-    kept = vectors[:, energy >= TOLERANCE**2 * energy[-1]]
-    weights = np.zeros((kept.shape[1], *filled.shape), np.complex64)
-    weights[:, filled] = (field @ kept).T
-    waves = make_interp_spline(knots_s, kept.conj(), 7)(times_s)
-    return weights, np.ascontiguousarray(waves.transpose(0, 2, 1), np.complex64)
+        for plane, channel in np.ndindex(len(kz), channels):
+            seen = (sens[..., channel] * species.amplitude * along_z[plane]).astype(np.complex64)
+            images = np.einsum("txyz,xyz->txy", weights, seen)
+            terms = plan.execute(np.ascontiguousarray(images, complex)) * shift
+            sampled = np.ascontiguousarray(terms.T, np.complex64).reshape(samples, count, -1)
+            data[plane, channel] += sampled @ basis
+    trains = data.reshape(len(kz), channels, samples, -1, echoes).transpose(0, 3, 1, 4, 2)
+    k = np.tile(np.repeat(paths.astype(np.float32), len(starts_s), axis=0), (len(kz), echoes, 1))
+    k[..., 2] = np.repeat(kz, count * len(starts_s))[:, None]
+    start_s = np.tile(starts_s, count * len(kz))
+    return KSpace(trains.reshape(len(k), channels, -1), k, start_s, np.ones(len(k)), dwell_s)
 
 
 def _unsuppressed(phantom: Phantom, fat_over_water: float | None) -> Phantom:

@@ -2,12 +2,14 @@
 
 The field's term is interpolated between a few frequencies f: exp(2πi·b0(u)·t) = Σ weight_f(u) exp(2πi·f·t).
 Each species and frequency then needs one spatial transform, however many times are sampled.
-A phantom's `broadening_hz` is not modelled.
+With broadening or eddy currents, the terms are those of `field.py` instead.
 """
 
 import numpy as np
 
 from recon_core.model.geometry import Shape, voxel_centres
+from recon_core.phantoms.field import field_terms
+from recon_core.phantoms.hardware import EddyCurrents
 from recon_core.phantoms.phantom import Phantom
 
 
@@ -19,6 +21,7 @@ def encode_trains(
     kz: np.ndarray,
     times_s: np.ndarray,
     sens: np.ndarray,
+    eddy: EddyCurrents | None = None,
 ) -> np.ndarray:
     """The noise-free signal (ky × kz, channels, samples); sample n is at `kx[n]` and `times_s[n]`."""
     nx, ny, nz = phantom.grid.shape
@@ -28,7 +31,11 @@ def encode_trains(
         for k, n in ((steps, nx), (ky, ny), (kz, nz))
     )
     species = [s for s in phantom.species if s.amplitude.any()]
-    weights, waves = _field_terms(phantom, times_s)
+    if eddy is None and phantom.broadening_hz is None:
+        weights, waves = _field_terms(phantom, times_s)
+    else:
+        weights, waves = field_terms(phantom, times_s, eddy)
+        weights, waves = np.ascontiguousarray(weights.transpose(0, 2, 1, 3)), waves.T
     basis = np.array([s.fid(times_s) * waves for s in species], np.complex64).reshape(-1, len(times_s))
     basis *= np.float32(np.prod(matrix) / phantom.grid.size)
     signal = np.empty((len(ky) * len(kz), sens.shape[3], len(times_s)), np.complex64)
