@@ -1,7 +1,9 @@
 """Sparse deconvolution against Tikhonov on the paper's spiral: `python -m benchmarks.validation.sparse`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import cast
 
 import numpy as np
@@ -115,7 +117,11 @@ class Result:
         lines = self.spectrum(PEAKS_PPM["NAA"], np.arange(-120, 121) / 4)[normal]
         widths_hz = [full_width(line, 100 + int(line[100:141].argmax())) / 4 for line in lines]
         lipid = np.sqrt(np.mean(np.abs(later["lipid"][self.brain]) ** 2)) / CONCENTRATIONS["NAA"][0]
-        groups = (peaks, *fits, np.percentile(widths_hz, [50, 95]).tolist(), [100 * lipid])
+        bias = [
+            100 * (self.fitted[name].real[self.brain].mean() / self.true(name)[self.brain].mean() - 1)
+            for name in PEAKS_PPM
+        ]
+        groups = (peaks, *fits, bias, np.percentile(widths_hz, [50, 95]).tolist(), [100 * lipid])
         return [" / ".join(f"{value:.1f}" for value in group) for group in groups]
 
 
@@ -172,8 +178,15 @@ def main() -> None:
 
     quiet = averaged(clean, AVERAGES[0], noise=False)
     scans = {str(n): averaged(clean, n) for n in AVERAGES} | {"No noise": quiet}
-    columns = ["Averages", "Method", "Peak maps, %", "Fit, %", "Later fit, %", "NAA width, Hz", "Lipid, %"]
-    rows = (row(case, scan, method) for case, scan in scans.items() for method in METHODS)
+    columns = ["Averages", "Method", "Peak maps, %", "Fit, %", "Later fit, %", "Bias, %"]
+    columns += ["NAA width, Hz", "Lipid, %"]
+
+    def overdone() -> Iterator[list[str]]:
+        result = Result(scans["5"], reconstruct(scans["5"], "sparse", {"sparse.kept_width_hz": 5}))
+        yield ["5", "`sparse`, `kept_width_hz=5`", *result.cells()]
+
+    defaults = (row(case, scan, method) for case, scan in scans.items() for method in METHODS)
+    rows: Iterator[list[str]] = chain(defaults, overdone())
     print_table("Errors of NAA / Cr / Cho; median / 95th percentile of the width", columns, rows)
     picture(results)
 

@@ -51,7 +51,9 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
     header, grid = run.header, spectra.grid
     quality = dict(run.quality)
     if spectra.noise_sd is not None:
-        quality["noise_sd"] = spectra.noise_sd if spectra.compartments else np.median(spectra.noise_sd)
+        known = spectra.noise_sd[spectra.noise_sd > 0]  # a map is zero where its method gives none
+        typical = np.median(known) if known.size else 0.0
+        quality["noise_sd"] = spectra.noise_sd if spectra.compartments else typical
     summary: dict[str, Any] = {
         "format": "mrsinode-result",
         "format_version": FORMAT_VERSION,

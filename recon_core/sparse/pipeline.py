@@ -12,6 +12,7 @@ from recon_core.limits import memory_bytes
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores
+from recon_core.sparse.noise import noise_gain
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
 from recon_core.sparse.solve import Problem, l_surface
 from recon_core.spectral.eddy import phasor
@@ -50,6 +51,7 @@ class Options:
     reweightings: int = 8
     search: bool = False
     operator: Literal["auto", "dense", "toeplitz"] = "auto"
+    noise_map: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class Deconvolved:
     change: float
     dense: bool
     surface: np.ndarray | None  # see `l_surface`
+    noise_sd: np.ndarray | None = None  # (voxels,), zero outside the brain, if asked for: see `noise_gain`
 
 
 def is_dense(voxels: int, operator: str) -> bool:
@@ -151,6 +154,10 @@ def reconstruct(
     signals[:, 0] += change
     image = np.zeros((len(priors.brain), series.points), np.complex64)
     image[voxels] = (signals * field.conj())[:, : series.points] * np.float32(unit / gain)
+    noise_map = None
+    if options.noise_map:
+        noise_map = np.zeros(len(image))
+        noise_map[brain] = noise_gain(problem, smoothness) * readout_sd / gain
     return Deconvolved(
-        image, smoothness, sparsity, readout_sd, solution.steps, solution.change, dense, surface
+        image, smoothness, sparsity, readout_sd, solution.steps, solution.change, dense, surface, noise_map
     )

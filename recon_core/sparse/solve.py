@@ -66,6 +66,7 @@ class Problem:
         reweightings: int,
         start: np.ndarray | None = None,
         progress: Callable[[int, int], None] = lambda done, total: None,
+        tolerance: float = TOLERANCE,
     ) -> Solution:
         brain, bins = self.normal.encoding.brain, self.metabolite_bins
         delta = self._differences()
@@ -96,7 +97,7 @@ class Problem:
                 apply,
                 rhs,
                 start=spectra,
-                tolerance=TOLERANCE,
+                tolerance=tolerance,
                 iterations=LATER_STEPS if turn else first,
                 preconditioner=partial(np.multiply, (1 / (diagonal + weights)).astype(np.float32)),
                 callback=lambda step, *_, done=done: progress(done + step, total),  # type: ignore[misc]

@@ -9,7 +9,7 @@ from pydantic import Field
 from gadgets.chain.gadget import GadgetSettings
 from gadgets.chain.run import Finding
 from gadgets.methods.mask_fit import check_mask_later
-from gadgets.methods.method import Method, stack_slabs
+from gadgets.methods.method import Method, stack_maps, stack_slabs
 from gadgets.methods.sparse.priors import gather_priors
 from gadgets.preparing.align import still_series
 from recon_core.errors import InputError
@@ -21,6 +21,7 @@ from recon_core.sparse.pipeline import Deconvolved, Options, Priors, memory_need
 WATER_PPM, NAA_PPM, LIPID_PPM, LOWEST_PPM, BRAIN_PPM = 4.65, 2.01, 1.3, 0.55, 3.0
 WATER_BAND_PPM = 0.8  # the paper's 100 Hz at 3 T
 NARROW_BRAIN_PPM = 2.7  # between NAA and choline, for a band that cannot hold both water and lipid
+NARROWEST_PERCENT = 25  # of the brain's voxels, which are not narrowed: enough to hold the ventricles
 REMEDY = "Keep less with select.slice"
 UNSETTLED = 0.03  # the image's relative change in the solver's last step
 
@@ -63,7 +64,8 @@ class Tikhonov(Method):
             needed = memory_needed(series, shape, voxels, self.settings.operator)
             require_memory(held + needed, "The reconstruction", REMEDY)
             options, own = self._options(series), self._removable(known)
-            solved = [self._solved(series, own, options, slab.frames[0])]
+            mapping = replace(options, noise_map=self.run.whitener is not None)
+            solved = [self._solved(series, own, mapping, slab.frames[0])]
             options = replace(
                 options, smoothness=solved[0].smoothness, sparsity=solved[0].sparsity, search=False
             )
@@ -88,6 +90,8 @@ class Tikhonov(Method):
         )
         self._judge(results)
         check_mask_later(self.run, scan)
+        if noise := [result.noise_sd for result in results if result.noise_sd is not None]:
+            spectra = replace(spectra, noise_sd=stack_maps(noise, shape))
         self.run.findings.append(SparseModel(spectra, priors, results))
         return replace(spectra, modelled=results[0].sparsity > 0)
 
@@ -164,7 +168,7 @@ class Sparse(Tikhonov):
     class Settings(Tikhonov.Settings):
         sparsity: float = Field(0.1, ge=0, le=1e3)
         reweightings: int = Field(8, ge=1, le=1000)
-        kept_width_hz: float = Field(5.0, ge=0, le=1e4)
+        kept_width_hz: float | None = Field(None, ge=0, le=1e4)
 
     def _options(self, series: KSpace) -> Options:
         own = self.settings
@@ -173,9 +177,15 @@ class Sparse(Tikhonov):
         )
 
     def _removable(self, priors: Priors) -> Priors:
-        """Water's own T2 is not the metabolites', and taking it out would make their signals grow."""
-        kept = min(np.pi * self.settings.kept_width_hz, np.percentile(priors.decay_per_s[priors.brain], 10))
-        self.run.constants.setdefault("kept_water_width_hz", []).append(float(kept / np.pi))
+        """Only the decay beyond that of the brain's narrowest lines.
+
+        The rest includes water's own T2, which is not the metabolites'. Taking it out makes their signals
+        too large at first, while the solve cannot restore their ends, and fits of that shape read high.
+        """
+        kept = float(np.percentile(priors.decay_per_s[priors.brain], NARROWEST_PERCENT))
+        if self.settings.kept_width_hz is not None:
+            kept = min(kept, np.pi * self.settings.kept_width_hz)
+        self.run.constants.setdefault("kept_water_width_hz", []).append(kept / np.pi)
         return replace(priors, decay_per_s=np.maximum(priors.decay_per_s - kept, 0))
 
     def _steps(self, priors: list[Priors]) -> list[str]:

@@ -52,6 +52,8 @@ def _maps(spectra: Spectra, priors: list[Priors]) -> list[Picture]:
         pictures.append(Picture("B0", b0_hz, grid, "Hz", signed=True))
     if width_hz.any():
         pictures.append(Picture("Water linewidth, 1/(π T2*)", width_hz, grid, "Hz"))
+    if spectra.noise_sd is not None:
+        pictures.append(Picture("Propagated noise SD in the brain", spectra.noise_sd, grid))
     if (channels := priors[0].sens.shape[1]) > 1:
         for channel in sorted({0, channels // 2}):
             size = whole([np.abs(own.sens[:, channel]) for own in priors]) * (labels > 0)

@@ -42,6 +42,43 @@ def test_deconvolution_comes_closer_to_the_truth_than_tikhonov(options):
     assert not tikhonov.spectra.modelled
 
 
+def test_fitted_amplitudes_are_true_and_the_lines_narrower():
+    scan = spiral_scan((24, 24, 1), echoes=128, channels=2, seed=2)
+    maps, widths_hz = scan.true_maps(), np.arange(-3, 10, 0.25)
+    brain = maps["Cr"] > 0.9 * np.percentile(maps["Cr"], 90)
+
+    def fit(method):
+        """The brain's mean NAA over the truth, and its extra Lorentzian width."""
+        spectra = solve(scan, method, sens=scan.sens).spectra
+        fid, basis = spectra.data[0][brain].mean(axis=0), [s.fid(spectra.times) for s in scan.phantom.species]
+        trials = [(basis * np.exp(-np.pi * hz * spectra.times)).T for hz in widths_hz]
+        fits = [np.linalg.lstsq(trial, fid) for trial in trials]
+        best = np.argmin([misfit for _, misfit, *_ in fits])
+        return fits[best][0][0].real / maps["NAA"][brain].mean(), widths_hz[best]
+
+    (ours, our_hz), (baseline, baseline_hz) = fit("sparse"), fit("tikhonov")
+    assert ours == pytest.approx(baseline, abs=0.02)
+    assert ours == pytest.approx(1, abs=0.06)
+    assert our_hz < baseline_hz - 0.5
+
+
+def test_the_noise_map_gives_the_scatter_of_amplitudes():
+    scan = small(averages=2, snr=3.0)
+    quiet = replace(scan, signal=small(averages=2, snr=None).signal)
+    noisy, clean = (solve(one).spectra for one in (scan, quiet))
+    brain = (scan.true_maps()["Cr"] > 0) & (noisy.noise_sd > 0)
+    fit = np.linalg.pinv(np.array([one.fid(noisy.times) for one in scan.phantom.species]))[:, :5]
+    scatter = (noisy.data - clean.data)[0][brain] @ fit
+    stated = np.outer(noisy.noise_sd[brain], np.linalg.norm(fit, axis=0))
+    assert np.sqrt(np.mean(np.abs(scatter / stated) ** 2)) == pytest.approx(1, abs=0.15)
+
+
+def test_a_kept_width_is_obeyed_and_no_noise_scan_gives_no_noise_map():
+    run = solve(replace(small(), noise=None), settings={"kept_width_hz": 5})
+    assert run.constants["kept_water_width_hz"] == pytest.approx([5])
+    assert run.spectra.noise_sd is None
+
+
 def test_the_ends_of_the_signal_are_true():
     scan = small()
     maps = scan.true_maps()
@@ -110,6 +147,9 @@ def test_the_search_chooses_inner_weights_and_is_reported(tmp_path):
     result.save(tmp_path / "out")
     page = (tmp_path / "out/report.html").read_text()
     assert "L-surface" in page
+    assert "Propagated noise SD" in page
+    noise_sd = result.spectra.noise_sd
+    assert result.summary["quality"]["noise_sd"] == pytest.approx(np.median(noise_sd[noise_sd > 0]))
     assert "Supports, line shapes and coils" in page
 
 

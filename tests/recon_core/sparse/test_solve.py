@@ -7,6 +7,7 @@ import pytest
 
 from recon_core.fourier.encoding import grid_encoding_matrix
 from recon_core.model.kspace import KSpace
+from recon_core.sparse.noise import noise_gain
 from recon_core.sparse.normal import LIPID_RIDGE, Dense, Encoding, Toeplitz, true_frequencies
 from recon_core.sparse.pipeline import Options, Priors, reconstruct
 from recon_core.sparse.solve import ROUNDING, Problem, differences
@@ -108,6 +109,23 @@ def test_delays_line_shapes_and_aliased_lipid_are_undone(operator):
     naive = reconstruct(series, priors, replace(options, centres_hz=(-100.0, -100.0))).image
     assert error(image[:12], truth[:12]) < 0.02
     assert error(image[12:], truth[12:]) < 0.05 < 1 < error(naive[12:], truth[12:])
+
+
+def test_the_noise_map_is_that_of_the_plain_inverse():
+    rng, encoding, _ = small()
+    series = shots(rng, encoding.shape, 90, 128)
+    encoding = replace(encoding, series=series, centres_hz=(0.0, 0.0))
+    plain = grid_encoding_matrix(series.k[:, 0], encoding.shape)[:, encoding.voxels]
+    plain = (plain[:, None] * encoding.sens.T).reshape(-1, 22)
+    weighted = plain.conj().T * np.repeat(encoding.weights, 2)
+    delta = differences(encoding.shape, encoding.voxels[:14], 22).toarray()
+    penalty = 0.5 * delta.T @ delta + np.diag(np.arange(22) >= 14) * LIPID_RIDGE
+    inverse = np.linalg.solve(weighted @ plain + penalty, weighted)[:14]
+    expected = np.linalg.norm(inverse / np.sqrt(np.repeat(series.repeats, 2)), axis=1)
+    problem = Problem(Dense(encoding), noise(rng, 14, 128), None, np.ones(128, bool), 1.0)
+    gain = noise_gain(problem, 0.5)
+    assert gain == pytest.approx(expected, rel=0.15)
+    assert noise_gain(replace(problem, normal=Toeplitz(encoding)), 0.5) == pytest.approx(gain, rel=0.01)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
