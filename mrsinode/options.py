@@ -163,6 +163,7 @@ PLANNING = (
     INPUT["sens"].saying("Weight leakage by these sensitivities."),
     Option("trade_off", Kind.NUMBER, "The weight of noise. Default: 0.1.", "B"),
     Option("max_noise", Kind.NUMBER, "The most noise SD, over the central encodes'. Default: 1.1.", "R"),
+    Option("min_recovery", Kind.NUMBER, "The least share of a target's signal to keep. Default: 0.9.", "S"),
     Option("max_k", Kind.NUMBER, "The bound on |k| in cycles per FOV.", "K"),
     Option("free", Kind.FLAG, "Move every encode on its own."),
     Option("averages", Kind.WHOLE, "Repeats of every encode. Default: 1.", "N"),

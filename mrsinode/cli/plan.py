@@ -57,7 +57,8 @@ def fslam(
     for own in plan.figures["targets"]:
         say(
             f"{own['name']}: leakage {own['leakage_ratio']:.2f} and noise {own['noise_ratio']:.2f} "
-            "times those of the central encodes"
+            f"times those of the central encodes; recovers {own['recovery']:.2f} of its signal "
+            f"(central: {own['central_recovery']:.2f})"
         )
     say(f"Table:  {(output / 'encodes.txt').absolute()}")
     say(f"Report: {(output / 'report.html').absolute()}")

@@ -29,13 +29,25 @@ def _result(plan: Outcome) -> Panel:
         "central_noise_sd",
         "noise_sd",
         "noise_ratio",
+        "central_recovery",
+        "recovery",
     )
-    columns = ("Target", "Leakage, central", "Planned", "Ratio", "Noise SD, central", "Planned", "Ratio")
+    columns: tuple[str, ...] = (
+        "Target",
+        "Leakage, central",
+        "Planned",
+        "Ratio",
+        "Noise SD, central",
+        "Planned",
+        "Ratio",
+    )
+    columns += ("Recovery, central", "Planned")
     return Panel(
         "Against the central encodes",
         f"{len(plan.k)} encodes and {figures['readouts']} readouts{time}. Reconstruct with --method "
         f"{plan.settings['method']} --encodes encodes.json. Leakage is the expected squared error from "
-        "uneven compartments; noise is per unit SD of one readout. Both are predictions from the mask.",
+        "uneven compartments; noise is per unit SD of one readout; recovery is the share of a uniform "
+        "target's signal that its spectrum keeps. All are predictions from the mask.",
         [Table(columns, [[target[key] for key in keys] for target in figures["targets"]])],
     )
 

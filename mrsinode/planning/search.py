@@ -38,6 +38,7 @@ from recon_core.model.volume import Volume
 from recon_core.planning.cost import Cost, Problem, point_nodes, voxel_nodes
 from recon_core.planning.lattices import require_lattice
 from recon_core.planning.search import Goal, central_subsets, optimise
+from recon_core.planning.tissue import Tissue
 
 if TYPE_CHECKING:
     from mrsinode.sequencing.sequence import PulseSequence
@@ -91,17 +92,20 @@ class Wish:
     free: bool = False
     averages: int | None = None
     readouts: int | None = None
+    min_recovery: float = Goal.min_recovery
 
     def __post_init__(self) -> None:
         if self.method not in ("slam", "slim"):
             raise InputError(f"A plan is for --method slam or slim, not {self.method[:40]!r}.")
         within(self.trade_off, 0, 1e6, "--trade-off")
         within(self.max_noise, 1, 1e3, "--max-noise")
+        within(self.min_recovery, 0, 0.99, "--min-recovery")
 
     @property
     def goal(self) -> Goal:
         starts = Goal.starts if self.method == "slam" else SLIM_STARTS
-        return Goal(self.trade_off, self.max_noise, self.free, self.readouts is not None, starts)
+        share = self.readouts is not None
+        return Goal(self.trade_off, self.max_noise, self.free, share, starts, self.min_recovery)
 
 
 def fslam(
@@ -121,6 +125,7 @@ def fslam(
     sens: File | None = None,
     trade_off: float = Goal.trade_off,
     max_noise: float = Goal.max_noise,
+    min_recovery: float = Goal.min_recovery,
     max_k: float | None = None,
     free: bool = False,
     averages: int | None = None,
@@ -132,7 +137,19 @@ def fslam(
         raise InputError("Give the grid either by --like SCAN, or by --matrix with or without --fov-mm.")
     if seq and like is None:
         raise InputError("--seq is the sequence of the --like scan. Give that too, or leave it out.")
-    wish = Wish(encodes, target, method, weights or {}, trade_off, max_noise, max_k, free, averages, readouts)
+    wish = Wish(
+        encodes,
+        target,
+        method,
+        weights or {},
+        trade_off,
+        max_noise,
+        max_k,
+        free,
+        averages,
+        readouts,
+        min_recovery,
+    )
     given = Given({"mask": mask, "anatomy": anatomy, "structures": structures, "like": like, "sens": sens})
     volumes = given.inputs()
     if volumes.mask is None:
@@ -166,7 +183,8 @@ def search(mask: Volume, volumes: Inputs, protocol: Protocol, wish: Wish) -> Pla
         layout, nodes = fine_layout(mask, [grid], SLIM_POINTS), point_nodes(reach)
     compartments, sources = layout.compartments, layout.sources[0]
     warnings += layout.warnings
-    require_lattice(nodes, sources.count, int(np.prod(counts)) if wish.free else max(counts))
+    most_steps = int(np.prod(counts)) if wish.free else max(counts)
+    require_lattice(nodes, sources.count, most_steps)
     wanted = [target] if isinstance(target, str | int | np.integer) else target
     targets = sorted({compartment_index(compartments, label, "--target") for label in wanted})
     if not targets:
@@ -179,11 +197,14 @@ def search(mask: Volume, volumes: Inputs, protocol: Protocol, wish: Wish) -> Pla
         if not power[own].any():
             raise InputError(f"{volumes.sens.name} is zero in the target. Check that it is from this scan.")
         variance = variance * power / np.average(power[own], weights=sources.volume[own])
-    problem = Problem.of(sources, variance, targets, nodes, method == "slam")
-    central, planned = optimise(problem, counts, total, reach * (np.array(counts) > 1), goal)
+    bounds = reach * (np.array(counts) > 1)
+    tissue = Tissue.of(mask, grid, [compartments.labels[c] for c in targets], bounds, most_steps)
+    problem = replace(Problem.of(sources, variance, targets, nodes, method == "slam"), tissue=tissue)
+    central, planned = optimise(problem, counts, total, bounds, goal)
 
     if planned is central:
         warnings.append("No better encodes were found within the limits, so the plan is the central ones.")
+    warnings += _recovery_warnings(compartments, planned, goal, method)
     if nucleus is None:
         warnings.append("The nucleus is not known, so the table has no gradient areas. Give --nucleus.")
     largest = grid.shape if method == "slam" else as_shape(np.minimum(grid.shape, 2 * np.floor(reach) + 1))
@@ -194,13 +215,24 @@ def search(mask: Volume, volumes: Inputs, protocol: Protocol, wish: Wish) -> Pla
         "method": method,
         "encodes": counts,
         **asdict(goal),
-        "max_k": reach * (np.array(counts) > 1),
+        "max_k": bounds,
         "weights": dict(zip(compartments.labels, by_compartment, strict=True)),
         "tr_ms": tr_ms,
         **volumes.constants(),
     }
     figures = _figures(compartments, central, planned, subsets, tr_ms)
     return Plan(table, grid, figures, plain(settings), warnings, compartments, central, planned, [])
+
+
+def _recovery_warnings(compartments: Compartments, planned: Cost, goal: Goal, method: str) -> list[str]:
+    remedy = "Try --method slim, a finer matrix" if method == "slam" else "Try a finer mask"
+    return [
+        f"The plan recovers {recovery:.3f} of the signal of {compartments.names[c]}: no encodes were found "
+        f"within the limits that keep it from {goal.min_recovery:g} to {2 - goal.min_recovery:g}. "
+        f"{remedy} or other --encodes."
+        for c, recovery in zip(planned.problem.targets, planned.recovery, strict=True)
+        if abs(recovery - 1) > goal.tolerance
+    ]
 
 
 def _counts(encodes: Sizes, grid: Grid, most: int) -> Shape:
@@ -247,6 +279,7 @@ def _figures(
     figures = {
         "leakage_ratio": leakage_ratio(slice(None)),
         "noise_ratio": np.sqrt(planned.noise / central.noise).max(),
+        "recovery": planned.recovery[np.abs(planned.recovery - 1).argmax()],
         "readouts": total,
         "scan_time_s": seconds(planned),
         "targets": [
@@ -259,6 +292,8 @@ def _figures(
                 "central_noise_sd": np.sqrt(central.noise[i]),
                 "noise_sd": np.sqrt(planned.noise[i]),
                 "noise_ratio": np.sqrt(planned.noise[i] / central.noise[i]),
+                "central_recovery": central.recovery[i],
+                "recovery": planned.recovery[i],
             }
             for i, c in enumerate(central.problem.targets)
         ],

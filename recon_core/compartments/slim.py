@@ -53,12 +53,22 @@ def slim_sources(mask: Volume, grid: Grid, labels: np.ndarray, max_points: int) 
     return Sources(np.ascontiguousarray(points[:3].T), volume, points[4].astype(int), len(labels))
 
 
+def point_edges(mask: Volume, grid: Grid) -> np.ndarray:
+    """The box for which each of the mask's points stands before any merging: its edges in u, as columns."""
+    step = mask.to_fov(grid)[:3, :3]
+    return step / _parts(step, np.array(grid.shape))
+
+
+def _parts(step: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    length = np.linalg.norm(step * np.where(shape > 1, shape, 0)[:, None], axis=0)  # in scan voxels
+    return np.where(length > 1 + SLIVER, np.ceil(FINE * length - 0.01), 1)
+
+
 def _mask_points(mask: Volume, grid: Grid, labels: np.ndarray) -> Iterator[np.ndarray]:
     """Blocks of the mask's voxels in the FOV. Those coarser than a scan voxel are subdivided."""
     to_fov, shape = mask.to_fov(grid), np.array(grid.shape)
     to_mask, step = np.linalg.inv(to_fov), to_fov[:3, :3]
-    length = np.linalg.norm(step * np.where(shape > 1, shape, 0)[:, None], axis=0)  # in scan voxels
-    parts = np.where(length > 1 + SLIVER, np.ceil(FINE * length - 0.01), 1)
+    parts = _parts(step, shape)
     reach = (transform(to_mask, CORNERS) + 0.5) * parts
     first = np.maximum(np.floor(reach.min(axis=0)), 0)
     last = np.minimum(np.ceil(reach.max(axis=0)), parts * mask.data.shape)

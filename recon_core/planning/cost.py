@@ -1,4 +1,4 @@
-"""Leakage and noise of a set of encodes, with their gradients.
+"""Leakage, noise and recovery of a set of encodes, with their gradients.
 
 With G = E·B the compartments' encoding and a the repeats, `solve_slam` uses R = (aG)⁺a. For target i,
 
@@ -6,16 +6,21 @@ With G = E·B the compartments' encoding and a the repeats, `solve_slam` uses R 
 
 over sources p of volume v. Λ is the expected squared error when voxels deviate independently from their
 compartment's mean with variance w, and Γ is the noise variance for readouts of unit variance.
+
+The recovery, Re R_i·F_i, is what a uniform target of unit density reads. It would be 1 if its signal F_i were
+G's column, but tissue fills voxels and crosses their borders.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from recon_core.compartments.slam import WEIGHTINGS, Sources
 from recon_core.model.geometry import Shape, voxel_centres
 from recon_core.planning.lattices import Axes, Encodes, Transform, chebyshev_nodes, spread
+from recon_core.planning.tissue import Tissue
 
 MAX_CONDITION = 45.0  # `solve_slam` truncates from 50
 POWER = 2 * WEIGHTINGS["repeats"]  # of the repeats in the normal equations
@@ -31,6 +36,7 @@ class Problem:
     variance: np.ndarray  # (x, y, z): w·v
     ideal: np.ndarray  # (targets, x, y, z): w·v·[p in i]/V_i
     offset: np.ndarray  # (targets,): Σ w·v·[p in i]/V_i²
+    tissue: Tissue | None = None  # without it, the targets are taken to be just as the sources model them
 
     @classmethod
     def of(
@@ -87,13 +93,28 @@ class Cost:
         self.leakage = np.maximum(squares + problem.offset, 0)
         self.noise = np.abs(self.rows) ** 2 @ (1 / repeats)
 
-    def gradient(self, of_leakage: np.ndarray, of_noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of Σ of_leakage·Λ + of_noise·Γ by the encodes' vector, and by the repeats.
+    @cached_property
+    def signal(self) -> np.ndarray:
+        """(4, targets, encodes): F, and its derivatives by k."""
+        tissue = self.problem.tissue
+        return tissue.signal(self.encodes) if tissue else self.encoding[:, self.problem.targets]
+
+    @property
+    def recovery(self) -> np.ndarray:
+        """For each target. The encodes must be `solvable`."""
+        return (self.rows * self.signal[0]).real.sum(axis=1)
+
+    def gradient(
+        self, of_leakage: np.ndarray, of_noise: np.ndarray, of_recovery: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of Σ of_leakage·Λ + of_noise·Γ + of_recovery·recovery by the encodes, and the repeats.
 
         With D = a², H = GᴴDG and P = 1 − GR: dR = H⁻¹(dGᴴD + GᴴdD)P − R·dG·R.
         """
         a, g, r = self.repeats, self.encoding[0].T, self.matrix
         back = self.transform.forward(self.residual) * of_leakage[:, None]
+        if of_recovery is not None:
+            back += self.signal * (of_recovery[:, None] / 2)
         by_rows = (back[0] + of_noise[:, None] * self.rows.conj() / a).T  # df = 2 Re Σ by_rows·dRᵀ
         through = r @ by_rows
         projected = (by_rows - g @ through) @ self.inverse[self.problem.targets]

@@ -1,6 +1,7 @@
 """The search for encodes: minimise the mean over targets of Λ/Λ₀ + β·Γ/Γ₀, with each target's noise capped.
 
-Λ₀ and Γ₀ belong to the central integer encodes with evenly shared readouts.
+Λ₀ and Γ₀ belong to the central integer encodes with evenly shared readouts. Each target's recovery is
+held near 1: left free, the search buys its gain with encodes at which the model of the target is poor.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,8 @@ DECIMALS = 4  # of k in a plan
 CLOSEST = 0.02  # cycles per FOV between two encodes, so that none is taken for a repeat of another
 PENALTY = 300.0
 MARGIN = 0.985  # of the cap on Γ, from which the penalty acts
+RECOVERY_MARGIN = 0.01  # the penalty acts from this far inside the range of the recovery
+NEAR_MISS = 0.03  # of that range, up to which a descent is tried again with a wider margin
 SUBSET_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LARGEST_SUBSET = 4096  # encodes
 START_STEPS, FREE_STEPS, SHARE_STEPS, ROUNDED_STEPS = 60, 300, 200, 100  # at most, in each kind of descent
@@ -33,6 +36,12 @@ class Goal:
     free: bool = False  # every encode moves on its own
     share: bool = False  # the repeats may differ
     starts: int = 12
+    min_recovery: float = 0.9  # and at most as far above 1; 0 for no limit
+
+    @property
+    def tolerance(self) -> float:
+        """Of the recovery, about 1."""
+        return 1 - self.min_recovery if self.min_recovery else np.inf
 
 
 def central(counts: Shape) -> Encodes:
@@ -85,16 +94,24 @@ def _descend(objective: Objective, x: np.ndarray, bounds: np.ndarray, iterations
 
 
 class _Search:
-    """`best` changes only to a finished plan that is better and keeps every limit."""
+    """`best` changes only to a finished plan that is better and keeps every limit.
 
-    def __init__(self, start: Cost, bounds: np.ndarray, goal: Goal) -> None:
-        self.start, self.best, self.bounds, self.goal = start, start, bounds, goal
+    `tolerance` is how far from 1 each target's recovery may lie.
+    """
+
+    def __init__(self, start: Cost, bounds: np.ndarray, goal: Goal, tolerance: np.ndarray) -> None:
+        self.start, self.best, self.bounds, self.goal, self.tolerance = start, start, bounds, goal, tolerance
+
+    def recovers(self, cost: Cost) -> bool:
+        return bool((np.abs(cost.recovery - 1) <= self.tolerance).all())
 
     def score(self, cost: Cost) -> float:
         start = self.start
         return float(np.mean(cost.leakage / start.leakage + self.goal.trade_off * cost.noise / start.noise))
 
-    def penalised(self, encodes: Encodes, repeats: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def penalised(
+        self, encodes: Encodes, repeats: np.ndarray, margin: np.ndarray | float = RECOVERY_MARGIN
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         start, goal = self.start, self.goal
         cost = Cost(start.problem, encodes, repeats)
         if not cost.solvable:
@@ -104,8 +121,12 @@ class _Search:
         of_noise = (scale * goal.trade_off / count + 2 * PENALTY * excess) / start.noise
         # One target may not gain at the expense of another.
         rise = np.maximum(cost.leakage / start.leakage - MARGIN, 0) * (count > 1 and goal.trade_off <= 1)
-        by_k, by_repeats = cost.gradient((scale / count + 2 * PENALTY * rise) / start.leakage, of_noise)
-        return scale * self.score(cost) + PENALTY * float(excess @ excess + rise @ rise), by_k, by_repeats
+        error, allowed = cost.recovery - 1, np.maximum(self.tolerance - margin, 0)
+        miss = error - np.clip(error, -allowed, allowed)
+        of_leakage = (scale / count + 2 * PENALTY * rise) / start.leakage
+        by_k, by_repeats = cost.gradient(of_leakage, of_noise, 2 * PENALTY * miss)
+        penalty = PENALTY * float(excess @ excess + rise @ rise + miss @ miss)
+        return scale * self.score(cost) + penalty, by_k, by_repeats
 
     def limits(self, encodes: Encodes) -> np.ndarray:
         return np.repeat(self.bounds, [len(own) for own in encodes.axes])
@@ -118,16 +139,34 @@ class _Search:
         cost = Cost(self.start.problem, encodes, repeats)
         quiet = (cost.noise <= self.goal.max_noise**2 * self.start.noise).all()
         tight = self.goal.trade_off > 1 or (cost.leakage <= self.start.leakage).all()
-        if quiet and tight and self.score(cost) < self.score(self.best) and _distinct(encodes):
+        if (
+            quiet
+            and tight
+            and self.score(cost) < self.score(self.best)
+            and self.recovers(cost)
+            and _distinct(encodes)
+        ):
             self.best = cost
 
     def move(self, encodes: Encodes, repeats: np.ndarray, iterations: int) -> None:
         """Descend in k. Encodes that have met are parted by stepping back towards the start."""
         limits = self.limits(encodes)
         first = np.clip(encodes.vector, -limits, limits)
-        end = _descend(lambda x: self.penalised(encodes.moved(x), repeats)[:2], first, limits, iterations)
-        for back in (0, 0.03, 0.1, 0.3):
-            self.offer(encodes.moved(end + back * (first - end)), repeats)
+
+        def descend(begin: np.ndarray, margin: np.ndarray | float) -> Cost:
+            end = _descend(
+                lambda x: self.penalised(encodes.moved(x), repeats, margin)[:2], begin, limits, iterations
+            )
+            for back in (0, 0.03, 0.1, 0.3):
+                self.offer(encodes.moved(end + back * (first - end)), repeats)
+            return Cost(self.start.problem, encodes.moved(end), repeats)
+
+        reached = descend(first, RECOVERY_MARGIN)
+        if reached.solvable and self.score(reached) < self.score(self.best):
+            # Where recovery is dear, the penalty alone stops just short of it.
+            miss = np.maximum(np.abs(reached.recovery - 1) - self.tolerance, 0)
+            if 0 < miss.max() < NEAR_MISS:
+                descend(reached.encodes.vector, RECOVERY_MARGIN + 2 * miss + 0.002)
 
     def share(self) -> None:
         """Descend in k and in repeats a = 1 + spare·softmax(z), round them, and descend in k again."""
@@ -153,7 +192,10 @@ class _Search:
 def optimise(
     problem: Problem, counts: Shape, readouts: int, bounds: np.ndarray, goal: Goal
 ) -> tuple[Cost, Cost]:
-    """The central encodes and the best that were found within |k| ≤ bounds. Every call gives the same."""
+    """The central encodes and the best that were found within |k| ≤ bounds. Every call gives the same.
+
+    Where the recovery cannot be brought within the goal, it may be as far off as with the central encodes.
+    """
     first = central(counts)
     start = Cost(problem, first, even_repeats(first, readouts))
     if not start.solvable:
@@ -163,7 +205,17 @@ def optimise(
         )
     if (start.leakage <= 1e-9 * problem.offset + 1e-18).any():
         return start, start
-    search, rng = _Search(start, bounds, goal), np.random.default_rng(0)
+    search = _Search(start, bounds, goal, np.full(len(problem.targets), goal.tolerance))
+    _explore(search)
+    if not search.recovers(search.best):
+        search = _Search(start, bounds, goal, np.maximum(np.abs(start.recovery - 1), goal.tolerance))
+        _explore(search)
+    return start, search.best
+
+
+def _explore(search: _Search) -> None:
+    start, goal, rng = search.start, search.goal, np.random.default_rng(0)
+    first = start.encodes
     centred = [steps - steps.mean() for steps in first.axes]
     for attempt in range(goal.starts):
         if attempt < 4:
@@ -175,9 +227,8 @@ def optimise(
         k = search.best.encodes.k
         jitter = rng.normal(0, 0.03, k.shape)  # symmetric encodes are a saddle point
         search.move(Encodes(list((k + jitter).T), False), search.best.repeats, FREE_STEPS)
-    if goal.share and readouts > len(first.k):
+    if goal.share and start.repeats.sum() > len(first.k):
         search.share()
-    return start, search.best
 
 
 def central_subsets(problem: Problem, largest: Shape, chosen: Shape) -> list[tuple[Shape, Cost]]:

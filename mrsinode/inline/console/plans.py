@@ -58,5 +58,6 @@ def _described(path: Path) -> dict[str, Any]:
         "targets": [target["name"] for target in planning["figures"]["targets"]],
         "leakage_ratio": planning["figures"]["leakage_ratio"],
         "noise_ratio": planning["figures"]["noise_ratio"],
+        "recovery": planning["figures"].get("recovery"),  # older plans have none
         "warnings": planning["warnings"],
     }

@@ -8,6 +8,7 @@ import pytest
 import mrsinode
 from protocols.nifti import write_volume
 from recon_core.phantoms.cardiac import cardiac_phantom
+from recon_core.phantoms.phantom import Phantom, Species
 from recon_core.phantoms.sampling import full_encodes
 from recon_core.phantoms.signal import encode
 from tests.support.twix import Line, write_twix
@@ -29,7 +30,7 @@ def twix(path, shape, data):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-def test_planned_encodes_let_less_chest_wall_into_the_heart(seed, tmp_path):
+def test_planned_encodes_keep_the_heart_and_let_less_chest_wall_into_it(seed, tmp_path):
     like = twix(tmp_path / "csi.dat", MATRIX, np.ones((1024, 1, 64), np.complex64))
     grid = mrsinode.recon(like).spectra.grid
     phantom = cardiac_phantom(grid.with_shape((24, 32, 24)), seed=seed, heterogeneity=0.25)
@@ -51,3 +52,12 @@ def test_planned_encodes_let_less_chest_wall_into_the_heart(seed, tmp_path):
         "central.dat", central, settings={"slam.matrix": MATRIX, "layout.half_voxel": False}
     )
     assert planned < plain
+
+    labels = np.kron(phantom.labels, np.ones((3, 3, 3), np.uint8))
+    heart = Species("uniform", np.float32(labels == HEART), np.ones_like)
+    alone = Phantom(grid.with_shape(labels.shape), labels, {}, (heart,), phantom.frequency_hz)
+    scan = twix(tmp_path / "heart.dat", (4, 4, 4), encode(alone, MATRIX, plan.k, np.arange(64) * 1e-4))
+    result = mrsinode.recon(scan, mask=mask, method="slam", encodes=tmp_path / "plan" / "encodes.json")
+    recovery = np.abs(result.spectra.fids[0, HEART]).mean()
+    assert recovery >= 0.9
+    assert recovery == pytest.approx(plan.figures["recovery"], abs=0.005)

@@ -28,6 +28,12 @@ def leakage_and_noise(k, labels, u):
     return np.array([leakage, np.linalg.norm(row)])
 
 
+def recovery(k, labels, u, shape=(8, 16, 8)):
+    """Of a target that fills its voxels, by the closed form of a box's transform."""
+    encoding = np.exp(-2j * np.pi * k @ u.T) @ np.eye(3)[labels]
+    return (np.linalg.pinv(encoding)[1] @ (encoding[:, 1] * np.sinc(k / shape).prod(axis=1))).real
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_default_leaks_less_at_little_noise(tmp_path, seed):
     mask, labels, u = chest(tmp_path, seed)
@@ -36,6 +42,24 @@ def test_the_default_leaks_less_at_little_noise(tmp_path, seed):
     assert (ratios <= [0.75, 1.1]).all()
     assert ratios == pytest.approx([plan.figures["leakage_ratio"], plan.figures["noise_ratio"]])
     assert (np.diff(plan.k[:4, 0]) > 0).all()
+    assert 0.9 <= recovery(plan.k, labels, u) == pytest.approx(plan.figures["recovery"], abs=1e-4)
+
+
+def test_the_recovery_can_be_set_or_left_free_and_warns_when_out_of_reach(tmp_path, capsys):
+    shape = (8, 16, 1)
+    mask, labels, u = chest(tmp_path, shape=shape)
+    free, strict = (
+        mrsinode.fslam(mask, matrix=shape, encodes="4x4", target=1, min_recovery=least) for least in (0, 0.97)
+    )
+    assert recovery(free.k, labels, u, shape) < 0.97 <= recovery(strict.k, labels, u, shape)
+    assert not any("recovers" in warning for warning in free.warnings + strict.warnings)
+
+    command = ["fslam", "--mask", mask, "--matrix", "8x16", "--target", "1", "-o", tmp_path / "plan"]
+    assert main([*command, "--encodes", "8x16", "--min-recovery", "0.99"]) == 0
+    kept, said = recovery(central_encodes(shape), labels, u, shape), capsys.readouterr()
+    assert f"recovers {kept:.2f} of its signal" in said.out
+    page = (tmp_path / "plan/report.html").read_text("utf-8")
+    assert f"The plan recovers {kept:.3f}" in page and "Recovery, central" in page
 
 
 def test_free_encodes_and_shared_readouts_repeat_and_are_no_worse(tmp_path):
@@ -75,6 +99,7 @@ def test_the_command_writes_its_files_once(tmp_path, matrix, encodes, method):
         ({"matrix": None}, "either"),
         ({"readouts": 10}, "--readouts"),
         ({"max_noise": float("nan")}, "--max-noise"),
+        ({"min_recovery": 90}, "--min-recovery"),
         ({"weights": {1: -1}}, "--weight"),
     ],
 )

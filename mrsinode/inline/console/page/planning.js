@@ -204,7 +204,8 @@ export class Planning {
         onchange: () => this.#choose({planned: tick.checked ? plan.name : null}),
       });
       const text = `${clock(plan.time)} ${plan.targets.map(isolated).join(', ')}, ${plan.encodes.filter(n => n > 1).join('×')} for ${methodName(plan.method)}: `
-        + `leakage × ${plan.leakage_ratio.toFixed(2)} and noise × ${plan.noise_ratio.toFixed(2)} against central encodes`;
+        + `leakage × ${plan.leakage_ratio.toFixed(2)} and noise × ${plan.noise_ratio.toFixed(2)} against central encodes`
+        + (plan.recovery === null ? '' : `; recovers ${plan.recovery.toFixed(2)} of the signal`);
       return element(
         'li', {}, element('label', {}, tick, text),
         element('div', {className: 'row'}, link('encodes.txt', 'Table'), link('encodes.json', 'JSON'), link('report.html', 'Report')),

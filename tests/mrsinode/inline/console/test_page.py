@@ -112,6 +112,7 @@ def plan_fslam(page, folder):
     central = forecast(page)
     page.click("#plan")
     expect(page.locator("#forecast-notes")).to_contain_text("16 planned encodes")
+    expect(page.locator("#plans")).to_contain_text("of the signal")
     assert forecast(page)[NAME][2] < central[NAME][2]
     with page.expect_download() as download:
         page.get_by_role("link", name="Table").click()
