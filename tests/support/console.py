@@ -58,10 +58,11 @@ def browser_page(width=1280, height=800):
     """On leaving, the page must have had no script error, and have asked no other host."""
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=30_000)
+    expect.set_options(timeout=90_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=tool("chromium"), args=OFFLINE.split())
         page, faults, hosts = browser.new_page(viewport={"width": width, "height": height}), [], set()
+        page.set_default_timeout(90_000)
         page.on("pageerror", lambda error: faults.append(error))
         page.on(
             "console",

@@ -27,8 +27,10 @@ class UnavailableError(InputError):
         super().__init__("The console is busy or stopping. Try again.")
 
 
-def _stand_back() -> None:
+def _begin(stands_back: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the node's to handle
+    if not stands_back:
+        return
     with suppress(psutil.Error):
         psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))
     with suppress(AttributeError, OSError):  # on Linux, any other work then displaces it at once
@@ -37,7 +39,7 @@ def _stand_back() -> None:
 
 @contextmanager
 def _without_interrupts() -> Iterator[None]:
-    """A process that is started within inherits that, so Ctrl-C cannot hit it before `_stand_back`."""
+    """A process that is started within inherits that, so Ctrl-C cannot hit it before `_begin`."""
     if sys.platform == "win32":
         yield
         return
@@ -52,6 +54,8 @@ def _without_interrupts() -> Iterator[None]:
 class Worker:
     """One process of the lowest priority, started at its first job. Use it from one event loop."""
 
+    stands_back = True
+
     def __init__(self) -> None:
         self._pool: loky.ProcessPoolExecutor | None = None
         self._waiting = 0
@@ -61,7 +65,9 @@ class Worker:
         if self._closed or self._waiting >= MAX_WAITING:
             raise UnavailableError
         if self._pool is None:
-            self._pool = loky.ProcessPoolExecutor(1, timeout=IDLE_S, initializer=_stand_back, env=ONE_THREAD)
+            self._pool = loky.ProcessPoolExecutor(
+                1, timeout=IDLE_S, initializer=_begin, initargs=(self.stands_back,), env=ONE_THREAD
+            )
         self._waiting += 1
         try:
             with _without_interrupts():
