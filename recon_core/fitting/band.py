@@ -20,7 +20,7 @@ def decays(rates: np.ndarray, points: int, dwell_s: float) -> np.ndarray:
         np.exp(np.maximum(x.real, -MAX_DECAY) + 1j * x.imag).astype(np.complex64)
         for x in (steps * side, steps)
     )
-    return (coarse[..., None] * fine[..., None, :]).reshape(*steps.shape[:-1], -1)[..., :points]
+    return (coarse[..., None] * fine[..., None, :]).reshape(*steps.shape[:-1], side**2)[..., :points]
 
 
 class Band:
