@@ -8,7 +8,7 @@ import numpy as np
 
 from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Run
-from gadgets.chain.values import sizes
+from gadgets.chain.values import by, per_axis, sizes
 from gadgets.placing.layout import Layout
 from gadgets.preparing.checks import slab_grid
 from mrsinode.offline.identity import check_masks
@@ -18,13 +18,14 @@ from readers.scans import blaming, open_scan
 from readers.source import ReadOptions
 from readers.text import number
 from recon_core.errors import InputError
-from recon_core.model.geometry import Grid
+from recon_core.model.geometry import Grid, Shape
 from recon_core.model.header import Exam
 from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume
 
 Sizes = str | int | Sequence[int]
 Label = str | int
+MAX_VOXELS = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,18 @@ def as_sizes(value: Sizes, flag: str) -> tuple[int, ...]:
         return sizes(value)
     except ValueError as error:
         raise InputError(f"{flag} {error}.") from None
+
+
+def encode_counts(encodes: Sizes, grid: Grid, most: int, flag: str = "--encodes", job: str = "plan") -> Shape:
+    """Along read, phase and slice. `flag` and `job` are how a refusal names them and their use."""
+    if not 1 < grid.size <= MAX_VOXELS:
+        raise InputError(f"The matrix is {by(grid.shape)}, but a {job} needs 2 to {MAX_VOXELS} voxels.")
+    counts = per_axis(as_sizes(encodes, flag), grid.shape, (1, 1, 1))
+    if any(n > size for n, size in zip(counts, grid.shape, strict=True)):
+        raise InputError(f"{flag} {by(counts)} is more than the matrix, {by(grid.shape)}. Give fewer.")
+    if np.prod(counts) > most:
+        raise InputError(f"{flag} {by(counts)} is past the limit of {most} for this {job}. Give fewer.")
+    return counts
 
 
 def within(value: float, low: float, high: float, flag: str) -> float:

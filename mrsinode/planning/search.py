@@ -9,16 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gadgets.chain.inputs import Inputs
-from gadgets.chain.values import by, per_axis
 from mrsinode.inputs import Given
 from mrsinode.options import File
 from mrsinode.planning.inputs import (
     Label,
     Protocol,
     Sizes,
-    as_sizes,
     compartment_index,
     compartment_weights,
+    encode_counts,
     mask_protocol,
     scan_protocol,
     within,
@@ -31,7 +30,7 @@ from protocols.encode_table import EncodeTable
 from recon_core import DISCLAIMER, VERSION
 from recon_core.compartments.layouts import fine_layout, voxel_layout
 from recon_core.errors import InputError
-from recon_core.model.geometry import Grid, Shape, as_shape
+from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.spectra import Compartments
 from recon_core.model.volume import Volume
@@ -46,7 +45,6 @@ if TYPE_CHECKING:
 FILES = ("encodes.json", "encodes.txt", "report.html")
 MAX_ENCODES = 1024
 MAX_FREE_ENCODES = 256
-MAX_VOXELS = 1 << 17
 SLIM_POINTS = 200_000  # of the mask, which bounds the time of a search; more are merged into coarser cells
 SLIM_STARTS = 6  # fewer than SLAM's, as each is slower
 
@@ -173,7 +171,7 @@ def search(mask: Volume, volumes: Inputs, protocol: Protocol, wish: Wish) -> Pla
     grid, warnings = protocol.grid, protocol.warnings_with(volumes)
     nucleus, tr_ms = protocol.nucleus, protocol.tr_ms
     method, target, goal = wish.method, wish.target, wish.goal
-    counts = _counts(wish.encodes, grid, MAX_FREE_ENCODES if wish.free else MAX_ENCODES)
+    counts = encode_counts(wish.encodes, grid, MAX_FREE_ENCODES if wish.free else MAX_ENCODES)
     total = _readouts(int(np.prod(counts)), wish.averages, wish.readouts)
     reach = _reach(grid.shape, counts, wish.max_k, method)
 
@@ -233,17 +231,6 @@ def _recovery_warnings(compartments: Compartments, planned: Cost, goal: Goal, me
         for c, recovery in zip(planned.problem.targets, planned.recovery, strict=True)
         if abs(recovery - 1) > goal.tolerance
     ]
-
-
-def _counts(encodes: Sizes, grid: Grid, most: int) -> Shape:
-    if not 1 < grid.size <= MAX_VOXELS:
-        raise InputError(f"The matrix is {by(grid.shape)}, but a plan needs 2 to {MAX_VOXELS} voxels.")
-    counts = per_axis(as_sizes(encodes, "--encodes"), grid.shape, (1, 1, 1))
-    if any(n > size for n, size in zip(counts, grid.shape, strict=True)):
-        raise InputError(f"--encodes {by(counts)} is more than the matrix, {by(grid.shape)}. Give fewer.")
-    if np.prod(counts) > most:
-        raise InputError(f"--encodes {by(counts)} is past the limit of {most} for this plan. Give fewer.")
-    return counts
 
 
 def _readouts(encodes: int, averages: int | None, readouts: int | None) -> int:

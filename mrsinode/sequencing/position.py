@@ -4,15 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from readers.siemens.protocol import slice_axes
+from readers.siemens.protocol import main_plane, slice_axes
 from recon_core.model.geometry import Grid
 
 PLANES = ("Sagittal", "Coronal", "Transverse")
 SIDES = (("R", "L"), ("A", "P"), ("F", "H"))
-
-
-def _plane(normal: np.ndarray) -> int:
-    return int(np.argmax(np.abs(normal) + np.array([0, 1e-6, 2e-6])))
 
 
 def enterable(grid: Grid) -> tuple[Grid, np.ndarray]:
@@ -20,7 +16,7 @@ def enterable(grid: Grid) -> tuple[Grid, np.ndarray]:
 
     A scanner's are right-handed, and its normal points mainly left, back or to the head. A mask's need not.
     """
-    signs = np.array([1.0, 1.0, np.sign(grid.axes[2, _plane(grid.axes[2])])])
+    signs = np.array([1.0, 1.0, np.sign(grid.axes[2, main_plane(grid.axes[2])])])
     signs[0] = np.sign(np.linalg.det(grid.axes)) * signs[2]
     return replace(grid, axes=grid.axes * signs[:, None] + 0.0), signs
 
@@ -33,7 +29,7 @@ def rotation_deg(grid: Grid) -> float:
 
 def orientation(grid: Grid) -> str:
     """As a Siemens console writes it: the main plane, and its tilts towards the two others."""
-    normal, main = grid.axes[2], _plane(grid.axes[2])
+    normal, main = grid.axes[2], main_plane(grid.axes[2])
     first, second = sorted({0, 1, 2} - {main}, key=lambda axis: -abs(normal[axis]))
     tilts = {first: np.arctan2(normal[first], normal[main]), second: np.arcsin(normal[second])}
     angles = {axis: round(-float(np.degrees(tilt)), 1) for axis, tilt in tilts.items()}

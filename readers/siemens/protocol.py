@@ -99,15 +99,20 @@ class Protocol:
         return 1e-9 * (self.number(*DWELL_KEYS) or 0.0)
 
 
+def main_plane(normal: np.ndarray) -> int:
+    """0 for sagittal, 1 for coronal and 2 for transverse. Ties go to transverse, then coronal."""
+    return int(np.argmax(np.abs(normal) + np.array([0, 1e-6, 2e-6])))
+
+
 def slice_axes(normal: np.ndarray, rotation_rad: float) -> np.ndarray:
     """Read, phase and slice directions (rows, right-handed) from a slice normal and its in-plane rotation.
 
     Unrotated, the phase direction has no left-right part in a mainly transverse slice, and no head-foot
-    part in the others. Ties go to transverse, then coronal.
+    part in the others.
     """
     normal = normal / np.linalg.norm(normal)
     sag, cor, tra = normal
-    plane = int(np.argmax(np.abs(normal) + np.array([0, 1e-6, 2e-6])))
+    plane = main_plane(normal)
     phase = np.array([[-cor, sag, 0], [cor, -sag, 0], [0, tra, -cor]][plane])
     phase /= np.linalg.norm(phase)
     phase = math.cos(rotation_rad) * phase + math.sin(rotation_rad) * np.cross(phase, normal)

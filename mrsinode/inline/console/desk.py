@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from gadgets.chain.inputs import Inputs
-from gadgets.chain.values import by, per_axis
 from gadgets.methods.slam.trust import OWN_SUM_TOLERANCE, POOR_CONDITION
 from mrsinode.inline.console.board import Board, Drawing, Label, packed
 from mrsinode.inline.console.plans import plan_file, plans_folder
@@ -19,8 +18,8 @@ from mrsinode.inline.console.slabs import Slab
 from mrsinode.inline.examination.gallery import Gallery
 from mrsinode.inline.examination.record import find
 from mrsinode.inline.journal import new_name
-from mrsinode.planning.inputs import Protocol, as_sizes
-from mrsinode.planning.search import MAX_ENCODES, MAX_VOXELS, Wish, search
+from mrsinode.planning.inputs import Protocol, encode_counts
+from mrsinode.planning.search import MAX_ENCODES, Wish, search
 from readers.encode_table import read_encode_table
 from recon_core.compartments.forecast import forecast
 from recon_core.compartments.masks import label_name, labels_of
@@ -28,10 +27,11 @@ from recon_core.compartments.overlay import overlay
 from recon_core.compartments.regions import MAX_NAME
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import central_encodes
-from recon_core.model.geometry import Grid, Shape
+from recon_core.model.geometry import Grid
 from recon_core.model.header import normalise_nucleus
 from recon_core.model.volume import Volume
 
+ENCODES = "The block of encodes"  # as refusals name the page's field
 MAX_PRODUCTS = 1 << 26  # encodes × voxels of a forecast
 KEPT_SHARE = 0.9  # of a label's volume on the board, below which the operator is told
 
@@ -112,7 +112,7 @@ class Desk:
         mask, slab = self._mask(question.drawing), question.slab
         if question.target not in mask.label_names:
             raise InputError("The chosen label is empty. Draw it, or choose another.")
-        counts = _counts(question.encodes, slab.grid(), MAX_ENCODES, "plan")
+        counts = encode_counts(question.encodes, slab.grid(), MAX_ENCODES, ENCODES)
         wish = Wish(counts, question.target, "slim" if question.method == "slim" else "slam")
         protocol = Protocol(slab.grid(), normalise_nucleus(slab.nucleus), None, [], mask.exam)
         name = new_name()
@@ -127,7 +127,9 @@ class Desk:
         if question.plan:
             table = read_encode_table(self.plan_table(question.plan))
             return table.grid or grid, table.k, table.repeats
-        k = central_encodes(_counts(question.encodes, grid, MAX_PRODUCTS // grid.size, "forecast"))
+        k = central_encodes(
+            encode_counts(question.encodes, grid, MAX_PRODUCTS // grid.size, ENCODES, "forecast")
+        )
         return grid, k, np.ones(len(k))
 
     def _mask(self, drawing: Drawing) -> Volume:
@@ -150,17 +152,6 @@ class Desk:
         if not (image := gallery.load("anatomy", digest) or gallery.load("mask", digest)):
             raise InputError("The examination has no such image now. Wait for the rest of its series.")
         return image
-
-
-def _counts(encodes: str, grid: Grid, most: int, job: str) -> Shape:
-    if not 1 < grid.size <= MAX_VOXELS:
-        raise InputError(f"Compartments need a grid of 2 to {MAX_VOXELS} voxels. Choose another slab.")
-    counts = per_axis(as_sizes(encodes, "The encodes"), grid.shape, (1, 1, 1))
-    if any(count > size for count, size in zip(counts, grid.shape, strict=True)):
-        raise InputError(f"{by(counts)} encodes are more than the matrix, {by(grid.shape)}. Give fewer.")
-    if np.prod(counts) > most:
-        raise InputError(f"{by(counts)} encodes are too many to {job} on this grid. Give fewer.")
-    return counts
 
 
 def _labels(mask: Volume) -> list[Label]:

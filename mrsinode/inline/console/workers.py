@@ -13,10 +13,10 @@ import psutil
 from joblib.externals import loky
 
 from recon_core.errors import InputError
+from recon_core.parallel import ONE_THREAD
 
 IDLE_S = 900  # after which a process ends, and gives its memory back
 MAX_WAITING = 16
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 Value = TypeVar("Value")
 
 

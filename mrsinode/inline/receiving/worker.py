@@ -12,9 +12,10 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from recon_core.parallel import ONE_THREAD
+
 NICENESS = 5
 JOB_S = 180.0
-THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 DONE, DISK = "done", "disk"  # answers; any other is the kind of an error
 
 
@@ -37,7 +38,7 @@ class Worker:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,  # a library's warnings may quote a patient
                 text=True,
-                env=os.environ | dict.fromkeys(THREADS, "1") | {"PYTHONPATH": _package_path()},
+                env=os.environ | ONE_THREAD | {"PYTHONPATH": _package_path()},
                 creationflags=getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0),
             )
             return self._process

@@ -75,7 +75,7 @@ def test_another_examinations_image_cannot_be_opened(filed, tmp_path):
     [
         (np.s_[4, 6, 2], "4x4", r"label 2 \(dot\) fills less than half"),
         (np.s_[4:8, 6:10], "13x4", "more than the matrix"),
-        (np.s_[4:8, 6:10], "many", "The encodes must be"),
+        (np.s_[4:8, 6:10], "many", "The block of encodes must be"),
         (np.s_[4:8, 6:10], "2x1", "fewer signals"),
     ],
 )
