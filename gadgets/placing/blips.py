@@ -16,6 +16,7 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import AXIS_NAMES, Shape
 from recon_core.model.header import Header
 from recon_core.model.readout import COUNTER, Readout
+from recon_core.rapid.order import Order, partition_lines
 
 LIN, PHS, PAR, SEG = *LAYOUTS["siemens-vb"], "segment"
 RAPID_COUNTERS = ((LIN, PHS, PAR), (LIN, PHS, SEG), (PHS, LIN, PAR), (PHS, LIN, SEG), (SEG, LIN, PAR))
@@ -24,7 +25,7 @@ SHORT_NAMES = {name: short.capitalize() for short, name in SIEMENS_COUNTERS.item
 
 @dataclass(frozen=True)
 class Blips:
-    """RAPID-SI: partition l of shot s is line s·`factor` + l of `axis`.
+    """RAPID-SI: each shot visits `factor` lines of `axis`.
 
     The shot counter goes in `stride`s.
     """
@@ -39,13 +40,15 @@ class Blips:
         read, phase = (SHORT_NAMES.get(name, name) for name in self.map.names[:2])
         return f"R = {self.factor} along {AXIS_NAMES[self.axis]}, with {read} for read and {phase} for phase"
 
-    def k(self, readout: Readout, matrix: Shape) -> np.ndarray:
+    def k(self, readout: Readout, matrix: Shape, order: Order) -> np.ndarray:
         """(samples, 3), or one row without blips. Samples left over belong to the last partition."""
-        first = np.subtract(self.map.steps(readout), self.first, dtype=float)
-        first[self.axis] *= self.factor / self.stride
+        steps = np.subtract(self.map.steps(readout), self.first)
+        lines = partition_lines(matrix[self.axis], self.factor, order if self.factor > 1 else "sequential")
         samples = readout.shape[1] if self.factor > 1 else 1
-        line = np.minimum(np.arange(samples) // max(samples // self.factor, 1), self.factor - 1)
-        return first - np.array(matrix) // 2 + np.outer(line, np.eye(3)[self.axis])
+        partition = np.minimum(np.arange(samples) // max(samples // self.factor, 1), self.factor - 1)
+        k = np.tile(steps - np.array(matrix) // 2, (samples, 1)).astype(float)
+        k[:, self.axis] = lines[steps[self.axis] // self.stride, partition]
+        return k
 
 
 def place_by_blips(
@@ -60,6 +63,7 @@ def place_by_blips(
             "For RAPID-SI, name the counters with layout.read and layout.phase, not layout.axes."
         )
     check_unencoded(reference)
+    order = run.settings_of(Partition.Settings).order
     placed = [placer.framed(placer.placed(r, np.zeros((1, 3))), (LIN, PHS, PAR, SEG)) for r in reference]
     for readouts in filter(None, (signal, water)):
         if readouts is signal:
@@ -72,7 +76,8 @@ def place_by_blips(
         placer.map = blips.map
         for readout in readouts:
             placer.check_counted(readout, matrix)
-            placed.append(placer.framed(placer.stepped(readout, blips.k(readout, matrix)), placer.map.names))
+            stepped = placer.stepped(readout, blips.k(readout, matrix, order))
+            placed.append(placer.framed(stepped, placer.map.names))
     return placed, left
 
 

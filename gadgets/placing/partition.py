@@ -11,6 +11,7 @@ from gadgets.chain.run import Run
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.readout import Readout
+from recon_core.rapid.order import Order
 
 STILL = 1e-3  # cycles per FOV between neighbouring samples
 MIN_SAMPLES = 4
@@ -29,9 +30,11 @@ def plateaus(k: np.ndarray) -> np.ndarray:
 
 class Partition(Gadget):
     name = "partition"
+    per_file = True
 
     class Settings(GadgetSettings):
         factor: int | None = Field(None, ge=1, le=MAX_MATRIX)
+        order: Order = "sequential"  # of a scan that has only counters
         drop: int = Field(2, ge=0)
 
     def __init__(self, settings: Settings, run: Run) -> None:

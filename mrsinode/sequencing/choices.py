@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrsinode.sequencing.encodes import Encoding, require_few, shot_starts, water_encodes
+from mrsinode.sequencing.encodes import Encoding, blipped_lines, require_few, shot_starts, water_encodes
 from mrsinode.sequencing.request import RANGES, Request, flag
 from protocols.pulseq.design import Design
 from protocols.pulseq.limits import Limits, Scanner
@@ -49,13 +49,11 @@ def _ernst_deg(tr_ms: float, nucleus: str) -> int:
 def _design(request: Request, encoding: Encoding) -> Design:
     limits = Limits(_scanner(request), _nucleus(request, encoding))
     fov_mm, voi_mm, selective = _boxes(request, encoding, limits.nucleus)
-    partitions = request.count("rapid", 1)
-    if partitions == 1:
-        request.refuse(["references"], "is for RAPID-SI, with --rapid 2 or more")
-    signal, suppression_hz = shot_starts(encoding, partitions), _suppression_hz(request, limits)
+    blipped = blipped_lines(request, encoding)
+    signal, suppression_hz = shot_starts(encoding, blipped), _suppression_hz(request, limits)
     water = water_encodes(request, encoding) if _has_water(request, limits, suppression_hz) else None
     require_few(signal.readouts + (water.readouts if water else 0))
-    samples = _samples(request, limits.scanner, 512 if partitions > 1 else 1024)
+    samples = _samples(request, limits.scanner, 1024 if blipped is None else 512)
     usual_tr_ms = 1000 if request.kind == "fid" else 1500 if encoding.encoded.any() else 2000
     ernst_deg = _ernst_deg(request.number("tr_ms", usual_tr_ms), limits.nucleus)
     return Design(
@@ -70,8 +68,8 @@ def _design(request: Request, encoding: Encoding) -> Design:
         dwell_ns=_dwell_ns(request, limits),
         signal=signal,
         water=water,
-        partitions=partitions,
-        references=request.count("references", 4) if partitions > 1 else 0,
+        blipped_lines=blipped,
+        references=0 if blipped is None else request.count("references", 4),
         suppression_hz=suppression_hz,
         dummies=request.count("dummies", 0) if "dummies" in request else None,
         noise=request.count("noise_readouts", min(-(-NOISE_SAMPLES // samples), 32)),

@@ -14,6 +14,7 @@ from protocols.pulseq.design import Encodes
 from recon_core.errors import InputError
 from recon_core.limits import MAX_MATRIX
 from recon_core.model.geometry import AXIS_NAMES, Grid, Shape, as_shape, lattice
+from recon_core.rapid.order import ORDERS, partition_lines
 
 SAMPLINGS = ("full", "central", "elliptical", "weighted")
 MAX_READOUTS = 32_768
@@ -103,11 +104,15 @@ def _block(request: Request, name: str, matrix: Shape) -> Shape:
     return block
 
 
-def shot_starts(encoding: Encoding, partitions: int) -> Encodes:
-    """RAPID-SI's shot s starts at line s·R of phase, and its blips step through the next R − 1."""
-    lines = encoding.lines
+def blipped_lines(request: Request, encoding: Encoding) -> np.ndarray | None:
+    """RAPID-SI's k along phase, (shots, partitions); None for a scan without blips."""
+    lines, partitions = encoding.lines, request.count("rapid", 1)
     if partitions == 1:
-        return lines
+        request.refuse(["references", "rapid_order"], "is for RAPID-SI, with --rapid 2 or more")
+        return None
+    asked = str(request.options.get("rapid_order", ORDERS[0])).lower()
+    if not (order := next((own for own in ORDERS if own == asked), None)):
+        raise InputError(f"--rapid-order {asked[:20]} is not known. Choose {' or '.join(ORDERS)}.")
     if encoding.sampling not in ("full", "central"):
         raise InputError(
             f"--rapid needs whole lines, which {encoding.sampling} sampling lacks. Leave one out."
@@ -117,7 +122,14 @@ def shot_starts(encoding: Encoding, partitions: int) -> Encodes:
             f"--rapid {partitions} does not divide the {count} encodes along phase, the second of --matrix. "
             "Change either."
         )
-    first = (lines.k[:, 1] - lines.k[:, 1].min()) % partitions == 0
+    return partition_lines(count, partitions, order)
+
+
+def shot_starts(encoding: Encoding, blipped: np.ndarray | None) -> Encodes:
+    lines = encoding.lines
+    if blipped is None:
+        return lines
+    first = np.isin(lines.k[:, 1], blipped[:, 0])
     return Encodes(lines.k[first], lines.repeats[first])
 
 

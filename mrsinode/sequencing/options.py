@@ -9,6 +9,7 @@ SEQUENCE = (
     Option("central", Kind.SIZES, "Play only this many encodes nearest the centre.", "5x5"),
     Option("averages", Kind.WHOLE, "Repeats of each encode, or of the centre if weighted.", "N"),
     Option("rapid", Kind.WHOLE, "RAPID-SI: blip through R lines of phase in each readout.", "R"),
+    Option("rapid_order", Kind.TEXT, "centric (the default), or sequential as published.", "O"),
     Option("references", Kind.WHOLE, "Repeats of RAPID-SI's reference. Default: 4.", "N"),
     Option("scanner", Kind.FILE, "The scanner's limits. Default: cautious ones at 3 T.", "FILE.toml"),
     Option("pulseq_format", Kind.TEXT, "1.5 (the default), or 1.4 for an older interpreter.", "V"),

@@ -182,10 +182,10 @@ def _encodes(design: Design, encoding: Encoding) -> Panel:
     ]
     parts.append(Table(("LIN", *(f"k {name}" for name in AXIS_NAMES), "Repeats"), rows))
     text = f"{len(k)} in cycles per field of view." if len(axes) else "None: this is a single voxel."
-    if design.partitions > 1:
-        text += (
-            f" The table has each readout's start, from which {design.partitions - 1} blips step up phase."
-        )
+    if design.blipped_lines is not None:
+        text += " The tables have each readout's start, and then the lines of phase that it visits."
+        titles = tuple(f"Partition {n + 1}" for n in range(design.partitions))
+        parts.append(Table(titles, design.blipped_lines.tolist()))
     return Panel("Encodes", text, parts)
 
 

@@ -9,6 +9,7 @@ from protocols.pulseq.limits import Limits
 from recon_core.model.geometry import Shape
 
 REFOCUSED_AXES = {"fid": (), "press": (0, 1), "slaser": (0, 0, 1, 1)}  # the excitation selects z
+PHASE = np.array([0, 1, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Design:
     dwell_ns: int
     signal: Encodes  # with blips, where each readout starts
     water: Encodes | None
-    partitions: int  # RAPID-SI's R, or 1
+    blipped_lines: np.ndarray | None  # RAPID-SI's k along phase, (shots, partitions)
     references: int
     suppression_hz: float  # 0 for none
     dummies: int | None
@@ -55,7 +56,21 @@ class Design:
         return np.asarray(k) * SIGNS / (self.fov_mm * 1e-3)
 
     @property
+    def partitions(self) -> int:
+        """RAPID-SI's R, or 1."""
+        return 1 if self.blipped_lines is None else self.blipped_lines.shape[1]
+
+    def blips(self, k: np.ndarray) -> tuple[int, ...]:
+        """The steps along phase during the signal's readout that starts at k."""
+        if (lines := self.blipped_lines) is None:
+            return ()
+        return tuple(np.diff(lines[lines[:, 0] == k[1]][0]).tolist())
+
+    @property
     def reach(self) -> np.ndarray:
         """The largest encoding area along each axis, blips included."""
-        sets = [self.signal.k, self.signal.k + np.array([0, self.partitions - 1, 0])]
+        sets = [
+            self.signal.k,
+            *([np.outer(self.blipped_lines, PHASE)] if self.blipped_lines is not None else []),
+        ]
         return np.abs(self.moments(np.vstack([*sets, *([self.water.k] if self.water else [])]))).max(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from protocols.pulseq import pathways, pulses
 from protocols.pulseq.blocks import Block, Excitation, Lobe, duration_us, lobe, pulse_block, wait
-from protocols.pulseq.design import REFOCUSED_AXES, Design
+from protocols.pulseq.design import PHASE, REFOCUSED_AXES, Design
 from recon_core.errors import InputError
 
 USUAL_TE_US = {"fid": 0, "press": 30_000, "slaser": 35_000}
@@ -35,6 +35,7 @@ class Kernel:
         limits, reach, axes = design.limits, design.reach, REFOCUSED_AXES[design.kind]
         self.excitation = Excitation(limits, _exciting(design), np.zeros(3) if axes else reach)
         self.encoder = Lobe.shortest(limits, reach)
+        self._blipped: dict[tuple[int, ...], Block] = {}
         by_axis = {axis: pulse_block(limits, _refocusing(design, axis), axis) for axis in set(axes)}
         self.refocusing = [by_axis[axis] for axis in axes]
 
@@ -98,23 +99,39 @@ class Kernel:
         end_us = self.adc_at_us + design.samples * design.dwell_ns / 1e3 + self.adc_dead_us
         return Block(self.limits.up(end_us), adc_at_us=self.adc_at_us)
 
-    @cached_property
-    def blipped(self) -> Block:
-        """RAPID-SI's readout. Each blip starts with the first sample of its partition."""
-        design, limits = self.design, self.limits
-        if design.partitions == 1:
+    def blipped(self, steps: tuple[int, ...]) -> Block:
+        """A readout with RAPID-SI's steps along phase. Each starts with the first sample of its partition."""
+        if not steps:
             return self.readout
-        (blip,) = lobe(limits, design.moments(np.array([0, 1, 0])))
-        partition_us = design.samples // design.partitions * design.dwell_ns / 1e3
-        if design.samples < MIN_PARTITION * design.partitions or 4 * blip.duration_us > partition_us:
+        if steps not in self._blipped:
+            starts = [
+                self.limits.up(self.adc_at_us + n * self._partition_us) for n in range(1, len(steps) + 1)
+            ]
+            blips = [self._blip.blocks(self.design.moments(step * PHASE))[0] for step in steps]
+            corners = np.add.outer(starts, blips[0].corners_us).ravel()
+            gradient = np.vstack([blip.gradient for blip in blips])
+            self._blipped[steps] = Block(
+                self.readout.duration_us, corners, gradient, adc_at_us=self.adc_at_us
+            )
+        return self._blipped[steps]
+
+    @property
+    def _partition_us(self) -> float:
+        return self.design.samples // self.design.partitions * self.design.dwell_ns / 1e3
+
+    @cached_property
+    def _blip(self) -> Lobe:
+        """All blips last as long as the largest, so that every partition loses the same samples."""
+        design = self.design
+        assert design.blipped_lines is not None
+        largest = np.abs(np.diff(design.blipped_lines)).max()
+        blip = Lobe.shortest(self.limits, design.moments(largest * PHASE))
+        if design.samples < MIN_PARTITION * design.partitions or 4 * blip.duration_us > self._partition_us:
             raise InputError(
                 f"--rapid {design.partitions} leaves too few samples between the blips. "
                 "Lower it, or raise --samples."
             )
-        starts = [limits.up(self.adc_at_us + n * partition_us) for n in range(1, design.partitions)]
-        corners = np.add.outer(starts, blip.corners_us).ravel()
-        gradient = np.tile(blip.gradient, (len(starts), 1))
-        return Block(self.readout.duration_us, corners, gradient, adc_at_us=self.adc_at_us)
+        return blip
 
     def spoiled(self, k: np.ndarray) -> list[Block]:
         """It rewinds k too, so that the steady state is the same for every encode."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from protocols.pulseq.blocks import Block, duration_us, wait
 from protocols.pulseq.conventions import ROLES
-from protocols.pulseq.design import Design, Encodes
+from protocols.pulseq.design import PHASE, Design, Encodes
 from protocols.pulseq.kernel import Kernel, chosen_us
 from recon_core.errors import InputError
 
@@ -48,7 +48,7 @@ class Schedule:
         self.design, self.kernel = design, Kernel(design)
         kernel = self.kernel
         self.trigger, self.trigger_delay_us = self._trigger()
-        body_us = duration_us([*kernel.localised(np.zeros(3)), kernel.blipped, *kernel.spoiled(np.zeros(3))])
+        body_us = duration_us([*kernel.localised(np.zeros(3)), kernel.readout, *kernel.spoiled(np.zeros(3))])
         self.least_tr_us = duration_us(self.trigger) + kernel.suppression_us + body_us
         self.tr_us = self._tr_us(design.tr_ms, round(design.usual_tr_ms * 1e3), "--tr-ms")
         usual_us = min(self.tr_us, RAPID_WATER_TR_US) if design.partitions > 1 else self.tr_us
@@ -61,7 +61,9 @@ class Schedule:
 
     def _require_playable(self) -> None:
         shots = sum(part.dummies + part.encodes.readouts for part in self.parts)
-        per_shot = len(self.blocks(self.parts[-1], np.zeros(3))) + 1  # another part's TR may add a wait
+        per_shot = (
+            len(self.blocks(self.parts[-1], self.design.signal.k[0])) + 1
+        )  # another part's TR may add a wait
         if (blocks := shots * per_shot + self.design.noise * len(self.noise)) > MAX_BLOCKS:
             raise InputError(
                 f"The file would have about {blocks} blocks, and the limit is {MAX_BLOCKS}. "
@@ -118,13 +120,13 @@ class Schedule:
 
     def blocks(self, part: Part, k: np.ndarray) -> list[Block]:
         """One TR. The water reference keeps the suppression's gradients, and so its eddy currents."""
-        kernel, blipped = self.kernel, part.role == "signal"
+        kernel, steps = self.kernel, self.design.blips(k) if part.role == "signal" else ()
         return [
             *self.trigger,
             *(self.unsuppressed if part.role == "water" else self.suppression),
             *kernel.localised(k),
-            kernel.blipped if blipped else kernel.readout,
-            *kernel.spoiled(k + np.array([0, self.design.partitions - 1 if blipped else 0, 0])),
+            kernel.blipped(steps),
+            *kernel.spoiled(k + sum(steps) * PHASE),
             *wait(part.tr_us - self.least_tr_us),
         ]
 

@@ -98,6 +98,8 @@ def test_a_time_is_refused_with_the_least_that_works(kind, name):
         ("fid --matrix 4 --te-ms nan", "must be a number"),
         ("fid --matrix 4 --samples 1022", "Give 1024"),
         ("fid --matrix 4x4 --central 8x8", "larger than the matrix"),
+        ("fid --matrix 8x8 --rapid 4 --rapid-order spiral", "centric or sequential"),
+        ("fid --matrix 8x8 --rapid-order centric", "is for RAPID-SI"),
         ("fid --matrix 8x6 --rapid 4", "does not divide"),
         ("fid --matrix 8x8 --rapid 4 --sampling elliptical", "whole lines"),
         ("fid --matrix 8x8 --rapid 8 --samples 32", "too few samples"),

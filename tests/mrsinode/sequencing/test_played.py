@@ -45,14 +45,23 @@ def test_the_first_sample_is_at_the_echo(play, kind, te_ms):
     assert 1e3 * intervals.sum() == pytest.approx(te_ms or {"press": 30, "slaser": 35}[kind], abs=1e-3)
 
 
-def test_rapid_steps_through_every_line_and_has_its_references(play):
-    played = play("press", matrix="2x8", rapid=4, references=2, noise_readouts=1, water=True, **PLAIN)
+@pytest.mark.parametrize(
+    ("order", "visited"),
+    [
+        ({}, [[-1, -2, -3, -4], [0, 1, 2, 3]]),
+        ({"rapid_order": "Sequential"}, [[-4, -3, -2, -1], [0, 1, 2, 3]]),
+    ],
+)
+def test_rapid_steps_through_every_line_and_has_its_references(play, order, visited):
+    played = play(
+        "press", matrix="2x8", rapid=4, references=2, noise_readouts=1, water=True, **order, **PLAIN
+    )
     k, roles = played.k(), np.array(played.definitions["Roles"].split())[played.labels["SET"]]
     assert played.labels["NOISE"].tolist() == [1] + [0] * 22
     assert roles[1:].tolist() == ["water"] * 16 + ["reference"] * 2 + ["signal"] * 4
     lines = [[x, y, 0] for y in range(-4, 4) for x in (-1, 0)]
     assert np.abs(k[1:17] - np.array(lines)[:, None]).max() < 1e-4 and np.abs(k[17:19]).max() < 1e-4
-    assert np.abs(k[19:, :, 1] - np.add.outer([-4, -4, 0, 0], np.arange(32) // 8)).max() < 1e-4
+    assert np.abs(k[19:, :, 1] - np.kron(visited, np.ones((2, 8)))).max() < 1e-4
     assert played.definitions["WaterTR"] < played.definitions["TR"]
 
 

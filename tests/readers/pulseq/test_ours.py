@@ -45,3 +45,15 @@ def test_k_timing_and_roles_come_back(kind, options, tmp_path):
     if kind == "fid":
         with pytest.raises(mrsinode.InputError, match="for 31P, but the scan was tuned to 1H"):
             mrsinode.info(q.write_scan(scan, made.signature, [np.ones((1, 128))]), seq=seq)
+
+
+def test_a_centric_rapid_scan_puts_its_sources_in_place(tmp_path):
+    """With three shots, the middle one changes sides at its blip. k and the times are pypulseq's."""
+    made = mrsinode.sequence("fid", **COMMON, matrix="2x6", rapid=2, suppression_hz=0, references=1)
+    (seq := tmp_path / "a.seq").write_text(made.text)
+    sources = [(60, -45, 0, 2.0, 3), (-60, 75, 0, 3.2, 1)]
+    scan = q.write_scan(tmp_path / "a.dat", made.signature, q.signals(q.loaded(seq), sources))
+    spectra = mrsinode.recon(scan, seq=seq, method="rapid").spectra
+    (first, large), (second, small) = (q.found(spectra, ppm) for ppm in (2.0, 3.2))
+    assert np.allclose([first, second], np.array(sources)[:, :3], atol=0.1)
+    assert abs(large / small) == pytest.approx(3, rel=0.02)
