@@ -25,6 +25,7 @@ BUILT_IN = {
     "slim": "gadgets.methods.slam.gadgets:Slim",
     "rapid": "gadgets.methods.rapid:Rapid",
     "echoes": "gadgets.preparing.echoes:EchoCorrection",
+    "path-oversampling": "gadgets.preparing.oversampling:PathOversampling",
     "spice": "gadgets.methods.spice:Spice",
     "tikhonov": "gadgets.methods.sparse.gadgets:Tikhonov",
     "sparse": "gadgets.methods.sparse.gadgets:Sparse",
