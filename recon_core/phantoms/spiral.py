@@ -40,6 +40,7 @@ def spiral_scan(
     water_echoes: int | None = None,
     reference_fat: float | None = 1.0,
     path: Literal["spiral", "rosette"] = "spiral",
+    eddy: EddyCurrents | None = None,
     seed: int = 0,
 ) -> Simulation:
     """A square brain slice. Each shot is a train of `echoes` periods, sampled through its rewinders.
@@ -76,7 +77,7 @@ def spiral_scan(
     starts_s = echo_spacing_s * np.arange(temporal_interleaves) / temporal_interleaves
 
     def acquire(source: Phantom, count: int, repeats: int) -> KSpace:
-        shots = encode_periods(source, matrix, paths, count, echo_spacing_s, starts_s, sens)
+        shots = encode_periods(source, matrix, paths, count, echo_spacing_s, starts_s, sens, eddy)
         shots = shots.take(np.tile(np.arange(len(shots.data)), repeats))
         for shot in shots.data if snr else ():
             shot += channel_noise(covariance, 1, shots.points, rng)[0]

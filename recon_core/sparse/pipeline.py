@@ -12,6 +12,7 @@ from recon_core.limits import memory_bytes
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import cores
+from recon_core.sparse.calibration.lines import Course
 from recon_core.sparse.noise import noise_gain
 from recon_core.sparse.normal import Dense, Encoding, Normal, Toeplitz, dense_bytes, toeplitz_bytes
 from recon_core.sparse.solve import Problem, l_surface
@@ -28,7 +29,10 @@ SEARCH_FACTORS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """Maps over all voxels of `shape`. The signal gains exp((2πi·b0_hz − decay_per_s)·t)."""
+    """Maps over all voxels of `shape`. The signal gains exp((2πi·b0_hz − decay_per_s)·t + i·eddy).
+
+    A measured `dephasing` stands for the decay, as far as it reaches.
+    """
 
     shape: Shape
     sens: np.ndarray  # (voxels, channels)
@@ -36,22 +40,37 @@ class Priors:
     nuisance: np.ndarray  # bool: lipid and the border
     b0_hz: np.ndarray
     decay_per_s: np.ndarray
+    eddy: Course | None = None
+    dephasing: Course | None = None
+
+    def turn(self, times_s: np.ndarray) -> np.ndarray:
+        """What the field and eddy currents give: (voxels, times)."""
+        radians = 2 * np.pi * np.outer(self.b0_hz, times_s)
+        return phasor(radians if self.eddy is None else radians + self.eddy.continued(times_s))
+
+    def loss(self, times_s: np.ndarray) -> np.ndarray:
+        """The rest of the gain."""
+        if self.dephasing is None:
+            return np.exp(-np.outer(self.decay_per_s, times_s))
+        later_s = np.maximum(times_s - self.dephasing.times_s[-1], 0)
+        return self.dephasing.held(times_s) * np.exp(-np.outer(self.decay_per_s, later_s))
 
 
 @dataclass(frozen=True)
 class Options:
-    """Without `deconvolve`, B0 is removed after the solve, as in the paper's Tikhonov baseline."""
+    """Without `deconvolve`, B0 and eddy currents are removed after the solve, as in the paper's baseline."""
 
     smoothness: float
     sparsity: float = 0.0
     deconvolve: bool = False
     centres_hz: tuple[float, float] = (0.0, 0.0)  # of the bands that hold brain and lipid signals
     water_hz: float = 0.0
-    water_band_hz: float = 0.0  # the full width that is left out of Ω_m
+    water_band_hz: float = 0.0  # the full width that is left out of the sparsity penalty
     reweightings: int = 8
     search: bool = False
     operator: Literal["auto", "dense", "toeplitz"] = "auto"
     noise_map: bool = False
+    smooth_water: bool = True  # or else its band is free of both penalties, as in the paper
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,15 +142,15 @@ def reconstruct(
     progress("Building the operator", 1, 1)
 
     readout_sd = readout_sd or fid_noise_sd(series)
-    field = phasor(2 * np.pi * np.outer(priors.b0_hz[voxels], times_s))
+    field = priors.turn(times_s)[voxels]
     line_shape = None
     if options.deconvolve:
         line_shape = np.ones((normal.size, len(times_s)), np.complex64)
-        line_shape[: len(brain)] = field[: len(brain)] * np.exp(-np.outer(priors.decay_per_s[brain], times_s))
+        line_shape[: len(brain)] = field[: len(brain)] * priors.loss(times_s)[brain]
         field[: len(brain)] = 1
     noise_sd = max(readout_sd / unit / float(np.sqrt(series.repeats.sum())), 1e-9)
     metabolite_bins = np.abs(encoding.hz - options.water_hz) >= options.water_band_hz / 2
-    problem = Problem(normal, normal.reduce(rhs), line_shape, metabolite_bins, noise_sd)
+    problem = Problem(normal, normal.reduce(rhs), line_shape, metabolite_bins, noise_sd, options.smooth_water)
 
     smoothness, sparsity, surface = options.smoothness, options.sparsity, None
     if options.search:
@@ -157,7 +176,7 @@ def reconstruct(
     noise_map = None
     if options.noise_map:
         noise_map = np.zeros(len(image))
-        noise_map[brain] = noise_gain(problem, smoothness) * readout_sd / gain
+        noise_map[brain] = noise_gain(problem, smoothness, times_s) * readout_sd / gain
     return Deconvolved(
         image, smoothness, sparsity, readout_sd, solution.steps, solution.change, dense, surface, noise_map
     )

@@ -46,6 +46,7 @@ class Problem:
     line_shape: np.ndarray | None  # exp(−α·t): (iterated voxels, times)
     metabolite_bins: np.ndarray  # bool
     noise_sd: float  # of one element of `rhs`
+    smooth_water: bool = False  # whether the smoothing covers the other bins too
 
     def distorted(self, spectra: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
         """Spectra convolved with their voxels' line shapes."""
@@ -70,12 +71,14 @@ class Problem:
     ) -> Solution:
         brain, bins = self.normal.encoding.brain, self.metabolite_bins
         delta = self._differences()
-        laplacian, inside = (delta.T @ delta).tocsr(), (smoothness * bins).astype(np.float32)
+        laplacian = (delta.T @ delta).tocsr()
+        inside = (smoothness * (bins | self.smooth_water)).astype(np.float32)
         gain = 1 if self.line_shape is None else np.mean(np.abs(self.line_shape) ** 2, axis=1)
         diagonal = (self.normal.diagonal * gain + 1e-4)[:, None] + laplacian.diagonal()[:, None] * inside
         weights = np.zeros(self.rhs.shape, np.float32)
-        power = np.mean(np.abs(self.rhs[:brain, ~bins] / self.noise_sd) ** 2, axis=0)
-        weights[:brain, ~bins] = WATER_RIDGE / np.clip(power / 30, 1, 300)
+        if not self.smooth_water:
+            power = np.mean(np.abs(self.rhs[:brain, ~bins] / self.noise_sd) ** 2, axis=0)
+            weights[:brain, ~bins] = WATER_RIDGE / np.clip(power / 30, 1, 300)
         rhs = self.distorted(self.rhs, adjoint=True)
 
         def apply(spectra: np.ndarray) -> np.ndarray:

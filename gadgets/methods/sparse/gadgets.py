@@ -11,18 +11,24 @@ from gadgets.chain.run import Finding
 from gadgets.methods.mask_fit import check_mask_later
 from gadgets.methods.method import Method, stack_maps, stack_slabs
 from gadgets.methods.sparse.priors import gather_priors
+from gadgets.methods.sparse.reference import Reference
 from gadgets.preparing.align import still_series
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
-from recon_core.model.kspace import KSpace, Scan
+from recon_core.model.geometry import Grid
+from recon_core.model.kspace import KSpace, Scan, Slab
 from recon_core.model.spectra import Spectra
+from recon_core.sparse.calibration.lines import NARROWEST_PERCENT, WaterLines
 from recon_core.sparse.pipeline import Deconvolved, Options, Priors, memory_needed, reconstruct
+from recon_core.spectral.eddy import phasor
 
 WATER_PPM, NAA_PPM, LIPID_PPM, LOWEST_PPM, BRAIN_PPM = 4.65, 2.01, 1.3, 0.55, 3.0
 WATER_BAND_PPM = 0.8  # the paper's 100 Hz at 3 T
 NARROW_BRAIN_PPM = 2.7  # between NAA and choline, for a band that cannot hold both water and lipid
-NARROWEST_PERCENT = 25  # of the brain's voxels, which are not narrowed: enough to hold the ventricles
+SMOOTHING_MM, SMOOTHNESSES = 0.8, (0.08, 0.2)  # the default is that length over a voxel's, within these
 REMEDY = "Keep less with select.slice"
+NO_FIELD = "There is no field map, so B0 stays in the spectra. Give --b0, or a --water that is long enough."
+FIELD_FROM_PHASE = "There is no field map, so B0 was removed only as far as a short water reference shows it."
 UNSETTLED = 0.03  # the image's relative change in the solver's last step
 
 
@@ -34,15 +40,26 @@ class SparseModel(Finding):
     results: list[Deconvolved]
 
 
+@dataclass(frozen=True, eq=False)
+class Slice:
+    slab: Slab  # with the times of the result
+    priors: Priors
+    result: Deconvolved  # of the first frame
+    image: np.ndarray  # (frames, voxels, time)
+    water: np.ndarray | None
+    reference: Reference
+
+
 class Tikhonov(Method):
     name = "tikhonov"
 
     class Settings(GadgetSettings):
-        smoothness: float = Field(0.2, ge=1e-6, le=1e3)
+        smoothness: float | None = Field(None, ge=1e-6, le=1e3)
         search: bool = False
         centre_ppm: float | None = Field(None, ge=-1e3, le=1e3)
         lipid_centre_ppm: float | None = Field(None, ge=-1e3, le=1e3)
         water_band_hz: float | None = Field(None, ge=0)
+        smooth_water: bool = True
         lipid_label: int | None = Field(None, ge=1)
         operator: Literal["auto", "dense", "toeplitz"] = "auto"
 
@@ -52,39 +69,16 @@ class Tikhonov(Method):
             raise InputError(
                 f"--method {self.name} needs a grid, and this is a single voxel. Use --method csi."
             )
-        images, waters, priors, results, slabs = [], [], [], [], []
-        for slab in scan.slabs:
-            series, water = self._series(slab.frames[0]), slab.water and self._series(slab.water)
-            held = 16.0 * scan.grid.size * series.points * (len(slab.frames) + 1)
-            require_memory(held + memory_needed(series, shape, 0, "toeplitz"), "The reconstruction", REMEDY)
-            known = gather_priors(
-                self.run, replace(slab, frames=[series], water=water), self.settings.lipid_label, self.name
-            )
-            voxels = int(np.sum(known.brain | known.nuisance))
-            needed = memory_needed(series, shape, voxels, self.settings.operator)
-            require_memory(held + needed, "The reconstruction", REMEDY)
-            options, own = self._options(series), self._removable(known)
-            mapping = replace(options, noise_map=self.run.whitener is not None)
-            solved = [self._solved(series, own, mapping, slab.frames[0])]
-            options = replace(
-                options, smoothness=solved[0].smoothness, sparsity=solved[0].sparsity, search=False
-            )
-            solved += [self._solved(self._series(frame), own, options, frame) for frame in slab.frames[1:]]
-            images.append(np.array([result.image for result in solved]))
-            if water and np.ptp(water.k, axis=(0, 1)).any():
-                waters.append(self._water(water, known, options))
-            priors.append(known)
-            results.append(solved[0])
-            slabs.append(
-                replace(slab, frames=[series.take(np.array([series.start_s.argmin()]))], water=water)
-            )
-        if len({image.shape for image in images}) > 1:
+        slices = [self._slice(scan, slab) for slab in scan.slabs]
+        if len({own.image.shape for own in slices}) > 1:
             raise InputError("The slices differ in their number of echoes. Use --set select.slice=N.")
-        whole = len(waters) == len(slabs) and len({water.shape for water in waters}) == 1
+        priors, results = [own.priors for own in slices], [own.result for own in slices]
+        waters = [own.water for own in slices if own.water is not None]
+        whole = len(waters) == len(slices) and len({water.shape for water in waters}) == 1
         spectra = self.spectra(
-            replace(scan, slabs=slabs, correct_eddy=False),
+            replace(scan, slabs=[own.slab for own in slices], correct_eddy=self._corrected(scan, slices)),
             scan.grid,
-            stack_slabs(images, shape),
+            stack_slabs([own.image for own in slices], shape),
             self._steps(priors),
             water=stack_slabs(waters, shape) if whole else None,
         )
@@ -94,6 +88,51 @@ class Tikhonov(Method):
             spectra = replace(spectra, noise_sd=stack_maps(noise, shape))
         self.run.findings.append(SparseModel(spectra, priors, results))
         return replace(spectra, modelled=results[0].sparsity > 0)
+
+    def _slice(self, scan: Scan, slab: Slab) -> Slice:
+        shape, settings = slab.grid.shape, self.settings
+        series, water = self._series(slab.frames[0]), slab.water and self._series(slab.water)
+        held = 16.0 * scan.grid.size * series.points * (len(slab.frames) + 1)
+        require_memory(held + memory_needed(series, shape, 0, "toeplitz"), "The reconstruction", REMEDY)
+        slab, raw = replace(slab, frames=[series], water=water), slab.frames
+        known, has_field = gather_priors(self.run, slab, settings.lipid_label, self.name)
+        needed = memory_needed(series, shape, int(np.sum(known.brain | known.nuisance)), settings.operator)
+        require_memory(held + needed, "The reconstruction", REMEDY)
+
+        options = self._options(series, slab.grid)
+        reference = Reference.of(self.run, water, known, options)
+        priors = known
+        if scan.correct_eddy and reference.lines:
+            priors = replace(known, eddy=reference.lines.phase(scan.repair_jumps))
+        if not has_field:
+            self.run.warn(FIELD_FROM_PHASE if priors.eddy else NO_FIELD)
+        own = self._removable(priors, reference.lines)
+        first = self._solved(series, own, replace(options, noise_map=self.run.whitener is not None), raw[0])
+        chosen = replace(options, smoothness=first.smoothness, sparsity=first.sparsity, search=False)
+        later = [self._solved(self._series(frame), own, chosen, frame).image for frame in raw[1:]]
+
+        image = reference.image
+        if chosen.smoothness != options.smoothness:
+            image = Reference.of(self.run, water, known, chosen).image
+        if image is not None and priors.eddy:
+            image = image * phasor(-priors.eddy.values)
+        earliest = replace(slab, frames=[series.take(np.array([series.start_s.argmin()]))])
+        return Slice(earliest, priors, first, np.array([first.image, *later]), image, reference)
+
+    def _corrected(self, scan: Scan, slices: list[Slice]) -> bool:
+        """Whether eddy currents were corrected. Says where they were to be, and were not."""
+        if not scan.correct_eddy:
+            return False
+        found = [own.reference.lines for own in slices if own.reference.lines]
+        self.run.quality["eddy_current_voxels"] = sum(int(lines.measured.sum()) for lines in found)
+        for number, own in enumerate(slices, 1):
+            if flaw := own.reference.flaw:
+                self.run.warn(
+                    f"Eddy currents were not corrected{f' in slice {number}' * bool(found)}: {flaw}."
+                )
+        if not found:
+            self.run.constants["eddy_currents"] = f"not corrected here: {slices[0].reference.flaw}"
+        return bool(found)
 
     def _judge(self, results: list[Deconvolved]) -> None:
         self.run.constants["smoothness"] = [result.smoothness for result in results]
@@ -109,13 +148,7 @@ class Tikhonov(Method):
     def _solved(self, series: KSpace, priors: Priors, options: Options, raw: KSpace) -> Deconvolved:
         return reconstruct(series, priors, options, self.readout_sd(raw.dwell_s), self.run.progress)
 
-    def _water(self, water: KSpace, priors: Priors, options: Options) -> np.ndarray:
-        """The reference at the metabolites' resolution, so that their ratio holds at edges."""
-        centres_hz = (options.water_hz, options.centres_hz[1])
-        plain = Options(options.smoothness, centres_hz=centres_hz, operator=options.operator)
-        return reconstruct(water, priors, plain, progress=self.run.progress).image
-
-    def _removable(self, priors: Priors) -> Priors:
+    def _removable(self, priors: Priors, lines: WaterLines | None) -> Priors:
         """The priors with only the decay that is to be deconvolved."""
         return priors
 
@@ -125,7 +158,7 @@ class Tikhonov(Method):
         )
         return steps + ["Frequency correction by a field map"] * any(own.b0_hz.any() for own in priors)
 
-    def _options(self, series: KSpace) -> Options:
+    def _options(self, series: KSpace, grid: Grid) -> Options:
         header, settings = self.run.header, self.settings
         hz_per_ppm = header.frequency_hz * 1e-6
         half_ppm, proton = 0.5 / series.dwell_s / hz_per_ppm, header.nucleus == "1H"
@@ -152,11 +185,13 @@ class Tikhonov(Method):
         self.run.constants["brain_band_ppm"] = [brain - half_ppm, brain + half_ppm]
         self.run.constants["lipid_band_ppm"] = [lipid - half_ppm, lipid + half_ppm]
         self.run.constants["water_band_hz"] = band_hz
+        voxel_mm = min(fov / n for fov, n in zip(grid.fov_mm.tolist(), grid.shape, strict=True) if n > 1)
         return Options(
-            settings.smoothness,
+            settings.smoothness or float(np.clip(SMOOTHING_MM / voxel_mm, *SMOOTHNESSES)),
             centres_hz=(header.to_hz(brain), header.to_hz(lipid)),
             water_hz=header.to_hz(WATER_PPM) * proton,
             water_band_hz=band_hz,
+            smooth_water=settings.smooth_water,
             search=settings.search,
             operator=settings.operator,
         )
@@ -170,23 +205,34 @@ class Sparse(Tikhonov):
         reweightings: int = Field(8, ge=1, le=1000)
         kept_width_hz: float | None = Field(None, ge=0, le=1e4)
 
-    def _options(self, series: KSpace) -> Options:
+    def _options(self, series: KSpace, grid: Grid) -> Options:
         own = self.settings
         return replace(
-            super()._options(series), sparsity=own.sparsity, reweightings=own.reweightings, deconvolve=True
+            super()._options(series, grid),
+            sparsity=own.sparsity,
+            reweightings=own.reweightings,
+            deconvolve=True,
         )
 
-    def _removable(self, priors: Priors) -> Priors:
+    def _removable(self, priors: Priors, lines: WaterLines | None) -> Priors:
         """Only the decay beyond that of the brain's narrowest lines.
 
         The rest includes water's own T2, which is not the metabolites'. Taking it out makes their signals
         too large at first, while the solve cannot restore their ends, and fits of that shape read high.
         """
-        kept = float(np.percentile(priors.decay_per_s[priors.brain], NARROWEST_PERCENT))
+        measured = priors.decay_per_s.any() and not self.run.volume("t2star")
+        if measured and not lines:
+            self.run.warn("The water reference is too weak or too short, so lines are not narrowed by it.")
+            priors = replace(priors, decay_per_s=np.zeros_like(priors.decay_per_s))
+        kept = narrowest = float(np.percentile(priors.decay_per_s[priors.brain], NARROWEST_PERCENT))
         if self.settings.kept_width_hz is not None:
             kept = min(kept, np.pi * self.settings.kept_width_hz)
         self.run.constants.setdefault("kept_water_width_hz", []).append(kept / np.pi)
-        return replace(priors, decay_per_s=np.maximum(priors.decay_per_s - kept, 0))
+        dephasing = None
+        if measured and lines:
+            own = lines.dephasing(priors.eddy)
+            dephasing = replace(own, values=own.values * np.exp((kept - narrowest) * own.times_s))
+        return replace(priors, decay_per_s=np.maximum(priors.decay_per_s - kept, 0), dephasing=dephasing)
 
     def _steps(self, priors: list[Priors]) -> list[str]:
         return ["Sparse spectral deconvolution", *super()._steps(priors)[1:]]

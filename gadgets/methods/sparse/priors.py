@@ -18,8 +18,8 @@ BORDER_VOXELS = 2
 SHORTEST_T2STAR_MS = 1.0
 
 
-def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) -> Priors:
-    """The slab's first frame and its water, if any, are still-k series."""
+def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) -> tuple[Priors, bool]:
+    """The priors, and whether they hold a field map. The slab's first frame and water are still-k series."""
     grid, water = slab.grid, slab.water
     found = None
     if water and np.ptp(water.k, axis=(0, 1)).any():
@@ -39,16 +39,13 @@ def gather_priors(run: Run, slab: Slab, lipid_label: int | None, method: str) ->
     b0_hz, decay_per_s = (found.b0_hz, found.decay_per_s) if found else (None, None)
     if field := run.volume("b0"):
         b0_hz = field.on(grid, extend=True).real.ravel()
-    elif b0_hz is None:
-        run.warn(
-            "There is no field map, so B0 stays in the spectra. Give --b0, or a --water that is long enough."
-        )
+    has_field = b0_hz is not None
     if method == "sparse" and (t2star := run.volume("t2star")):
         decay_per_s = _decay(t2star, grid)
     elif method == "sparse" and decay_per_s is None:
         run.warn("There is no T2* map, so lines are not narrowed by one. Give --t2star or a longer --water.")
     b0_hz, decay_per_s = (np.zeros(grid.size) if own is None else own for own in (b0_hz, decay_per_s))
-    return Priors(grid.shape, sens, brain & seen, nuisance & seen & ~brain, b0_hz, decay_per_s)
+    return Priors(grid.shape, sens, brain & seen, nuisance & seen & ~brain, b0_hz, decay_per_s), has_field
 
 
 def _sensitivities(slab: Slab, found: Calibration | None, method: str) -> np.ndarray:

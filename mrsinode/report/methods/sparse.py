@@ -11,6 +11,8 @@ from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
 from recon_core.sparse.pipeline import Deconvolved, Priors
 
+EDDY_S = 0.05
+
 
 def panels(found: SparseModel) -> Iterator[Panel]:
     spectra, priors, results = found.spectra, found.priors, found.results
@@ -52,6 +54,11 @@ def _maps(spectra: Spectra, priors: list[Priors]) -> list[Picture]:
         pictures.append(Picture("B0", b0_hz, grid, "Hz", signed=True))
     if width_hz.any():
         pictures.append(Picture("Water linewidth, 1/(π T2*)", width_hz, grid, "Hz"))
+    if any(own.eddy for own in priors):
+        turned = whole([_eddy_deg(own) * own.brain for own in priors])
+        pictures.append(
+            Picture(f"Eddy-current phase after {1e3 * EDDY_S:g} ms", turned, grid, "°", signed=True)
+        )
     if spectra.noise_sd is not None:
         pictures.append(Picture("Propagated noise SD in the brain", spectra.noise_sd, grid))
     if (channels := priors[0].sens.shape[1]) > 1:
@@ -59,6 +66,13 @@ def _maps(spectra: Spectra, priors: list[Priors]) -> list[Picture]:
             size = whole([np.abs(own.sens[:, channel]) for own in priors]) * (labels > 0)
             pictures.append(Picture(f"Sensitivity of channel {channel + 1} of {channels}", size, grid))
     return pictures
+
+
+def _eddy_deg(priors: Priors) -> np.ndarray:
+    """What the water gains beyond the field map."""
+    if priors.eddy is None:
+        return np.zeros(len(priors.brain))
+    return np.degrees(np.diff(priors.eddy.continued(priors.eddy.times_s[0] + np.array([0, EDDY_S])))[:, 0])
 
 
 def _search(surface: np.ndarray, chosen: Deconvolved) -> Panel:

@@ -87,7 +87,7 @@ def calibrate(
         gain = np.trace(grams, axis1=1, axis2=2).real.max()
         grams += gain * gram(fat[..., None]) * lipid.reshape(-1, 1, 1)
     size = np.sqrt(np.trace(grams, axis1=1, axis2=2).real) + np.float32(1e-12)
-    sens = principal_vectors(_spread(grams / size[:, None, None] ** 2, size, shape).astype(np.complex64))
+    sens = principal_vectors(spread(grams / size[:, None, None] ** 2, size, shape).astype(np.complex64))
     fids = combine(sens, images) @ courses
     if len(smoothing) > 0.7 * water.points:
         smoothing, early = np.ones(1), images @ courses[:, 0]
@@ -102,7 +102,7 @@ def calibrate(
         start = images @ courses[:, 0]
     else:
         start = early * np.exp(-1j * np.pi * b0_hz * (len(smoothing) - 1) * water.dwell_s)[:, None]
-    turn = np.exp(1j * np.angle(np.sum(sens.conj() * _spread(start, pure.ravel(), shape), axis=1)))[:, None]
+    turn = np.exp(1j * np.angle(np.sum(sens.conj() * spread(start, pure.ravel(), shape), axis=1)))[:, None]
     sens, fids = (sens * turn).astype(np.complex64), (fids * turn.conj() * scale).astype(np.complex64)
     supports = brain.ravel(), lipid.ravel(), border.ravel()
     return Calibration(sens, b0_hz, decay_per_s, *supports, fids, tuple(notes))
@@ -185,7 +185,7 @@ def _brain(wet: np.ndarray, lipid: np.ndarray) -> np.ndarray:
     return _filled(brain) & ~lipid
 
 
-def _spread(values: np.ndarray, weight: np.ndarray, shape: Shape) -> np.ndarray:
+def spread(values: np.ndarray, weight: np.ndarray, shape: Shape) -> np.ndarray:
     """Weighted local means of (voxels, ...): narrow where there is weight, and wider away from it."""
     flat = values.reshape(len(values), -1)
     both = np.column_stack([flat * weight[:, None], weight]).astype(np.result_type(flat, np.float32))
@@ -218,5 +218,5 @@ def _line_shape(
     ratio = np.sum(fids[:, lag:] * fids[:, :-lag].conj(), axis=1) / power
     b0_hz = (coarse + np.angle(ratio * np.exp(-1j * lag * coarse)) / lag) / (2 * np.pi * dwell_s)
     decay = -np.log(np.clip(np.abs(ratio), 1e-3, 1)) / (lag * dwell_s)
-    maps = _spread(np.column_stack([b0_hz, decay]), wet.ravel() * np.sqrt(power / power.max()), shape)
+    maps = spread(np.column_stack([b0_hz, decay]), wet.ravel() * np.sqrt(power / power.max()), shape)
     return maps[:, 0], maps[:, 1] if duration_s >= LEAST_DECAY_S else None

@@ -9,10 +9,17 @@ import pytest
 import mrsinode
 from mrsinode.offline.simulation import write_simulation
 from recon_core.errors import InputError
+from recon_core.fourier.periodic import as_series
 from recon_core.model.readout import Flag, counters, placement
-from recon_core.phantoms.spiral import spiral_scan
+from recon_core.phantoms.hardware import EddyCurrents
+from recon_core.phantoms.phantom import coordinates
+from recon_core.phantoms.spiral import encode_periods, spiral_scan
+from tests.support.data import real
 from tests.support.node import inline_samples
 from tests.support.scans import error, run_chain
+
+EDDY = EddyCurrents(10.0, (14.0, -9.0, 0.0))
+CORRECTED = "Eddy current correction"
 
 
 @cache
@@ -60,6 +67,88 @@ def test_fitted_amplitudes_are_true_and_the_lines_narrower():
     assert ours == pytest.approx(baseline, abs=0.02)
     assert ours == pytest.approx(1, abs=0.06)
     assert our_hz < baseline_hz - 0.5
+
+
+def test_dephasing_through_the_slice_is_undone_without_overshoot():
+    scan = small(broadening_hz=0.0, lipid=0.0, residual_water=0.0, snr=None)
+    phantom, shots = scan.phantom, scan.signal
+    gradient_hz = 9 * np.clip(8 * coordinates(phantom.grid.shape)[..., 0] + 0.5, 0, 1)
+
+    def acquire(species):
+        sampling = scan.grid.shape, shots.k[:, :64], 64, 1.68e-3, np.zeros(1), scan.sens.data
+        layers = (
+            replace(phantom, species=species, b0_hz=phantom.b0_hz + z * gradient_hz) for z in (-1, 0, 1)
+        )
+        return replace(shots, data=np.mean([encode_periods(own, *sampling).data for own in layers], axis=0))
+
+    dephased = replace(scan, signal=acquire(phantom.species), water=acquire((phantom.water,)))
+    maps = scan.true_maps()
+    far = (maps["Cr"] > 0.7 * maps["Cr"].max()) & (coordinates(scan.grid.shape)[..., 0] > 0.1)
+
+    def share(method, points):
+        """Of the signal without dephasing."""
+        got, wanted = (solve(own, method, sens=scan.sens).spectra.data[0][far] for own in (dephased, scan))
+        return [np.vdot(wanted[:, n], got[:, n]).real / np.linalg.norm(wanted[:, n]) ** 2 for n in points]
+
+    *early, late = share("sparse", [1, 4, 8, 16])  # the water has a null at point 22
+    assert early == pytest.approx([1, 1, 1], abs=0.06)  # an exponential kernel gives up to 2.8
+    assert 0.8 < late < 1.06
+    assert share("tikhonov", [16])[0] < 0.5
+
+
+@pytest.mark.parametrize("method", ["sparse", "tikhonov"])
+@pytest.mark.parametrize("maps", [(), ("b0", "sens", "mask")])
+def test_eddy_currents_are_corrected_unless_turned_off(method, maps):
+    def run(scan, **settings):
+        inputs = {name: getattr(scan, name) for name in maps}
+        return run_chain(scan.header, scan.readouts(), method, settings, **inputs)
+
+    scan, off = small(eddy=EDDY), {"ecc.enabled": False}
+    corrected, left, usual = run(scan), run(scan, **off), brain_error(scan, run(small(), **off))
+    assert brain_error(scan, corrected) < 1.05 * usual
+    assert brain_error(scan, left) > 1.2 * usual
+    assert CORRECTED in corrected.spectra.steps and CORRECTED not in left.spectra.steps
+    water = corrected.spectra.water.data[0][scan.true_maps()["Cr"] > 0.7 * scan.true_maps()["Cr"].max()]
+    assert np.abs(np.angle(water[:, :30])).max() < 0.2
+
+
+def water_of(scan, reach=np.inf, echoes=64):
+    water = as_series(scan.water.head(64 * echoes), 64)
+    return replace(scan, water=water.take(np.linalg.norm(water.k[:, 0], axis=1) < reach))
+
+
+@pytest.mark.parametrize("part", [{"reach": 2}, {"echoes": 8}])
+def test_a_coarse_or_short_reference_leaves_the_field_to_the_map(part):
+    scan = small()
+    maps = {"sens": scan.sens, "b0": scan.b0, "mask": scan.mask}
+    run = solve(water_of(scan, **part), "tikhonov", **maps)
+    assert CORRECTED in run.spectra.steps
+    assert brain_error(scan, run) < 1.05 * brain_error(
+        scan, solve(replace(scan, water=None), "tikhonov", **maps)
+    )
+
+
+@pytest.mark.parametrize("flaw", ["not spatially encoded", "fewer than 8 echoes", "within its noise"])
+def test_a_useless_reference_is_not_recorded_as_a_correction(flaw):
+    scan = small(eddy=EDDY)
+    noise = np.random.default_rng(0).normal(size=(*scan.water.data.shape, 2)) @ [1, 1j]
+    spoilt = {
+        "not spatially encoded": water_of(scan, reach=1e-3),
+        "fewer than 8 echoes": water_of(scan, echoes=3),
+        "within its noise": replace(scan, water=replace(scan.water, data=noise.astype(np.complex64))),
+    }
+    run = solve(spoilt[flaw], sens=scan.sens, b0=scan.b0, mask=scan.mask)
+    assert CORRECTED not in run.spectra.steps and flaw in run.constants["eddy_currents"]
+    assert any(flaw in warning for warning in run.warnings)
+
+
+def test_the_real_ring_scan_is_corrected_as_by_csi():
+    ours, csi = (
+        mrsinode.recon(real("siemens/rings-7t.dat"), method=name).spectra for name in ("sparse", "csi")
+    )
+    bright = np.abs(csi.fids[0, :, 0]) > 0.5 * np.abs(csi.fids[0, :, 0]).max()
+    assert CORRECTED in ours.steps
+    assert error(ours.fids[0][bright], csi.fids[0][bright]) < 0.2
 
 
 def test_the_noise_map_gives_the_scatter_of_amplitudes():
@@ -148,6 +237,7 @@ def test_the_search_chooses_inner_weights_and_is_reported(tmp_path):
     page = (tmp_path / "out/report.html").read_text()
     assert "L-surface" in page
     assert "Propagated noise SD" in page
+    assert "Eddy-current phase" in page
     noise_sd = result.spectra.noise_sd
     assert result.summary["quality"]["noise_sd"] == pytest.approx(np.median(noise_sd[noise_sd > 0]))
     assert "Supports, line shapes and coils" in page
