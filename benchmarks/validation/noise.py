@@ -1,7 +1,8 @@
 """Each method's noise SDs and fit bounds against Monte Carlo: `python -m benchmarks.validation.noise`.
 
 One scan of the hard phantom is reconstructed and fitted again and again, with fresh noise in the signal, the
-water, the reference and the noise readouts. `--methods` takes the titles of `hard.METHODS`.
+water and the reference. The noise readouts stay: fresh ones would only change the whitening, and with it the
+gain, by a fraction of a per cent. `--methods` takes the titles of `hard.METHODS`.
 """
 
 import argparse
@@ -31,7 +32,8 @@ GRID_DRAWS, COMPARTMENT_DRAWS = 4, 40
 
 def clean_scan(head: HardHead, name: str) -> Simulation:
     scan = SCANS[name](Scanner(head, noise_mm=FAINT * Scanner.noise_mm))
-    return replace(scan, covariance=scan.covariance / FAINT**2)
+    assert scan.noise is not None
+    return replace(scan, covariance=scan.covariance / FAINT**2, noise=scan.noise / np.float32(FAINT))
 
 
 def with_noise(scan: Simulation, rng: np.random.Generator) -> Simulation:
@@ -40,13 +42,21 @@ def with_noise(scan: Simulation, rng: np.random.Generator) -> Simulation:
         return replace(shots, data=shots.data + channel_noise(covariance, len(shots.data), shots.points, rng))
 
     kinds = {name: noisy(own) for name in ("signal", "water", "reference") if (own := getattr(scan, name))}
-    return replace(scan, noise=channel_noise(scan.covariance, 8, 1024, rng), **kinds)
+    return replace(scan, **kinds)
 
 
 def in_brain(spectra: Spectra, mask: Volume) -> np.ndarray:
     if spectra.compartments:
         return np.isin(spectra.compartments.labels, list(REGIONS))
     return np.isin(coverage(mask, spectra.grid, labels_of(mask)).voxel_labels(), list(REGIONS))
+
+
+def _profile_rms(spectra: Spectra, points: int) -> np.ndarray:
+    """Each location's stated noise over the first `points` samples, in units of its `noise_sd`."""
+    if (profile := spectra.noise_profile) is None or points == spectra.points:
+        return np.ones(spectra.fids.shape[1])
+    knots = np.linspace(0, spectra.points - 1, profile.shape[1])
+    return np.sqrt([np.mean(np.interp(np.arange(points), knots, own) ** 2) for own in profile])
 
 
 def stated_over_found(scan: Simulation, method: Method, draws: int | None = None) -> list[np.ndarray]:
@@ -69,7 +79,7 @@ def stated_over_found(scan: Simulation, method: Method, draws: int | None = None
         ppm = spectra.ppm(points)
         each = np.fft.fftshift(np.fft.fft(np.array(fids)[..., :points], norm="ortho"), axes=-1)
         variance = each[..., (ppm > BAND_PPM[0]) & (ppm < BAND_PPM[1])].var(axis=0, ddof=1).mean(axis=-1)
-        ratios.append(stated / np.sqrt(variance))
+        ratios.append(stated * _profile_rms(spectra, points)[kept] / np.sqrt(variance))
     with np.errstate(divide="ignore", invalid="ignore"):
         return [*ratios, *(np.sqrt(np.mean(np.square(bounds), axis=0) / np.var(levels, axis=0, ddof=1))).T]
 

@@ -133,6 +133,16 @@ def lipid_labels(mask: Volume, label: int | None, setting: str) -> list[int]:
     return [label]
 
 
+def is_tissue(label: int, name: str) -> bool:
+    """Whether a compartment is there for its metabolites: it is neither label 0 nor named for lipid."""
+    return bool(label) and not any(word in name.lower() for word in LIPID_NAMES)
+
+
+def first_of(items: Sequence[str], most: int = 5) -> str:
+    """A list for a warning."""
+    return ", ".join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)
+
+
 def stack_maps(parts: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """Each slab's (voxels,) as one (read, phase, slice)."""
     return np.concatenate([part.reshape(shape) for part in parts], axis=2)

@@ -85,6 +85,7 @@ class FitSettings(GadgetSettings):
     low_ppm: float = Field(0.2, ge=-1, le=1.8)
     high_ppm: float = Field(4.2, ge=3.4, le=4.4)
     macromolecules: Literal["basis", "generic", "none"] = "basis"
+    water_shape: bool | None = None  # by default, for compartments
     water_mm: float = Field(55510.0, gt=0)
     water_density: Densities = Field(default_factory=dict)
     max_csf_fraction: float = Field(0.5, gt=0, lt=1)

@@ -54,6 +54,8 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
         known = spectra.noise_sd[spectra.noise_sd > 0]  # a map is zero where its method gives none
         typical = np.median(known) if known.size else 0.0
         quality["noise_sd"] = spectra.noise_sd if spectra.compartments else typical
+    if spectra.noise_profile is not None:
+        quality["noise_profile"] = spectra.noise_profile
     summary: dict[str, Any] = {
         "format": "mrsinode-result",
         "format_version": FORMAT_VERSION,

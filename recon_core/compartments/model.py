@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from recon_core.compartments import slam
-from recon_core.compartments.response import SolvedSlab
+from recon_core.compartments.response import SolvedSlab, response_on_grid
 from recon_core.compartments.slam import Solution, Sources, reciprocal
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix
 from recon_core.fourier.inhomogeneity import Inhomogeneity
@@ -20,6 +20,7 @@ from recon_core.model.volume import Volume
 MAX_PRODUCTS = 2.5e9  # voxels × signals × times, past which R is not formed for every time
 KEPT_SOLUTIONS = 4
 Apply = Callable[[np.ndarray], np.ndarray]
+ByVoxels = tuple[Apply, np.ndarray]  # with R at the noise's knots
 
 ROUNDING = 1e-4  # of a map's peak: what the float32 affine of NIfTI lets leak into voxels where it is zero
 
@@ -55,6 +56,11 @@ class CompartmentModel:
     def solution(self, kspace: KSpace) -> Solution:
         """Its matrix holds at least the first time point."""
         return self._solve(kspace)[0]
+
+    def response(self, kspace: KSpace) -> np.ndarray:
+        """The dSRF (compartments, voxels) at the first time point, of a model without sensitivities."""
+        matrix, factor = self.solution(kspace).matrix[0], self.inhomogeneity.at(kspace.times[:1])
+        return response_on_grid(matrix, kspace.encodes, self.grid.shape, factor)
 
     def solved(self, kspace: KSpace, shares: np.ndarray) -> SolvedSlab:
         def weighting(u: np.ndarray) -> np.ndarray:
@@ -95,9 +101,10 @@ class CompartmentModel:
             solution = slam.solve_slam(k, weights, sources, self.coils, used, self.threshold)
         if not by_voxels or factor is None:
             return solution, solution.apply
-        return solution, (self._star_by_voxels if star else self._slam_by_voxels)(k, weights, factor)
+        apply, sampled = (self._star_by_voxels if star else self._slam_by_voxels)(k, weights, factor)
+        return replace(solution, sampled=sampled), apply
 
-    def _star_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> Apply:
+    def _star_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> ByVoxels:
         """Eq. 12 from the right: unfold, correct each voxel, average."""
         unfolding = Unfolding(k, self.grid.shape, self.coils, weights, self.threshold)
         correction = reciprocal(factor)
@@ -108,9 +115,10 @@ class CompartmentModel:
             images = map(unfolding.image, channels)
             return np.stack([averaging @ (image * correction) for image in images], axis=1)
 
-        return apply
+        at_knots = correction[:, slam.noise_knots(factor.shape[1])]
+        return apply, np.array([unfolding.rows(averaging * own) for own in at_knots.T])
 
-    def _slam_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> Apply:
+    def _slam_by_voxels(self, k: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> ByVoxels:
         """Eq. 11 by its normal equations, in which EᴴE is formed once and is smaller than E."""
         coils = np.ones((self.grid.size, 1), np.complex64) if self.coils is None else self.coils
         fourier = (grid_encoding_matrix(k, self.grid.shape) * weights[:, None]).astype(np.complex64)
@@ -131,4 +139,5 @@ class CompartmentModel:
             means = np.einsum("tcd,dt->ct", inverse, members @ (factor.conj() * image))
             return means[:, None].astype(np.complex64)
 
-        return apply
+        at_knots = factor[:, slam.noise_knots(factor.shape[1])]
+        return apply, slam.solve_slam(k, weights, self.sources, self.coils, at_knots, self.threshold).matrix

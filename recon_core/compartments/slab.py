@@ -16,7 +16,7 @@ from recon_core.model.kspace import KSpace, Slab
 class SlabResult:
     frames: np.ndarray  # (frames, compartments, time)
     water: np.ndarray | None
-    noise_gain: np.ndarray
+    noise_gain: np.ndarray  # (compartments, knots)
 
 
 def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> SlabResult:
@@ -37,24 +37,26 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
         images = imager.fourier.channels(head).swapaxes(0, 1)
         images = model.inhomogeneity.removed(images, head.times).swapaxes(0, 1)
         signals = np.concatenate(frames, axis=-1) if source is first or water is None else water
-        weights = compartment_vectors(signals, images, imager.vectors, _averaging(model))
-    gain = model.solution(first).noise_gain(first.repeats) * np.linalg.norm(weights, axis=1)
+        weights = compartment_vectors(signals, images, imager.vectors, model.response(first))
+    gain = model.solution(first).noise_gains(first.repeats) * np.linalg.norm(weights, axis=1, keepdims=True)
     return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
 
 
 def compartment_vectors(
-    signals: np.ndarray, voxel_signals: np.ndarray, voxel_vectors: np.ndarray, averaging: np.ndarray
+    signals: np.ndarray, voxel_signals: np.ndarray, voxel_vectors: np.ndarray, response: np.ndarray
 ) -> np.ndarray:
     """WSVD vectors for compartment signals (compartments, channels, time), scaled to agree with CSI.
 
     A coil's phase varies across a compartment, so its mean signal partly cancels, while CSI combines each
     voxel on its own and loses nothing. The loss is measured on `voxel_signals` (voxels, channels, time), the
     same data's channel images: it is the complex factor that best takes the combination of their
-    compartment mean to the compartment mean of their combinations.
+    compartment mean to the compartment mean of their combinations. The means are taken with the method's own
+    `response` (compartments, voxels). A plain mean of blurred images reaches further than SLAM and SLIM do,
+    so that more of it cancels, and they would be scaled too high.
     """
     vectors = coil_vectors(signals)
     images = unit_scale(voxel_signals)
-    weights = averaging.astype(np.float32)
+    weights = response.astype(np.complex64)
     wanted = weights @ combine(voxel_vectors, images)
     got = combine(vectors, (weights @ images.reshape(len(images), -1)).reshape(-1, *images.shape[1:]))
     power = np.sum(np.abs(got).astype(float) ** 2, axis=1)

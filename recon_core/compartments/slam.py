@@ -20,6 +20,7 @@ DIRECT_TERMS = 1e8  # points × encodes, up to which the encoding is summed term
 GRIDDED_ENCODES = 64  # for each coil, from which a non-uniform FFT may take over
 BLOCK_VALUES = 4_000_000  # phasors that are held at once: 32 MB
 BLOCK_TIMES = 32  # time points that are copied at once
+NOISE_KNOTS = 33  # times at which the noise is propagated, when R varies
 WEIGHTINGS = {"repeats": 1.0, "noise": 0.5, "none": 0.0}  # the power of an encode's repeats
 
 
@@ -51,6 +52,7 @@ class Solution:
     matrix: np.ndarray  # R
     condition: float  # of the compartments' encoding, with columns of equal norm
     conditions: np.ndarray | None = None  # the same at each time point
+    sampled: np.ndarray | None = None  # R at the `noise_knots`, if `matrix` has only its first time
 
     def apply(self, data: np.ndarray) -> np.ndarray:
         """Signals (signals, channels, time) to (compartments, channels, time)."""
@@ -65,6 +67,16 @@ class Solution:
     def noise_gain(self, repeats: np.ndarray) -> np.ndarray:
         """Each compartment's SD over the SD of one readout (Eqs. C3 and C4), at the first time point."""
         return row_noise(self.matrix[0], repeats)
+
+    def noise_gains(self, repeats: np.ndarray) -> np.ndarray:
+        """The same at the `noise_knots`: (compartments, knots). A constant R has one knot."""
+        matrices = self.matrix[noise_knots(len(self.matrix))] if self.sampled is None else self.sampled
+        return np.array([row_noise(matrix, repeats) for matrix in matrices]).T
+
+
+def noise_knots(points: int) -> np.ndarray:
+    """Evenly spaced samples, from the first to the last."""
+    return np.linspace(0, points - 1, min(NOISE_KNOTS, points)).round().astype(int)
 
 
 def row_weights(repeats: np.ndarray, weighting: str) -> np.ndarray:

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from recon_core.lcm.basis import Basis
+from recon_core.lcm.known import Known
 from recon_core.lcm.model import DELAY, PHASE, SHIFT, Model
 from recon_core.lcm.solve import Solver
 from recon_core.lcm.start import LANDMARKS, Start, Starter
@@ -31,6 +32,7 @@ class Fitted:
     offset_hz: float  # of the whole spectrum from its nominal place
     own_shift_hz: np.ndarray  # (elements,) besides that
     linewidth_hz: float
+    weighted_width_hz: float  # of the lines as they were fitted, after any division by the noise
     own_width_hz: np.ndarray
     phase: float  # radians, at the pivot
     dead_time_s: float
@@ -51,6 +53,7 @@ class Prepared:
     unit: float
     stray_water: bool
     scores: np.ndarray
+    known: Known | None
 
 
 def _offset_hz(start: Start, solver: Solver) -> float:
@@ -90,14 +93,18 @@ class Fitter:
         noise_sd: np.ndarray | None = None,
         neighbours: Sequence[Sequence[int]] | None = None,
         progress: Callable[[int, int], object] | None = None,
+        known: Sequence[Known | None] | None = None,
     ) -> list[Fitted | None]:
         """None for a FID that is empty or cannot be fitted. `neighbours` lists the rows beside each.
 
         `noise_sd` is that of one complex sample; where it is unknown, it comes from the FID's later half.
+        If `known` has the noise's growth, it is that of the first sample.
         """
         stated = np.broadcast_to(np.nan if noise_sd is None else noise_sd, len(fids))
         parts, mapped = chunks(len(fids), BATCH), in_processes if len(fids) >= MANY else map
-        ready = list(chain(*mapped(self._prepare_all, [(fids[part], stated[part]) for part in parts])))
+        known = known or [None] * len(fids)
+        batches = [(fids[part], stated[part], known[part]) for part in parts]
+        ready = list(chain(*mapped(self._prepare_all, batches)))
         blank = np.zeros(len(self.starter.offsets_ppm))
         scores = np.reshape([own.scores[0] if own else blank for own in ready], (len(fids), len(blank)))
         priors = self.starter.priors(scores, neighbours)
@@ -109,8 +116,10 @@ class Fitter:
         return fitted
 
     @serial_blas()  # the matrices are too small to gain from threads
-    def _prepare_all(self, batch: tuple[np.ndarray, np.ndarray]) -> list[Prepared | None]:
-        return [self._prepare(fid, noise_sd) for fid, noise_sd in zip(*batch, strict=True)]
+    def _prepare_all(
+        self, batch: tuple[np.ndarray, np.ndarray, Sequence[Known | None]]
+    ) -> list[Prepared | None]:
+        return [self._prepare(*each) for each in zip(*batch, strict=True)]
 
     @serial_blas()
     def _fit_all(self, batch: tuple[list[Prepared | None], np.ndarray]) -> list[Fitted | None]:
@@ -122,9 +131,11 @@ class Fitter:
                 fitted.append(None)
         return fitted
 
-    def _prepare(self, fid: np.ndarray, stated_sd: float) -> Prepared | None:
+    def _prepare(self, fid: np.ndarray, stated_sd: float, known: Known | None = None) -> Prepared | None:
         if not (np.isfinite(fid).all() and fid.any()):
             return None
+        if known and known.noise is not None:
+            fid = fid / known.noise
         size = float(np.abs(fid).max())
         filled = fid[: max(np.flatnonzero(fid)[-1] + 1, self.window.points)].astype(complex) / size
         signal, stray = without_water(
@@ -134,14 +145,14 @@ class Fitter:
         noise = stated_sd / size if stated_sd > 0 else float(np.sqrt(noise_variance(periodogram(late))))
         tallest = np.abs(self.window.of_data(signal)).max() / np.sqrt(len(signal))
         unit = max(noise / np.sqrt(2), tallest / HIGHEST_SNR, 1e-12)
-        return Prepared(signal / unit, size * unit, stray, self.starter.scores(signal / unit))
+        return Prepared(signal / unit, size * unit, stray, self.starter.scores(signal / unit), known)
 
     def _fit(self, own: Prepared, starts: list[Start]) -> Fitted:
         window, scale = self.window, np.sqrt(self.window.points)
         trials = []
         for start in starts:
             data = window.of_data(own.fid * np.exp(-self.turns * start.offset_hz)) / scale
-            solver = Solver(self.models[start.model], data, start.phase, start.width_hz)
+            solver = Solver(self.models[start.model], data, start.phase, start.width_hz, own.known)
             trials.append((solver.rough() + start.surprise, start, solver))
         trials.sort(key=lambda trial: trial[0])
         (cost, start, solver), *rivals = trials
@@ -160,6 +171,8 @@ class Fitter:
         residual_fid[: window.points] = np.fft.ifft(spectrum) * np.exp(
             self.turns * (self.pivot_hz + start.offset_hz)
         )
+        if own.known and own.known.noise is not None:
+            residual_fid *= own.known.noise
         upright = unit * np.exp(-2j * np.pi * window.hz * model.start_s)
         return Fitted(
             amplitude=point.amplitude * unit,
@@ -167,7 +180,8 @@ class Fitter:
             uncertainty=uncertainty * unit**2,
             offset_hz=_offset_hz(start, solver),
             own_shift_hz=point.x[model.shifts],
-            linewidth_hz=solver.shape.width_hz(point.x),
+            linewidth_hz=solver.shape.width_hz(point.x, weighted=False),
+            weighted_width_hz=solver.shape.width_hz(point.x),
             own_width_hz=point.x[model.widths],
             phase=float(np.angle(np.exp(1j * point.x[PHASE]))),
             dead_time_s=model.start_s + point.x[DELAY],

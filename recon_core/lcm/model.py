@@ -7,6 +7,9 @@ The amplitudes a are real and not negative. All elements b share the line shape 
 slow phase h, for eddy currents, and with complex bumps q at later times, for a poor shim. The bumps keep the
 late signal from bending the Voigt line, on which the amplitudes rest. Each element has a small shift and
 width of its own too.
+
+Where the water's decay w(t) is known, it multiplies the Voigt line, which is then left with the difference
+in T2. Where the noise grows in time, the FID and that line are both divided by its growth.
 """
 
 import numpy as np
@@ -16,6 +19,7 @@ from recon_core.fitting.band import decays
 from recon_core.lcm.baseline import Baseline
 from recon_core.lcm.basis import GAUSS, Basis
 from recon_core.lcm.expectations import Expectations
+from recon_core.lcm.known import Known
 from recon_core.lcm.window import PIVOT_PPM, Window
 
 PHASE, DELAY, SHIFT, LORENTZ, GAUSS2 = range(5)  # places in the parameters; then the p_j, c_j, Δ_k and Λ_k
@@ -33,6 +37,7 @@ OWN_WIDTH_SD_PPM = {"metabolite": 0.0016, "correction": 0.004, "macromolecule": 
 # Their widths can be seen, and differ by T2. A multiplet given as much freedom passes for macromolecules.
 SINGLETS, SINGLET_WIDTH_SD_PPM = ("NAA", "Cr", "PCr", "GPC", "PCho", "Cho"), 0.002
 USUAL_LORENTZ, USUAL_GAUSS = 0.7, 0.5  # the parts of a line's width
+BEYOND_WATER, BEYOND_WATER_SD = (-2.0, 0.0), (3.0, 10.0)  # Λ and Γ² in Hz and Hz²: water's T2 is the shorter
 NARROWEST_HZ = 0.3  # the Lorentzian width that T2 always leaves
 MAX_GROWTH = 8.0  # the exponent at which a trial line shape is capped
 
@@ -88,6 +93,11 @@ class Model:
         fids = self.signals * decays(rates, self.window.coarse, self.window.coarse_s)
         return fids * np.exp(rates * self.start_s).astype(np.complex64)[:, None] if self.start_s else fids
 
+    def coarsened(self, values: np.ndarray) -> np.ndarray:
+        """A smooth signal at the model's times, from the data's."""
+        places = np.arange(self.window.coarse) * self.window.factor
+        return np.interp(places, np.arange(len(values)), values).astype(np.complex64)
+
     def usual(self, width_hz: float) -> np.ndarray:
         """The elements' FIDs as Voigt lines of that width."""
         shape = LineShape(self, width_hz)
@@ -97,14 +107,21 @@ class Model:
 class LineShape:
     """g for a line of about `width_hz`, which sets its times, and the `centre` and `sd` of its priors."""
 
-    def __init__(self, model: Model, width_hz: float) -> None:
-        self.model, basis, t = model, model.basis, model.times
+    def __init__(self, model: Model, width_hz: float, known: Known | None = None) -> None:
+        self.model, self.known, basis, t = model, known, model.basis, model.times
         self.centre, self.sd = np.zeros(len(model.sd)), model.sd.copy()
         self.centre[[LORENTZ, GAUSS2]] = (
             USUAL_LORENTZ * width_hz - basis.lorentz_hz,
             (USUAL_GAUSS * width_hz) ** 2 - basis.gauss_hz**2,
         )
         self.sd[[LORENTZ, GAUSS2]] *= width_hz, width_hz**2
+        self.low, self.water, self.weight = model.low, None, None
+        if known and known.water is not None:
+            self.water, self.low = model.coarsened(known.water), np.full_like(model.low, -np.inf)
+            self.centre[[LORENTZ, GAUSS2]] = np.subtract(BEYOND_WATER, (basis.lorentz_hz, basis.gauss_hz**2))
+            self.sd[[LORENTZ, GAUSS2]] = BEYOND_WATER_SD
+        if known and known.noise is not None:
+            self.weight = model.coarsened(1 / known.noise)
         decayed = np.pi * width_hz * t
         # The phases keep no mean and no slope where the line is strong, as those are φ's and Δ's.
         rise, weight, plain = (
@@ -126,6 +143,10 @@ class LineShape:
         angle, rows = x[PHASES] @ self.phases, np.empty((3, self.phases.shape[1]), np.complex64)
         rows[2].real, rows[2].imag = np.cos(angle), np.sin(angle)
         rows[1] = rows[2] * np.exp(np.maximum(np.minimum(x[LORENTZ:VOIGT] @ self.sizes, MAX_GROWTH), -30))
+        if self.water is not None:
+            rows[1] *= self.water
+        if self.weight is not None:
+            rows[1:] *= self.weight
         real, imaginary = x[SMOOTH:].reshape(2, -1) @ self.bumps
         rows[0] = rows[1] + rows[2] * (real + 1j * imaginary)
         return rows
@@ -141,12 +162,17 @@ class LineShape:
             rows += [self.phases[1:] * (1j * whole), self.bumps * turn]
         return np.concatenate(rows)
 
-    def width_hz(self, x: np.ndarray) -> float:
-        """The full width at half height of a singlet with this shape, in the real spectrum."""
+    def width_hz(self, x: np.ndarray, *, weighted: bool = True) -> float:
+        """The full width at half height of a singlet with this shape, in the real spectrum.
+
+        Unless `weighted`, it is that before the division by the noise.
+        """
         basis = self.model.basis
         fid = self.at(x)[0] * np.exp(
             np.maximum(np.array([basis.lorentz_hz, basis.gauss_hz**2]) @ self.sizes, -30)
         )
+        if not weighted and self.weight is not None:
+            fid /= self.weight
         fid[0] /= 2
         line = fft.fft(fid, 4 * len(fid)).real
         line = np.roll(line, len(line) // 2 - int(line.argmax())) / line.max()

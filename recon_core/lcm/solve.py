@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from recon_core.lcm.baseline import LIPID, MACROMOLECULES
+from recon_core.lcm.known import Known
 from recon_core.lcm.model import LORENTZ, PHASE, SHARED, SHIFT, SMOOTH, VOIGT, LineShape, Model
 from recon_core.lcm.positive import factor, root_of_inverse, solved
 
@@ -41,8 +42,10 @@ class Point:
 class Solver:
     """`data` (bins,) has unit noise in its real and its imaginary part."""
 
-    def __init__(self, model: Model, data: np.ndarray, phase: float, width_hz: float) -> None:
-        self.model, self.data, self.shape = model, data, LineShape(model, width_hz)
+    def __init__(
+        self, model: Model, data: np.ndarray, phase: float, width_hz: float, known: Known | None = None
+    ) -> None:
+        self.model, self.data, self.shape = model, data, LineShape(model, width_hz, known)
         self.shape.centre[PHASE] = phase
         self.shape.sd[LORENTZ:VOIGT] *= ROUGH_WIDTH
         self.variances, self.whitener = model.baseline.loose(np.vdot(data, data).real)
@@ -57,7 +60,8 @@ class Solver:
         return self.point.cost
 
     def refine(self) -> None:
-        self.shape, x = LineShape(self.model, self.shape.width_hz(self.point.x)), self.point.x
+        x = self.point.x
+        self.shape = LineShape(self.model, self.shape.width_hz(x, weighted=False), self.shape.known)
         self.shape.centre[PHASE] = x[PHASE]
         self._expect(yielding=False)
         for number, (steps, change) in enumerate(ROUNDS):
@@ -143,7 +147,7 @@ class Solver:
                 x[moving] += step[places] * self.shape.sd[moving]
                 if 2 * step @ downhill - step @ curvature @ step < change and damping < 0.1:
                     return  # which is all that the step would gain
-                if (trial := self._at(np.maximum(x, self.model.low))).cost <= point.cost:
+                if (trial := self._at(np.maximum(x, self.shape.low))).cost <= point.cost:
                     self.point, damping = trial, damping / 5
                     break
                 if (damping := max(10 * damping, 1e-2)) > 1e3:
@@ -154,7 +158,7 @@ class Solver:
 
     def _step(self, curvature: np.ndarray, downhill: np.ndarray, moving: np.ndarray) -> np.ndarray:
         """Newton's step, taken again with any width that would cross its bound held there."""
-        room = ((self.model.low - self.point.x) / self.shape.sd)[moving]
+        room = ((self.shape.low - self.point.x) / self.shape.sd)[moving]
         step = solved(curvature, downhill)
         if len(held := np.flatnonzero(step[: len(moving)] < room)):
             downhill = downhill - curvature[:, held] @ room[held]
@@ -238,7 +242,7 @@ class Solver:
         misfit = float(np.linalg.norm(residual) / np.sqrt(max(len(residual) - taken, len(residual) / 4)))
 
         bound = np.concatenate(
-            [(point.x <= model.low)[moving], (point.amplitude == 0) & ~model.is_metabolite]
+            [(point.x <= self.shape.low)[moving], (point.amplitude == 0) & ~model.is_metabolite]
         )
         held = inverse[count:] - inverse[count:, bound] @ np.linalg.solve(
             inverse[bound][:, bound], inverse[bound]

@@ -33,6 +33,8 @@ class Spectra:
 
     `data` is (frames, read, phase, slice, time) for a grid and (frames, compartments, time) otherwise.
     `noise_sd` is the SD of one complex sample at each location, propagated from the raw noise.
+    If it changes in time, that is its RMS, and `noise_profile` (locations, knots) is the SD over it at evenly
+    spaced times, from the first sample to the last.
     `modelled` marks signals that lie in a fitted subspace, whose visible noise is no guide to their error.
     """
 
@@ -53,6 +55,7 @@ class Spectra:
     coarse: bool = False  # marks a water reference of lower resolution than its scan
     steps: tuple[str, ...] = ()  # what has altered the signals, for NIfTI-MRS and DICOM
     first_order_deg: float = 0.0  # the phase that was added, from the lowest shift to the highest
+    noise_profile: np.ndarray | None = None
 
     @property
     def points(self) -> int:

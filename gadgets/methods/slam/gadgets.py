@@ -71,7 +71,7 @@ class Slam(Method):
         ]
         shares = _shares(scan, models.slabs)
         waters = np.array([part.water for part in parts if part.water is not None])
-        noise_gain = np.linalg.norm(shares * np.array([part.noise_gain for part in parts]), axis=0)
+        noise_gain, noise_profile = _noise([part.noise_gain for part in parts], shares)
         spectra = self.spectra(
             self.as_corrected(scan, [model.inhomogeneity for model in models.slabs]),
             models.compartments.grid,
@@ -81,6 +81,7 @@ class Slam(Method):
             noise_gain=noise_gain,
             compartments=models.compartments,
         )
+        spectra = replace(spectra, noise_profile=noise_profile)
         text = self.response_text("the compartment's response, from the reconstruction matrix")
         self.run.response = compartment_response(text, scan.slabs, models.slabs, shares)
         for warning in models.warnings:
@@ -153,6 +154,16 @@ class Slim(Slam):
 def _in_order(scan: Scan) -> Scan:
     slabs = [replace(slab, frames=[frame.in_order() for frame in slab.frames]) for slab in scan.slabs]
     return replace(scan, slabs=slabs)
+
+
+def _noise(gains: Sequence[np.ndarray], shares: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each compartment's gain as the RMS over time, and its course in time unless that is flat."""
+    at_knots = np.linalg.norm(shares[..., None] * np.array(np.broadcast_arrays(*gains)), axis=0)
+    if (knots := at_knots.shape[1]) == 1:
+        return at_knots[:, 0], None
+    gain = np.sqrt(np.trapezoid(at_knots**2) / (knots - 1))
+    profile = np.divide(at_knots, gain[:, None], out=np.ones_like(at_knots), where=gain[:, None] > 0)
+    return gain, None if np.allclose(profile, 1, atol=0.01) else np.round(profile.astype(float), 4)
 
 
 def _shares(scan: Scan, models: Sequence[CompartmentModel]) -> np.ndarray:

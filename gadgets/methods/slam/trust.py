@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadgets.chain.run import Finding, Run
+from gadgets.methods.method import first_of, is_tissue
+from recon_core.compartments.blurring import blurring
 from recon_core.compartments.model import CompartmentModel
 from recon_core.compartments.response import Leakage, SolvedSlab, leakage, mean_weights, predicted_noise
 from recon_core.fourier.encoding import central_encodes, is_integer, is_orthogonal, is_undersampled
@@ -16,6 +18,10 @@ from recon_core.spectral.bands import band, spectrum
 
 POOR_CONDITION = 20.0
 OWN_SUM_TOLERANCE = 0.3  # Zhang's SLAM* has 0.82 in a tumour of 20 voxels, and agrees well with CSI
+MOST_RIPPLE = 1.2  # Σ|SRF| over the other labels. Zhang's SLAM has 0.95 in a tumour
+MOST_BLURRING = 0.09  # of a peak's height. The fitted level is then off by about twice as much
+PEAKS_PPM = {"1H": (1.9, 3.4)}  # clear of lipid and water; for other nuclei, all that is shown
+BROAD_CYCLES_PER_PPM = {"1H": 3.0}  # the time in which macromolecules and lipid decay
 Ratios = list[float | None]
 
 
@@ -110,6 +116,10 @@ def assess(
     finer = slabs[0].grid.size / len(k)  # a voxel of the scan is this many of the grid
     slabs = [replace(slab, matrix=slab.matrix / finer) for slab in slabs]
     leaks = _judged(run, parts, leakage(slabs))
+    if spectra.method == "slam-star":
+        _warn_of_blurring(run, spectra, parts, leaks)
+    elif spectra.nucleus == "1H":
+        _warn_of_ripple(run, parts, leaks)
     run.findings.append(
         Trust(parts, slabs, comparison, leaks, ratios, noise.readouts, len(k), run.header.image_space)
     )
@@ -144,14 +154,53 @@ def _judged(run: Run, parts: Compartments, found: Leakage) -> Leakage:
     own = found.sums.diagonal()
     poor = [c for c, label in enumerate(parts.labels) if label and abs(own[c] - 1) > OWN_SUM_TOLERANCE]
     if poor:
-        listed = ", ".join(f"{parts.names[c]} ({as_text(own[c])})" for c in poor[:5])
+        listed = first_of([f"{parts.names[c]} ({as_text(own[c])})" for c in poor])
         run.warn(
-            f"The response summed over the compartment itself is far from 1 for {listed}"
-            + f" and {len(poor) - 5} more" * (len(poor) > 5)
-            + ": such a spectrum is not the compartment's mean. See the leakage table; "
+            f"The response summed over the compartment itself is far from 1 for {listed}: "
+            "such a spectrum is not the compartment's mean. See the leakage table; "
             "use more encodes or larger compartments."
         )
     return found
+
+
+def _warn_of_blurring(run: Run, spectra: Spectra, parts: Compartments, found: Leakage) -> None:
+    """SLAM* blurs, which matters only where neighbours differ. The spectra show whether they do."""
+    part = band(spectra, PEAKS_PPM.get(spectra.nucleus))
+    broad_s = BROAD_CYCLES_PER_PPM.get(spectra.nucleus, 0) * 1e6 / spectra.frequency_hz
+    shares, places = blurring(spectra.fids[0], spectra.dwell_s, part, found.sums, broad_s)
+    shifts = spectra.ppm()[part][places]
+    run.quality["blurring"] = {
+        "labels": list(parts.labels),
+        "relative": np.round(shares, 3).tolist(),
+        "ppm": np.round(shifts, 2).tolist(),
+    }
+    listed = [
+        f"{name} ({share:+.0%} at {ppm:.1f} ppm)"
+        for label, name, share, ppm in zip(parts.labels, parts.names, shares, shifts, strict=True)
+        if abs(share) > MOST_BLURRING and is_tissue(label, name)
+    ]
+    if listed:
+        run.warn(
+            f"SLAM* blurs neighbouring compartments into {first_of(listed)}. "
+            "Fitted levels may be off by twice as much. Use --method slim, or more encodes."
+        )
+
+
+def _warn_of_ripple(run: Run, parts: Compartments, found: Leakage) -> None:
+    """SLAM and SLIM cancel their neighbours only as far as those are uniform, which a brain is not."""
+    others = (np.array(parts.labels) > 0) & ~np.eye(len(parts.labels), dtype=bool)
+    listed = [
+        f"{name} ({total:.1f})"
+        for label, name, total in zip(
+            parts.labels, parts.names, np.sum(found.magnitudes * others, axis=1), strict=True
+        )
+        if total > MOST_RIPPLE and is_tissue(label, name)
+    ]
+    if listed:
+        run.warn(
+            f"These encodes are too few for {first_of(listed)}: that is Σ|SRF| over the other compartments, "
+            "whose unevenness may move its levels by over 15%. Use more encodes or larger compartments."
+        )
 
 
 def as_text(value: complex) -> str:

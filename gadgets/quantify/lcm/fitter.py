@@ -9,6 +9,7 @@ from gadgets.chain.run import Run
 from gadgets.quantify.fitter import Estimates
 from gadgets.quantify.lcm.choice import Choice, choose
 from gadgets.quantify.lcm.sequence import Warn
+from gadgets.quantify.lcm.shapes import Shapes
 from gadgets.quantify.quantities import Quantities, Ratio
 from gadgets.quantify.settings import LCM, FitSettings
 from recon_core.errors import InputError
@@ -23,6 +24,7 @@ SUMS = {
     "tCho": ("GPC", "PCho", "Cho"),
     "Glx": ("Glu", "Gln"),
 }
+MODEL = "A shared line shape, phases and shift; each element's own shift and width; soft ratios"
 BROAD = {"MM": "macromolecule", "Lip": "lipid"}  # each a row for all the elements of a kind
 MAPPED = ("tNAA", "tCr", "tCho", "mI", "Glx", "Lac", "Lip")
 BROADEST_PPM = 0.15  # the line width past which creatine and choline merge
@@ -73,7 +75,7 @@ class BasisFitter:
         self.description = {
             "method": "Linear combination of a basis, in the frequency domain",
             "range": f"{settings.low_ppm:g} to {settings.high_ppm:g} ppm",
-            "model": "A shared line shape, phases and shift; each element's own shift and width; soft ratios",
+            "model": MODEL,
             "baseline": "Penalised, with the stiffness that the data make likeliest",
             "metabolites": ", ".join(single),
             **first.description,
@@ -93,6 +95,7 @@ class BasisFitter:
         settings, total, steps = self.settings, int(chosen.sum()), spectra.frame_steps()
         fitters: dict[object, Fitter] = {}
         fitted: list[Fitted | None] = []
+        shapes = Shapes(spectra, self.settings.water_shape, self.run.warn)
         for frame, step in enumerate(steps):
             if (key := step.get("EchoTime")) not in fitters:
                 choice = self._choice(step, self.run.warn)
@@ -111,10 +114,12 @@ class BasisFitter:
             done, own = len(fitted), chosen[frame]
             fitted += fitters[key].fit(
                 spectra.fids[frame, own],
-                None if noise_sd is None else noise_sd[done : done + own.sum()],
+                None if noise_sd is None else noise_sd[done : done + own.sum()] * shapes.first_noise[own],
                 None if spectra.compartments else list(_neighbours(own.reshape(spectra.grid.shape))),
                 lambda count, _, done=done: self.run.progress("Fitting", done + count, total),  # type: ignore[misc]
+                shapes.known(own, fitters[key].window.points),
             )
+        self.description["model"] = MODEL + shapes.conclude(chosen, fitted)
         if len(fitters) > 1:
             self.description["basis"] += "; each frame at its own TE"
         return self._gathered(fitted, next(iter(fitters.values())), spectra, spectra.fids[chosen])
