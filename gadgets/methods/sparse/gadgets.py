@@ -25,7 +25,7 @@ from recon_core.spectral.eddy import phasor
 WATER_PPM, NAA_PPM, LIPID_PPM, LOWEST_PPM, BRAIN_PPM = 4.65, 2.01, 1.3, 0.55, 3.0
 WATER_BAND_PPM = 0.8  # the paper's 100 Hz at 3 T
 NARROW_BRAIN_PPM = 2.7  # between NAA and choline, for a band that cannot hold both water and lipid
-SMOOTHING_MM, SMOOTHNESSES = 0.8, (0.08, 0.2)  # the default is that length over a voxel's, within these
+VOXELS_MM = (4.0, 10.0)  # between which the default smoothness falls as voxels grow, lest lesions blur
 REMEDY = "Keep less with select.slice"
 NO_FIELD = "There is no field map, so B0 stays in the spectra. Give --b0, or a --water that is long enough."
 FIELD_FROM_PHASE = "There is no field map, so B0 was removed only as far as a short water reference shows it."
@@ -52,6 +52,7 @@ class Slice:
 
 class Tikhonov(Method):
     name = "tikhonov"
+    smoothness = 0.2  # the default for small voxels
 
     class Settings(GadgetSettings):
         smoothness: float | None = Field(None, ge=1e-6, le=1e3)
@@ -187,7 +188,7 @@ class Tikhonov(Method):
         self.run.constants["water_band_hz"] = band_hz
         voxel_mm = min(fov / n for fov, n in zip(grid.fov_mm.tolist(), grid.shape, strict=True) if n > 1)
         return Options(
-            settings.smoothness or float(np.clip(SMOOTHING_MM / voxel_mm, *SMOOTHNESSES)),
+            settings.smoothness or self.smoothness * VOXELS_MM[0] / float(np.clip(voxel_mm, *VOXELS_MM)),
             centres_hz=(header.to_hz(brain), header.to_hz(lipid)),
             water_hz=header.to_hz(WATER_PPM) * proton,
             water_band_hz=band_hz,
@@ -199,6 +200,7 @@ class Tikhonov(Method):
 
 class Sparse(Tikhonov):
     name = "sparse"
+    smoothness = 0.15  # less, as line shapes weaken the data's term against it
 
     class Settings(Tikhonov.Settings):
         sparsity: float = Field(0.1, ge=0, le=1e3)
