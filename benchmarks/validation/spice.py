@@ -16,7 +16,7 @@ from recon_core.phantoms.spice import spice_scan
 SIDE, FINENESS, ECHOES, ECHO_S, CSI_SIDE = 64, 3, 128, 1.6e-3, 20
 MATRIX, DURATION_S, BAND_PPM = (SIDE, SIDE, 1), ECHOES * ECHO_S, (0.5, 4.2)
 START_S = 4e-3  # EPSI reaches most kx only after time zero, which would count against it
-SNR, SHOWN = 30.0, ("NAA", "Cr", "Cho")
+SNR, SEEDS = 30.0, (1, 2)  # the defaults were chosen on seed 0
 NUISANCE = {"lipid": 10.0, "residual_water": 10.0}
 NO_REMOVAL = {"spice.nuisance": False}
 
@@ -104,16 +104,16 @@ def csi_scan(**changes: Any) -> Simulation:
     return scanned(training=(CSI_SIDE, CSI_SIDE, 1), snr=SNR * 12 / CSI_SIDE, **changes)
 
 
-def csi() -> Image:
-    scan, side = csi_scan(echoes=1, ghost=False), CSI_SIDE
+def csi(seed: int) -> Image:
+    scan, side = csi_scan(echoes=1, ghost=False, seed=seed), CSI_SIDE
     shots = cast(KSpace, scan.reference)
     data = shots.data.reshape(side, side, shots.channels, -1)
     return conjugate_phase(scan, data, [np.arange(side) - side // 2] * 2, shots.dwell_s)
 
 
-def epsi() -> Image:
+def epsi(seed: int) -> Image:
     """Two interleaves and three averages, with each kx moved to the time of its echo's first sample."""
-    scan = scanned(bipolar=False, echo_shifts=2, averages=3, ghost=False)
+    scan = scanned(bipolar=False, echo_shifts=2, averages=3, ghost=False, seed=seed)
     data = scan.signal.data.reshape(SIDE, 2, 3, -1, ECHOES, SIDE).mean(axis=2)
     data = data.transpose(4, 0, 2, 3, 1).reshape(SIDE, SIDE, -1, 2 * ECHOES)
     cycles = np.outer(np.arange(SIDE) * scan.signal.dwell_s, np.fft.fftfreq(4 * ECHOES, ECHO_S / 2))
@@ -136,41 +136,43 @@ def picture(maps: dict[str, dict[str, np.ndarray]], anatomy: np.ndarray) -> None
     figure.savefig(PICTURES / "spice.png", dpi=90)
 
 
+def row(
+    name: str, image: Image | None, maps: dict[str, np.ndarray], where: dict[str, np.ndarray]
+) -> list[str]:
+    means = [maps["NAA"][where[region]].mean() for region in ("white matter", "grey matter")]
+    means += [maps[line][where["lesion"]].mean() for line in ("NAA", "Cho", "Lac")]
+    return [name, f"{image.error():.3f}" if image else "", *(f"{m:.2f}" for m in means)]
+
+
+def compare(seed: int) -> list[str]:
+    """SPICE beside CSI, and how removal moves its NAA. The first seed gets a table and a picture."""
+    scan = scanned(**NUISANCE, seed=seed)
+    where, images = regions(scan), {"CSI": spice(csi_scan(**NUISANCE, seed=seed), {"spice.output": "csi"})}
+    if seed == SEEDS[0]:
+        images |= {"CSI, no water or lipid": csi(seed), "EPSI, no water or lipid": epsi(seed)}
+    images["SPICE"] = dirty = spice(scan, {"spice.replica": False})
+    images["SPICE, no water or lipid"] = clean = spice(scanned(seed=seed), NO_REMOVAL)
+    if seed == SEEDS[0]:
+        maps = {"Truth": truth(scan)} | {name: image.maps() for name, image in images.items()}
+        shown = ("Truth", "CSI", "EPSI, no water or lipid", "SPICE")
+        picture({name.split(",")[0]: maps[name] for name in shown}, np.asarray(scan.phantom.anatomy))
+        print_table(
+            "Error in the brain, and regional means in mM",
+            ["", "Error", "White NAA", "Grey NAA", "Lesion NAA", "Lesion Cho", "Lesion Lac"],
+            (row(name, images.get(name), own, where) for name, own in maps.items()),
+        )
+    after, before = dirty.maps()["NAA"], clean.maps()["NAA"]
+    changes = (after[inside].mean() / before[inside].mean() - 1 for inside in list(where.values())[1:])
+    shares = (image.error() / images["CSI"].error() for image in (dirty, clean))
+    return [str(seed), *(f"{share:.2f}" for share in shares), *(f"{100 * own:+.1f}" for own in changes)]
+
+
 def main() -> None:
-    scan, clean = scanned(**NUISANCE), scanned()
-    where, true = regions(scan), truth(scan)
-    images = {
-        "CSI": spice(csi_scan(**NUISANCE), {"spice.output": "csi"}),
-        "CSI, no water or lipid": csi(),
-        "EPSI, no water or lipid": epsi(),
-        "SPICE": spice(scan),
-        "SPICE, no water or lipid": spice(clean, NO_REMOVAL),
-    }
-    maps = {"Truth": true} | {name: image.maps() for name, image in images.items()}
-    shown = ("Truth", "CSI", "EPSI, no water or lipid", "SPICE")
-    picture({name.split(",")[0]: maps[name] for name in shown}, np.asarray(scan.phantom.anatomy))
-
-    def row(name: str) -> list[str]:
-        means = [maps[name]["NAA"][where[region]].mean() for region in ("white matter", "grey matter")]
-        means += [maps[name][line][where["lesion"]].mean() for line in ("NAA", "Cho", "Lac")]
-        return [name, f"{images[name].error():.3f}" if name in images else "", *(f"{m:.2f}" for m in means)]
-
-    columns = ["", "Error", "White NAA", "Grey NAA", "Lesion NAA", "Lesion Cho", "Lesion Lac"]
-    print_table("Error in the brain, and regional means in mM", columns, map(row, maps))
-
-    repeats = [maps["SPICE"], *(spice(scanned(**NUISANCE, noise_seed=seed)).maps() for seed in (1, 2, 3))]
-
-    def variation(region: str) -> list[str]:
-        inside = where[region]
-        change = maps["SPICE"]["NAA"][inside].mean() / maps["SPICE, no water or lipid"]["NAA"][inside].mean()
-        means = np.array([[one[name][inside].mean() for name in SHOWN] for one in repeats])
-        naa = np.array([one["NAA"][inside] for one in repeats])
-        shares = [*means.std(axis=0, ddof=1) / means.mean(axis=0)]
-        shares.append(np.median(naa.std(axis=0, ddof=1) / naa.mean(axis=0)))
-        return [region, f"{100 * (change - 1):+.1f}", *(f"{100 * share:.1f}" for share in shares)]
-
-    columns = ["Region", "NAA change by removal", *(f"CoV {name}" for name in SHOWN), "CoV NAA, median voxel"]
-    print_table("Nuisance removal and four noise realisations, in %", columns, map(variation, where))
+    print_table(
+        "SPICE's error over CSI's, and the change of NAA by water, lipid and their removal in %",
+        ["Seed", "Error", "Without water or lipid", "White matter", "Grey matter", "Lesion"],
+        [compare(seed) for seed in SEEDS],
+    )
 
 
 if __name__ == "__main__":

@@ -15,16 +15,21 @@ from recon_core.fourier.encoding import is_undersampled
 from recon_core.limits import require_memory
 from recon_core.model.kspace import KSpace, Scan, Slab
 from recon_core.model.spectra import Spectra
-from recon_core.spectral.noise import Band, fid_noise_sd
+from recon_core.spectral.noise import Band
+from recon_core.spice.coefficients import Edges
 from recon_core.spice.coils import coil_maps, conjugate_phase
-from recon_core.spice.nuisance.removal import remove_nuisance
-from recon_core.spice.pipeline import SpiceResult, memory_needed, reconstruct
+from recon_core.spice.nuisance.bases import WATER_PPM
+from recon_core.spice.nuisance.removal import Removal, remove_nuisance
+from recon_core.spice.passes import Bands, Passes
+from recon_core.spice.pipeline import Options, Setting, SpiceResult, memory_needed
 from recon_core.spice.samples import as_fids, is_still
-from recon_core.spice.subspace import estimate_subspace
+from recon_core.spice.water import Eddy, estimate_eddy, phased_by, water_fids
+from recon_core.subspace.time import VaryingPhase
 
 PROTON_BAND_PPM = (0.2, 5.0)
-# What removal leaves of water and lipid passes for detail, so it calls for more caution than noise alone.
-REMOVAL_NOISE = 2  # on the noise of the training data
+DAMAGED_PPM = (4.2, 5.5)  # where lines go with the water in part
+NOISE_PPM = (1.8, 4.0)  # where the noise map holds
+MOST_REPLICATED = 20_000  # voxels, unless a replica is asked for
 POOR_MISFIT, POOR_SHARE = 1.2, 0.1  # of the residual to the noise and to the data; both must be passed
 UNSETTLED = 0.01  # the coefficients' relative change in the last iteration
 CLEAR_OF_NOISE = 1.5  # the first singular value over the threshold that noise sets
@@ -48,6 +53,7 @@ class Spice(Method):
         iterations: int = Field(30, ge=1, le=1000)
         joint: bool = True
         nuisance: bool = True
+        replica: bool | None = None
         lipid_label: int | None = Field(None, ge=0)
         low_ppm: float | None = None
         high_ppm: float | None = None
@@ -65,17 +71,15 @@ class Spice(Method):
         require_memory(needed, "SPICE", "Keep less with select.slice")
         if self.run.volume("b0") is None:
             self.run.warn("There is no field map, so B0 stays in the spectra and raises the rank. Give --b0.")
-        if first.water:
-            self.run.warn(
-                "SPICE takes only coil weights from a water reference, and corrects no eddy currents."
-            )
+        waters = [slab.water and water_fids(slab.water, shape, self._water_hz()) for slab in scan.slabs]
+        eddies = self._eddies(scan, waters)
         self.results: list[SpiceResult] = []
         self.removed: list[float] = []
-        images, noise = [], []
-        for slab, reference in zip(scan.slabs, references, strict=True):
-            image, axis = self._slab(slab, reference)
+        self.noise: list[np.ndarray] = []
+        images = []
+        for slab, reference, water, eddy in zip(scan.slabs, references, waters, eddies, strict=True):
+            image, axis = self._slab(slab, reference, water, eddy)
             images.append(image)
-            noise += [result.noise_sd for result in self.results[-len(slab.frames) :][:1]]
         kind = {"spice": "SPICE", "csi": "Conjugate-phase CSI", "epsi": "Conjugate-phase EPSI"}
         steps = ["Water and lipid removal"] * any(self.removed) + [kind[self.settings.output]]
         if len({image.shape for image in images}) > 1:
@@ -84,11 +88,13 @@ class Spice(Method):
             "Frequency correction by a field map"
         ] * self.acts("b0", scan)
         spectra = replace(
-            self.spectra(replace(scan, correct_eddy=False), scan.grid, stack_slabs(images, shape), steps),
+            self.spectra(
+                replace(scan, correct_eddy=all(eddies)), scan.grid, stack_slabs(images, shape), steps
+            ),
             dwell_s=axis.dwell_s,
             start_s=float(axis.start_s.min()),
             modelled=bool(self.results),
-            noise_sd=stack_maps(noise, shape) if noise else None,
+            noise_sd=stack_maps(self.noise, shape) if self.noise else None,
         )
         self.run.quality["spice_nuisance_share"] = round(max(self.removed, default=0.0), 4)
         check_mask_later(self.run, scan)
@@ -97,61 +103,95 @@ class Spice(Method):
             self.run.findings.append(SpiceModel(spectra, self.results[0]))
         return spectra
 
-    def _slab(self, slab: Slab, reference: KSpace) -> tuple[np.ndarray, KSpace]:
+    def _water_hz(self) -> float:
+        header = self.run.header
+        return header.to_hz(WATER_PPM) if header.nucleus == "1H" else 0.0
+
+    def _b0_hz(self, slab: Slab) -> np.ndarray:
+        field = self.run.volume("b0")
+        return field.on(slab.grid, extend=True).real.ravel() if field else np.zeros(slab.grid.size)
+
+    def _eddies(self, scan: Scan, waters: list[KSpace | None]) -> list[Eddy | None]:
+        """Each slab's eddy currents. All slabs are corrected or none is, so that the record holds for all."""
+        if scan.correct_eddy:
+            found = [
+                estimate_eddy(water, slab.grid.shape, self._b0_hz(slab)) if water else None
+                for slab, water in zip(scan.slabs, waters, strict=True)
+            ]
+            if all(found):
+                return found
+            reason = "is too weak or too short" if all(waters) else "gives no unfolded image"
+            self.run.constants["eddy_currents"] = f"not corrected here: the water reference {reason}"
+            self.run.warn(
+                f"Eddy currents were not corrected: the water reference {reason}. "
+                "SPICE needs unsuppressed CSI or EPSI, at any resolution."
+            )
+        elif scan.slabs[0].water and "eddy_currents" not in self.run.constants:
+            self.run.warn("Eddy currents were not corrected, as the chain has no ecc before spice.")
+        return [None] * len(waters)
+
+    def _slab(
+        self, slab: Slab, reference: KSpace, water: KSpace | None, eddy: Eddy | None
+    ) -> tuple[np.ndarray, KSpace]:
         """The images (frames, voxels, time), and data that have their time axis."""
         settings, grid, band = self.settings, slab.grid, self._band()
-        field, anatomy = self.run.volume("b0"), self.run.volume("anatomy")
-        b0_hz = field.on(grid, extend=True).real.ravel() if field else np.zeros(grid.size)
-        maps = slab.sens.on(grid).astype(np.complex64) if slab.sens else None
-        sens, subspace, images = maps, None, []
-        for frame in slab.frames:
-            training, sparse, lipid = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
-            fids = as_fids(training, band)
+        field = self.run.volume("b0")
+        b0_hz, varying = self._b0_hz(slab), eddy.varying if eddy else None
+        maps = sens = slab.sens.on(grid).astype(np.complex64) if slab.sens else None
+        if water:
+            maps = coil_maps(water, grid.shape, water=True) if maps is None else maps
+            if eddy:
+                maps, reference = phased_by(water, maps, grid.shape), eddy.without_mean(reference)
+        passes, images = None, []
+        for frame in map(eddy.without_mean, slab.frames) if eddy else slab.frames:
+            removal = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
+            fids = as_fids(removal.training, band)
             if maps is None:
                 if is_undersampled(fids.encodes):
                     raise InputError(
                         "The training data are undersampled, so they give no coil maps. Give --sens."
                     )
-                water = slab.water if slab.water and len(slab.water.k) > 1 and is_still(slab.water) else None
-                maps = coil_maps(water or fids, grid.shape, water=water is not None)
+                maps = coil_maps(fids, grid.shape, water=False)
             if settings.output != "spice":
-                fids = fids if settings.output == "csi" else as_fids(sparse, band)
-                images.append(conjugate_phase(fids, grid.shape, maps, b0_hz))
+                fids = fids if settings.output == "csi" else as_fids(removal.sparse, band)
+                images.append(conjugate_phase(fids, grid.shape, maps, b0_hz, varying))
                 continue
-            sd = max(self.readout_sd(training.dwell_s) or 0, fid_noise_sd(fids, band))
-            sd *= 1 if sparse is frame else REMOVAL_NOISE
-            if subspace is None:
-                unit = float(np.abs(fids.data).max()) or 1.0
-                subspace = estimate_subspace(
-                    replace(fids, data=fids.data / np.float32(unit)),
-                    grid.shape,
-                    b0_hz,
-                    sd / unit,
-                    band,
-                    settings.rank,
-                    self.run.progress,
-                    lipid,
+            passes = passes or self._passes(slab, reference, maps, varying)
+            self.results.append(passes.fit(removal, fids))
+            if not images:
+                self.noise.append(
+                    passes.noise_sd(self.results[-1], removal, replica=self._replicates(removal))
                 )
-            result = reconstruct(
-                training,
-                sparse,
-                grid.shape,
-                subspace,
-                maps,
-                b0_hz,
-                anatomy=anatomy.on(grid, extend=True).ravel() if anatomy else None,
-                penalty=settings.penalty,
-                strength=settings.strength,
-                iterations=settings.iterations,
-                joint=settings.joint and len(slab.frames) == 1,
-                sparse_sd=self.readout_sd(sparse.dwell_s),
-                training_sd=sd,
-                ignored=lipid,
-                progress=self.run.progress,
-            )
-            self.results.append(result)
-            images.append(result.image)
+            del removal  # whose copy of the data would else lie beside the image
+            images.append(self.results[-1].image)
         return (images[0][None] if len(images) == 1 else np.array(images)), fids
+
+    def _passes(self, slab: Slab, training: KSpace, maps: np.ndarray, varying: VaryingPhase | None) -> Passes:
+        settings, header, grid, band = self.settings, self.run.header, slab.grid, self._band()
+        anatomy = self.run.volume("anatomy")
+        edges = Edges(grid.shape, anatomy.on(grid, extend=True).ravel() if anatomy else None)
+        joint = settings.joint and len(slab.frames) == 1
+        damaged_hz, noise_hz = ((header.to_hz(a), header.to_hz(b)) for a, b in (DAMAGED_PPM, NOISE_PPM))
+        usual = header.nucleus == "1H" and band and band[0] <= noise_hz[0] and band[1] >= noise_hz[1]
+        return Passes(
+            Setting(grid.shape, maps, self._b0_hz(slab), varying, edges),
+            Options(settings.penalty, settings.strength, settings.iterations, joint),
+            Bands(band, damaged_hz, noise_hz if usual else None),
+            settings.rank,
+            self.readout_sd(training.dwell_s),
+            self.readout_sd(slab.frames[0].dwell_s),
+            self.run.progress,
+        )
+
+    def _replicates(self, removal: Removal) -> bool:
+        wanted = self.settings.replica
+        wanted = removal.lipid_support.size <= MOST_REPLICATED if wanted is None else wanted
+        if removal.remover and not wanted and not self.noise:
+            self.run.warn(
+                "The noise map lacks what the removal of water and lipid adds, so a fit's bounds may be "
+                "about half of what they should be. spice.replica=true includes it, in twice the time."
+            )
+        return wanted
 
     def _band(self) -> Band | None:
         header, ends = self.run.header, (self.settings.low_ppm, self.settings.high_ppm)
@@ -168,11 +208,11 @@ class Spice(Method):
 
     def _cleaned(
         self, slab: Slab, training: KSpace, sparse: KSpace, b0_hz: np.ndarray | None, sens: np.ndarray | None
-    ) -> tuple[KSpace, KSpace, np.ndarray | None]:
-        """Both scans without water and lipid, and where the lipid was, unless it was all over."""
+    ) -> Removal:
+        """Both scans without water and lipid."""
         header = self.run.header
         if not self.settings.nuisance or header.nucleus != "1H":
-            return training, sparse, None
+            return Removal.of_nothing(training, sparse, slab.grid.size)
         labels, lipid = None, []
         if mask := self.run.volume("mask"):
             lipid, values = (
@@ -197,11 +237,7 @@ class Spice(Method):
             progress=lambda what: self.run.progress(what, 0, 1),
         )
         self.removed.append(float(np.max(removal.removed_share)))
-        where, everything = removal.lipid_support, removal.lipid_support | removal.water_support
-        local = where.mean() < 0.5 and (
-            not removal.water_support.any() or where.sum() < 0.7 * everything.sum()
-        )
-        return removal.training, removal.sparse, where if local else None
+        return removal
 
 
 def _training(slab: Slab) -> KSpace:

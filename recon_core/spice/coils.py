@@ -8,6 +8,7 @@ from recon_core.fourier.voxels import within
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.eddy import phasor
+from recon_core.subspace.time import VaryingPhase, phase_factors
 
 WEIGHT_POINTS = 96
 
@@ -31,10 +32,13 @@ def coil_maps(fids: KSpace, shape: Shape, *, water: bool) -> np.ndarray:
     return starting_real(vectors, start) if water else in_phase(vectors, start.reshape(1, *shape, -1))
 
 
-def conjugate_phase(fids: KSpace, shape: Shape, maps: np.ndarray, b0_hz: np.ndarray) -> np.ndarray:
+def conjugate_phase(
+    fids: KSpace, shape: Shape, maps: np.ndarray, b0_hz: np.ndarray, varying: VaryingPhase | None = None
+) -> np.ndarray:
     """The zero-filled, combined image (voxels, time) with each voxel's field rewound."""
     power = np.sum(np.abs(maps) ** 2, axis=1, keepdims=True)
     weights = np.divide(maps, power, out=np.zeros_like(maps), where=power > 1e-4 * power.max())
     image = Fourier(shape, shape).combined(within(fids, shape), weights)
-    image *= phasor(np.outer((-2 * np.pi * b0_hz).astype(np.float32), fids.times.astype(np.float32)))
+    places, courses = phase_factors(b0_hz, varying, fids.times)
+    image *= phasor(-places.astype(np.float32) @ courses.astype(np.float32))
     return image

@@ -3,10 +3,11 @@
 import numpy as np
 
 from recon_core.errors import InputError
+from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.noise import Band, fid_noise_sd
 
-__all__ = ["Band", "as_fids", "band_kernel", "fid_noise_sd", "is_still", "sample_times"]
+__all__ = ["Band", "as_fids", "band_kernel", "fid_noise_sd", "is_still", "resized", "sample_times"]
 MOST_TIMES = 4096  # of one point of k-space
 K_STEPS = 500  # in a cycle per FOV: samples whose k round to the same step are one point
 
@@ -19,6 +20,15 @@ def sample_times(kspace: KSpace) -> np.ndarray:
 def is_still(kspace: KSpace) -> bool:
     """Whether these are plain phase-encoded FIDs."""
     return not kspace.moves and bool(np.ptp(kspace.start_s) <= 1e-3 * kspace.dwell_s)
+
+
+def resized(maps: np.ndarray, shape: Shape, other: Shape) -> np.ndarray:
+    """Real maps (voxels, ...) on another grid of the same FOV, by linear interpolation."""
+    from scipy.ndimage import zoom
+
+    factors = (*np.divide(other, shape), 1)
+    cube = zoom(maps.reshape(*shape, -1), factors, order=1, mode="nearest", grid_mode=True)
+    return cube.reshape(-1, *maps.shape[1:])
 
 
 def band_kernel(lag_s: np.ndarray, band_hz: Band) -> np.ndarray:

@@ -12,23 +12,29 @@ from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.eddy import phasor
 from recon_core.spice.coils import leading_channels
-from recon_core.spice.samples import Band, band_kernel
+from recon_core.spice.samples import Band, band_kernel, resized
+from recon_core.subspace.time import VaryingPhase, phase_factors
 
-ITERATIONS = 40
+FOLLOWED = 20  # singular vectors, during the iterations
 MOST_RANK = 16  # that is chosen without being asked for
 MOST_ROWS = 40_000  # voxels times virtual channels, which bounds the work of each iteration
+DAMAGE = 0.01  # the share of its energy in the damaged band, above which a signal has no say
 FLOOR = 2e-3  # of the largest singular value: below it lie errors of the model, whatever the noise
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """Orthonormal `functions` (rank, times), all singular values, and the level that noise reaches."""
+    """Orthonormal `functions` (rank, times), all singular values, and the level that noise reaches.
+
+    `noise` over a function's singular value is the SD of that function's samples.
+    """
 
     functions: np.ndarray
     times_s: np.ndarray
     centre_hz: float
     singular_values: np.ndarray
     threshold: float
+    noise: float
 
     def covers(self, times_s: np.ndarray) -> np.ndarray:
         step = self.times_s[1] - self.times_s[0]
@@ -41,14 +47,10 @@ class Subspace:
         return values * np.exp(2j * np.pi * self.centre_hz * times_s) * self.covers(times_s)
 
 
-def _coarse_field(b0_hz: np.ndarray, shape: Shape, k: np.ndarray) -> tuple[np.ndarray, Shape]:
-    """The field on a grid with twice the training data's resolution, or the map's if that is lower."""
-    from scipy.ndimage import zoom
-
+def _coarse_grid(shape: Shape, k: np.ndarray) -> Shape:
+    """With twice the training data's resolution, or the scan's if that is lower."""
     extent = np.ceil(np.ptp(k, axis=0) + 1)
-    coarse = as_shape(np.where(np.array(shape) > 1, np.clip(shape, extent, 2 * extent), 1))
-    field = zoom(b0_hz.reshape(shape), np.divide(coarse, shape), order=1, mode="nearest", grid_mode=True)
-    return field.ravel(), coarse
+    return as_shape(np.where(np.array(shape) > 1, np.clip(shape, extent, 2 * extent), 1))
 
 
 def _band_basis(times_s: np.ndarray, band_hz: Band | None) -> np.ndarray:
@@ -67,6 +69,31 @@ def _singular(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(np.maximum(energies[::-1], 0)), vectors[:, ::-1].astype(np.complex64)
 
 
+def _outside(band: np.ndarray, times_s: np.ndarray, part_hz: Band | None) -> np.ndarray:
+    """Orthonormal columns that mix the rows of `band` into signals with next to nothing in `part_hz`."""
+    if part_hz is None:
+        return np.eye(len(band), dtype=np.complex64)
+    energies, vectors = np.linalg.eigh(
+        band @ band_kernel(times_s - times_s[:, None], part_hz) @ band.conj().T
+    )
+    outside = energies < DAMAGE * energies[-1]
+    return (vectors[:, outside] if outside.any() else vectors).astype(np.complex64)
+
+
+def _power_step(rows: np.ndarray, followed: np.ndarray, band: np.ndarray) -> np.ndarray:
+    """Orthonormal rows in the band, nearer the leading vectors. These change slowly, so it saves an SVD."""
+    images = rows @ followed.conj().T
+    images = images @ _singular(images)[1]
+    return np.linalg.qr((images.conj().T @ rows @ band.conj().T).T)[0].T @ band
+
+
+def _largest_gain(normal: Callable[[np.ndarray], np.ndarray], size: int) -> float:
+    probe = np.random.default_rng(0).normal(size=(size, 1)).astype(np.complex64)
+    for _ in range(12):
+        probe = normal(probe / np.linalg.norm(probe))
+    return float(np.linalg.norm(probe))
+
+
 def estimate_subspace(
     fids: KSpace,
     shape: Shape,
@@ -76,57 +103,71 @@ def estimate_subspace(
     rank: int | None,
     progress: Callable[[str, int, int], None],
     ignored: np.ndarray | None = None,
+    varying: VaryingPhase | None = None,
+    iterations: int = 25,
+    damaged_hz: Band | None = None,
 ) -> Subspace:
     """Solve Eq. 5 by accelerated singular-value thresholding, with λ at the largest singular value of noise.
 
     `fids` are phase-encoded, with noise `sd` in one readout, and `b0_hz` is (voxels,). Channels share the
     subspace, so the strongest virtual ones are further rows of the Casorati matrix and no coil map is needed.
     The `ignored` voxels, which hold what is left of lipid, are reconstructed but have no say in the subspace.
+    Nor has the band `damaged_hz`: there each function gets what goes with its pattern in space.
     """
-    field, coarse = _coarse_field(b0_hz, shape, fids.encodes)
+    coarse, (field, courses) = _coarse_grid(shape, fids.encodes), phase_factors(b0_hz, varying, fids.times)
+    field = resized(field, shape, coarse)
     mixing = leading_channels(fids.data.mT, 0.97, int(np.clip(MOST_ROWS // len(field), 1, 6)))
     root = np.sqrt(fids.repeats / fids.repeats.max()).astype(np.float32)[:, None]
     data = (mixing @ fids.data).transpose(1, 0, 2) * root
     band, encoding = _band_basis(fids.times, band_hz), GridEncoding(fids.encodes, coarse)
     if rank is not None and rank > (most := min(len(band), data.shape[0] * data.shape[1])):
         raise InputError(f"The training data hold at most {most} functions. Lower spice.rank.")
-    turn = phasor(2 * np.pi * np.outer(field, fids.times))
+    turn = phasor(field @ courses)
     back, unturn = band.conj().T, turn.conj()
 
     def spread(samples: np.ndarray) -> np.ndarray:
         return encoding.adjoint(samples * root)
 
-    probe, gain = np.random.default_rng(0).normal(size=(len(field), 1)).astype(np.complex64), 1.0
-    for _ in range(12):
-        probe = spread(encoding.forward(probe / np.linalg.norm(probe)) * root)
-        gain = float(np.linalg.norm(probe))
+    gain = _largest_gain(lambda x: spread(encoding.forward(x) * root), len(field))
 
-    def descend(x: np.ndarray) -> np.ndarray:
-        steps = [
-            spread(own - encoding.forward((image @ band) * turn) * root) * unturn @ back
-            for own, image in zip(data, x, strict=True)
-        ]
-        return x + np.array(steps) / np.float32(gain)
+    def descend(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """A gradient step from the images `left` (rows, n) times `right` (n, time)."""
+        images = (left @ right).reshape(len(data), len(field), -1)
+        for own, image in zip(data, images, strict=True):
+            step = spread((own - encoding.forward(image * turn) * root) / np.float32(gain))
+            image += np.multiply(step, unturn, out=step)
+        return images.reshape(len(left), -1)
 
     edge = np.sqrt(data.shape[0] * data.shape[1]) + np.sqrt(len(band))
-    threshold = sd / np.sqrt(fids.repeats.max()) * edge * np.sqrt(len(field)) / gain
-    x = ahead = np.zeros((len(data), len(field), len(band)), np.complex64)
-    iterations = ITERATIONS if np.ptp(field) > 0 else 1
+    noise = float(sd / np.sqrt(fids.repeats.max()) * np.sqrt(len(field)) / gain)
+    threshold = noise * edge
+    left, right = np.zeros((len(data) * len(field), 0), np.complex64), band[:0]
+    rows = descend(left, right)
+    values, vectors = _singular(rows @ back)
+    threshold = max(threshold, FLOOR * values[0])
+    followed = vectors[:, : max(FOLLOWED, rank or 0)].conj().T @ band
+    iterations = iterations if np.ptp(field, axis=0).any() else 0
     for iteration in range(iterations):
-        rows = descend(ahead).reshape(-1, len(band))
-        values, vectors = _singular(rows)
-        threshold = max(threshold, FLOOR * values[0])
-        level = max(threshold, 0.2 * values[0] * 0.8**iteration)  # a falling threshold converges sooner
-        kept = vectors[:, values > level]
-        shrink = (1 - level / values[values > level]).astype(np.float32)
-        new = ((rows @ kept * shrink) @ kept.conj().T).reshape(x.shape)
-        x, ahead = new, new + np.float32(iteration / (iteration + 3)) * (new - x)
+        followed = _power_step(rows, followed, band)
+        images = rows @ followed.conj().T
+        sizes, turned = _singular(images)
+        threshold = max(threshold, FLOOR * sizes[0])
+        level = max(threshold, 0.2 * sizes[0] * 0.8**iteration)  # a falling threshold converges sooner
+        kept = turned[:, sizes > level]
+        new = images @ kept * (1 - level / sizes[sizes > level]).astype(np.float32), kept.conj().T @ followed
+        speed = np.float32(iteration / (iteration + 3))
+        rows = descend(np.hstack([(1 + speed) * new[0], -speed * left]), np.vstack([new[1], right]))
+        left, right = new
         progress("Estimating the subspace", iteration + 1, iterations)
+    rows = rows @ back
     if ignored is not None and ignored.any():
-        heard = np.tile(_coarse_field(ignored.astype(float), shape, fids.encodes)[0] < 0.1, len(data))
-        values, vectors = _singular(rows[heard])
+        heard = np.tile(resized(ignored.astype(float), shape, coarse) < 0.1, len(data))
+        rows = rows[heard]
+    intact = _outside(band, fids.times, damaged_hz)
+    values, vectors = _singular(rows @ intact)
     if not values[0] > 0:
         raise InputError("The training data hold no signal in the band. Check --reference and spice.low_ppm.")
     rank = rank or int(np.clip(np.sum(values > 1.05 * threshold), 1, MOST_RANK))
-    functions = vectors[:, :rank].conj().T @ band
-    return Subspace(functions, fids.times, sum(band_hz or (0,)) / 2, values, float(threshold))
+    patterns = rows @ (intact @ vectors[:, :rank])
+    functions = np.linalg.qr((patterns.conj().T @ rows).T)[0].T @ band
+    return Subspace(functions, fids.times, sum(band_hz or (0,)) / 2, values, float(threshold), noise)

@@ -13,7 +13,7 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.parallel import cores, in_threads, serial_blas
 from recon_core.subspace.space import Transform, locate
-from recon_core.subspace.time import expansion
+from recon_core.subspace.time import VaryingPhase, expansion
 
 WORK_BYTES = 2**25  # A thread takes as many channels at once as fit in this, and at least one.
 
@@ -83,7 +83,7 @@ class SubspaceOperator:
 
     `k` (shots, 1 or samples, 3) is in cycles per FOV and `times_s` is (shots, samples). Voxels are the whole
     grid `shape` in C order. Without `sens` (voxels, channels), U may have a last axis of independent
-    channels. `basis` maps n times to (rank, n).
+    channels. `basis` maps n times to (rank, n). `varying` adds its phase to that of B0.
 
     `weights` (shots, samples) are W. They enter `normal` and the diagonals only, so the right-hand side of
     the normal equations is `adjoint(weights[:, None] * data)`.
@@ -103,6 +103,7 @@ class SubspaceOperator:
         weights: np.ndarray | None = None,
         *,
         tolerance: float = 1e-4,
+        varying: VaryingPhase | None = None,
     ) -> None:
         if np.ndim(times_s) != 2 or len(shape) != 3 or min(shape) < 1 or not 0 < tolerance < 1:
             raise InputError("Give times as (shots, samples), a grid of three sizes and a tolerance below 1.")
@@ -123,9 +124,9 @@ class SubspaceOperator:
         self.rank = len(values)
         values = _checked("the temporal basis", values, (self.rank, len(distinct))).astype(complex)
         with serial_blas():
-            self._time = expansion(values, distinct, b0_hz.astype(float), tolerance)
+            self._time = expansion(values, distinct, b0_hz.astype(float), tolerance, varying)
         weight_at = np.bincount(times, None if weights is None else weights.ravel())
-        self._gram = values.conj() * weight_at @ values.T
+        self.gram = values.conj() * weight_at @ values.T
         self._space, rows, phase, ramp = locate(k, self.shape, tolerance)
         self._phase = np.broadcast_to(phase, size).ravel()
         self._sens = (sens * ramp[:, None]).astype(np.complex64)
@@ -149,7 +150,7 @@ class SubspaceOperator:
                 kernels.append(_Kernel(group.rows, factor, own.astype(np.float32)))
                 labels[group.rows] = len(self._groups) + group.rows
         self._kernels, self._slab, self._slabs, self._gain = kernels, self._space, [np.arange(self.voxels)], 1
-        if self._space.angles is None:
+        if self._space.angles is None and not self._space.steps:
             cube = labels.reshape(self.shape)
             axes = tuple(axis for axis in range(3) if np.diff(cube, axis=axis).any())
             self._gain = self.voxels // int(np.prod([self.shape[axis] for axis in axes]))
@@ -216,10 +217,10 @@ class SubspaceOperator:
             if trip.result is not None and part is not None:
                 trip.result[slab, :, 0] += part
 
-    def forward(self, coefficients: np.ndarray) -> np.ndarray:
-        """A U: (voxels, rank[, channels]) to (shots, channels, samples)."""
+    def forward(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """A U: (voxels, rank[, channels]) to (shots, channels, samples), in `out` if there is one."""
         columns, channels = self._columns(coefficients)
-        data = np.empty((self.shots, channels, self.samples), np.complex64)
+        data = np.empty((self.shots, channels, self.samples), np.complex64) if out is None else out
 
         def sample(values: np.ndarray, batch: slice) -> None:
             for group in self._groups:
@@ -264,11 +265,11 @@ class SubspaceOperator:
 
     def diagonal(self) -> np.ndarray:
         """The diagonal of Aᴴ W A, (voxels, rank)."""
-        return np.outer(self._power, self._gram.diagonal().real).astype(np.float32)
+        return np.outer(self._power, self.gram.diagonal().real).astype(np.float32)
 
     def block_diagonal(self) -> np.ndarray:
         """Each voxel's own block of Aᴴ W A, (voxels, rank, rank), in which B0 cancels.
 
         It is the whole normal operator when every point of the lattice is sampled at the same times.
         """
-        return self._power[:, None, None] * self._gram.astype(np.complex64)
+        return self._power[:, None, None] * self.gram.astype(np.complex64)

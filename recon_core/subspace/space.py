@@ -12,6 +12,7 @@ from recon_core.spectral.eddy import phasor
 class Transform:
     """An FFT along `axes`, or with `angles` (points, 3) a non-uniform one. Arrays are (rows, columns).
 
+    With `steps`, it goes only to those whole k of each axis, by matrices.
     Both directions may overwrite their argument.
     """
 
@@ -19,22 +20,39 @@ class Transform:
     axes: tuple[int, ...]
     angles: np.ndarray | None = None
     tolerance: float = 0.0
+    steps: tuple[np.ndarray, ...] = ()
 
     @property
     def points(self) -> int:
+        if self.steps:
+            return int(np.prod([len(own) for own in self.steps]))
         return int(np.prod(self.shape)) if self.angles is None else len(self.angles)
 
     def forward(self, images: np.ndarray) -> np.ndarray:
         if self.angles is not None:
             return self._non_uniform(images, self.angles, adjoint=False)
+        if self.steps:
+            return self._pruned(images, adjoint=False)
         cube = images.reshape(*self.shape, -1)
         return scipy.fft.fftn(cube, axes=self.axes, overwrite_x=True).reshape(images.shape)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         if self.angles is not None:
             return self._non_uniform(values, self.angles, adjoint=True)
+        if self.steps:
+            return self._pruned(values, adjoint=True)
         cube = values.reshape(*self.shape, -1)
         return scipy.fft.ifftn(cube, axes=self.axes, norm="forward", overwrite_x=True).reshape(values.shape)
+
+    def _pruned(self, array: np.ndarray, adjoint: bool) -> np.ndarray:
+        """The largest array meets the first axis, for which the product is one of two plain matrices."""
+        columns, sizes = array.shape[1], [len(own) for own in self.steps]
+        for number in range(len(sizes))[:: -1 if adjoint else 1]:
+            n = self.shape[self.axes[number]]
+            matrix = _phase(-np.outer(self.steps[number], np.arange(n)) / n)
+            matrix = matrix.conj().T if adjoint else matrix
+            array = matrix @ array.reshape(int(np.prod(sizes[:number])), matrix.shape[1], -1)
+        return array.reshape(-1, columns)
 
     def _non_uniform(self, array: np.ndarray, angles: np.ndarray, adjoint: bool) -> np.ndarray:
         import finufft
@@ -68,13 +86,26 @@ def locate(
         turns += whole * ((n - 1) / (2 * n))
         ramp -= offset[axis] * (np.indices(shape)[axis] - (n - 1) / 2) / n
     else:
-        return Transform(shape, axes), rows, _phase(turns), _phase(ramp.ravel())
+        return *_on_lattice(shape, axes, rows), _phase(turns), _phase(ramp.ravel())
     sizes = np.array(shape)
     points, rows = np.unique(k.reshape(-1, 3) * (sizes > 1), axis=0, return_inverse=True)
     angles = 2 * np.pi * ((points / sizes + 0.5) % 1 - 0.5)
     turns = k @ (((sizes - 1) / 2 - sizes // 2) / sizes)
     transform = Transform(shape, axes, angles, tolerance / 4)
     return transform, rows.reshape(k.shape[:2]), _phase(turns), np.ones(ramp.size, np.complex64)
+
+
+def _on_lattice(
+    shape: tuple[int, ...], axes: tuple[int, ...], rows: np.ndarray
+) -> tuple[Transform, np.ndarray]:
+    """An FFT, unless the `rows` of its output lie in a small block, as training data do."""
+    sizes = [shape[axis] for axis in axes]
+    seen = (np.bincount(rows.ravel(), minlength=int(np.prod(shape))) > 0).reshape(sizes)
+    steps = tuple(np.unique(along) for along in np.nonzero(seen)) if len(axes) > 1 else ()
+    if sum(2 * len(own) <= n for own, n in zip(steps, sizes, strict=False)) < 2:
+        return Transform(shape, axes), rows
+    block = np.arange(seen.size).reshape(sizes)[np.ix_(*steps)].ravel()
+    return Transform(shape, axes, steps=steps), np.searchsorted(block, rows)
 
 
 def _phase(turns: np.ndarray) -> np.ndarray:

@@ -7,9 +7,31 @@ from numpy.polynomial import chebyshev
 
 from recon_core.errors import InputError
 from recon_core.parallel import chunks
+from recon_core.spectral.eddy import phasor, resample_phase
 
 MOST_CYCLES = 250  # The spread of B0 times the spread of sample times.
 CHUNK = 4096  # Voxels or times at once, which bounds the array of their products.
+EXAMPLES = 192  # voxels from which the terms of a varying phase are found
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingPhase:
+    """Radians that the signal gains beside B0: `maps` (voxels, n) times `courses` (n, times) at `times_s`."""
+
+    maps: np.ndarray
+    courses: np.ndarray
+    times_s: np.ndarray
+
+
+def phase_factors(
+    b0_hz: np.ndarray, varying: VaryingPhase | None, times_s: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(voxels, n) and (n, times), whose product is the whole phase in radians."""
+    maps, courses = b0_hz[:, None], 2 * np.pi * times_s[None]
+    if varying is not None:
+        maps = np.hstack([maps, varying.maps])
+        courses = np.vstack([courses, resample_phase(varying.courses, varying.times_s, times_s)])
+    return maps, courses
 
 
 @dataclass(frozen=True)
@@ -47,13 +69,7 @@ def _leading(gram: np.ndarray, lost: float) -> np.ndarray:
 def _field_terms(b0_hz: np.ndarray, times_s: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """a (voxels, terms) and τ (terms, times) with exp(2πi b0 t) ≈ a τ, from Chebyshev nodes in b0."""
     centre_hz, half_hz = (b0_hz.max() + b0_hz.min()) / 2, np.ptp(b0_hz) / 2
-    middle_s, cycles = (times_s.max() + times_s.min()) / 2, 2 * half_hz * np.ptp(times_s)
-    if cycles > MOST_CYCLES:
-        raise InputError(
-            f"B0 spans {2 * half_hz:.0f} Hz over {np.ptp(times_s):.3g} s, past the limit of {MOST_CYCLES} "
-            "cycles. Check that the map is in Hz, and mask its outliers."
-        )
-    angle = np.pi * cycles / 2
+    middle_s, angle = (times_s.max() + times_s.min()) / 2, np.pi * half_hz * np.ptp(times_s)
     nodes = chebyshev.chebpts1(int(angle + 6 * angle ** (1 / 3)) + 4)
     waves = np.exp(2j * np.pi * np.outer(centre_hz + half_hz * nodes, times_s - middle_s))
     vectors = _leading(waves @ waves.conj().T, tolerance**2 * waves.size)
@@ -63,9 +79,41 @@ def _field_terms(b0_hz: np.ndarray, times_s: np.ndarray, tolerance: float) -> tu
     return field * len(nodes) ** 0.5, vectors.conj().T @ waves / len(nodes) ** 0.5
 
 
-def expansion(basis: np.ndarray, times_s: np.ndarray, b0_hz: np.ndarray, tolerance: float) -> Expansion:
+def _phase_terms(maps: np.ndarray, courses: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """a and τ likewise for exp(i maps courses), from the voxels whose phases differ most."""
+    places = (maps @ np.linalg.qr(courses.T - courses.mean(axis=1)).R.T).astype(np.float32)
+    cycles = np.ptp(maps @ (courses[:, -1] - courses[:, 0])) / (2 * np.pi)
+    chosen, away = [], np.full(len(maps), np.inf)
+    for _ in range(min(EXAMPLES + int(4 * cycles), len(maps))):
+        chosen.append(int(away.argmax()))
+        steps = places - places[chosen[-1]]
+        away = np.minimum(away, np.einsum("vn,vn->v", steps, steps))
+    waves = np.exp(1j * maps[chosen] @ courses)
+    terms = _leading(waves @ waves.conj().T, tolerance**2 * waves.size).conj().T @ waves / len(chosen) ** 0.5
+    # The terms change fastest at the ends, so Chebyshev's points keep the fit well conditioned.
+    seen = np.unique(np.rint((chebyshev.chebpts2(8 * len(terms)) + 1) / 2 * (waves.shape[1] - 1)).astype(int))
+    fit = np.linalg.pinv(terms[:, seen])
+    field = [phasor(maps[part] @ courses[:, seen]) @ fit for part in chunks(len(maps), CHUNK)]
+    return np.concatenate(field), terms
+
+
+def expansion(
+    basis: np.ndarray,
+    times_s: np.ndarray,
+    b0_hz: np.ndarray,
+    tolerance: float,
+    varying: VaryingPhase | None = None,
+) -> Expansion:
     """Compress `basis` (rank, times) under every B0 in the map's range, to a relative RMS `tolerance`."""
-    field, terms = _field_terms(b0_hz, times_s, tolerance / 3)
+    if np.ptp(b0_hz) * np.ptp(times_s) > MOST_CYCLES:
+        raise InputError(
+            f"B0 spans {np.ptp(b0_hz):.0f} Hz over {np.ptp(times_s):.3g} s, past the limit of {MOST_CYCLES} "
+            "cycles. Check that the map is in Hz, and mask its outliers."
+        )
+    if varying is None:
+        field, terms = _field_terms(b0_hz, times_s, tolerance / 3)
+    else:
+        field, terms = _phase_terms(*phase_factors(b0_hz, varying, times_s), tolerance / 3)
     norms = np.linalg.norm(basis, axis=1)
     unit = basis / np.where(norms > 0, norms, 1)[:, None]
 

@@ -37,5 +37,5 @@ def panels(found: SpiceModel) -> list[Panel]:
         Plot("Convergence", steps, "Iteration", "Relative change", log_y=True),
     ]
     if spectra.noise_sd is not None:
-        parts.append(Picture("Propagated noise SD", spectra.noise_sd, spectra.grid))
+        parts.append(Picture("Propagated noise SD, early in the FID", spectra.noise_sd, spectra.grid))
     return [Panel("SPICE model", CAVEAT, parts)]

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
-from scipy.interpolate import CubicSpline
 
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
@@ -47,6 +46,14 @@ def _values(scan: KSpace, samples: np.ndarray) -> np.ndarray:
     """(points, times, channels)."""
     shot, n = np.divmod(samples, scan.points)
     return scan.data[shot, :, n].astype(complex)
+
+
+def _at(table: np.ndarray, knots_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """The rows of `table` at other times, by a cubic through the four nearest of the even knots."""
+    place = (times_s - knots_s[0]) / (knots_s[1] - knots_s[0])
+    first = np.clip(place.astype(int) - 1, 0, len(knots_s) - 4)
+    weights = np.vander(place - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+    return np.einsum("tn,tnr->tr", weights, table[first[:, None] + np.arange(4)])
 
 
 def gather(scan: KSpace, name: str, readout_sd: float | None) -> Points:
@@ -108,7 +115,7 @@ def split(
 
     `shield` scales the metabolites' variance, at all points or at each.
     """
-    spline = CubicSpline(knots_s, np.hstack(list(bases.values())))
+    table = np.hstack(list(bases.values()))
     edges = np.cumsum([0, *(basis.shape[1] for basis in bases.values())])
     columns = {name: np.arange(edges[n], edges[n + 1]) for n, name in enumerate(bases)}
     steps = np.ceil(np.log(np.maximum(points.energy / points.noise - 1, 0.1)) / np.log(LEVEL))
@@ -119,7 +126,7 @@ def split(
 
     def solve(group: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
         members, times_s, samples = group
-        whole = spline(times_s)
+        whole = _at(table, knots_s, times_s)
         wide = len(whole) < edges[-1]
         for step, gain in np.unique(kinds[members], axis=0):
             own = (kinds[members] == (step, gain)).all(axis=1)
@@ -148,11 +155,11 @@ def split(
 
 
 def subtract(
-    points: Points, knots_s: np.ndarray, bases: list[np.ndarray], found: list[np.ndarray]
-) -> np.ndarray:
-    """The scan's data less Σ basis(t) x."""
-    spline, data = CubicSpline(knots_s, np.hstack(bases)), points.scan.data.copy()
+    data: np.ndarray, points: Points, knots_s: np.ndarray, bases: list[np.ndarray], found: list[np.ndarray]
+) -> None:
+    """Take Σ basis(t) x from `data`, which are ordered like the scan's."""
+    table = np.hstack(bases)
     for members, times_s, samples in points.groups:
         shot, n = np.divmod(samples, points.scan.points)
-        data[shot, :, n] -= spline(times_s) @ np.concatenate([x[members] for x in found], axis=1)
-    return data
+        basis = _at(table, knots_s, times_s).astype(np.complex64)
+        data[shot, :, n] -= basis @ np.concatenate([x[members] for x in found], axis=1)

@@ -5,18 +5,25 @@ for each point of k-space. Metabolites are fitted too, which protects them, and 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.spice.nuisance.bases import NUISANCE, generic_bases, learn
-from recon_core.spice.nuisance.points import gather, split, subtract
-from recon_core.spice.nuisance.space import central_points, confine, lipid_prior, power_map, strong
+from recon_core.spice.nuisance.points import Points, gather, split, subtract
+from recon_core.spice.nuisance.space import central_points, confine, lipid_prior, power_map, ridge, strong
 
+Shields = tuple[float, ...]
 KNOT_CYCLES = 0.03  # cycles of the fastest line between the knots of a basis
-SHIELD = (10.0, 2.0, 0.4, 0.1)  # on the metabolites' variance, whose share falls away from k = 0
+SHIELD = (10.0, 10.0, 3.0, 1.0)  # on the metabolites' variance, whose share falls away from k = 0
+REST_SHIELD = (
+    10.0,
+    30.0,
+    100.0,
+    100.0,
+)  # on that of what an estimate leaves of them, which is mostly fine detail
 SHIELD_EDGES = (2.5, 5.0, 10.0)  # cycles per FOV
 CLEAR_PPM = (2.9, 3.8)
 REMOVAL_MISFIT = 1e-4  # the share of the metabolites' energy that their basis may miss when subtracting
@@ -25,13 +32,121 @@ UNMAPPED_HZ = 20.0  # the range of B0 each way without a map
 
 @dataclass(frozen=True, eq=False)
 class Removal:
-    """Cleaned data, supports (voxels,), and the share of D2's energy removed."""
+    """Cleaned data, supports (voxels,), and the share of D2's energy removed.
+
+    `remover` can repeat it, and is None if there was nothing to remove.
+    """
 
     training: KSpace
     sparse: KSpace
     water_support: np.ndarray
     lipid_support: np.ndarray
     removed_share: float
+    remover: "Remover | None" = None
+
+    @classmethod
+    def of_nothing(cls, training: KSpace, sparse: KSpace, voxels: int) -> "Removal":
+        return cls(training, sparse, np.zeros(voxels, bool), np.zeros(voxels, bool), 0.0)
+
+    @property
+    def scalp(self) -> np.ndarray | None:
+        """Where the lipid was, unless it was all over."""
+        where, everything = self.lipid_support, self.lipid_support | self.water_support
+        local = where.mean() < 0.5 and (not self.water_support.any() or where.sum() < 0.7 * everything.sum())
+        return where if local else None
+
+
+@dataclass(frozen=True, eq=False)
+class Remover:
+    """The raw scans, and what all removals from them share.
+
+    `places` and `levels` are kept once found. They act through thresholds, so a copy with slightly other
+    data would else differ by more than its data do.
+    """
+
+    training: KSpace
+    sparse: KSpace
+    shape: tuple[int, ...]
+    knots_s: np.ndarray
+    generic: dict[str, np.ndarray]
+    clear_hz: np.ndarray
+    labels: np.ndarray | None
+    lipid_labels: Sequence[int]
+    shading: np.ndarray
+    readout_sd: float | None
+    tell: Callable[[str], object]
+    places: dict[str, np.ndarray] = field(default_factory=dict)
+    levels: dict[tuple[str, Shields], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    def first(self) -> Removal:
+        return self._found_in(self.training, self.sparse, SHIELD)
+
+    def again(self, *known: np.ndarray) -> Removal:
+        """Water and lipid are found in what the metabolites leave, so little of these goes with them.
+
+        `known` are estimates of the metabolites' samples in D1 and in D2, and are overwritten.
+        """
+        training, sparse = (
+            replace(scan, data=np.subtract(scan.data, own, out=own))
+            for scan, own in zip((self.training, self.sparse), known, strict=True)
+        )
+        return self._found_in(training, sparse, REST_SHIELD)
+
+    def only_lipid(self) -> np.ndarray:
+        """The voxels that hold no metabolites. A support from the data alone is blurred into the brain."""
+        if "lipid" not in self.places:
+            return np.zeros(len(self.shading), bool)
+        named = np.isin(self.labels, self.lipid_labels) if self.labels is not None else False
+        return self.places["lipid"] & (named | ridge(self.places["variance"], self.shape))
+
+    def _points(self, scan: KSpace, title: str, sd: float | None, shields: Shields) -> Points:
+        points = gather(scan, title, sd)
+        energy, noise = self.levels.setdefault((title, shields), (points.energy, points.noise))
+        return replace(points, energy=energy, noise=noise)
+
+    def _locate(self, name: str, points: Points, coefficients: np.ndarray, basis: np.ndarray) -> None:
+        power = power_map(points.k, coefficients, basis, self.shape)
+        if name == "lipid":
+            self.places[name], self.places["variance"] = lipid_prior(
+                power, self.shape, self.labels, self.lipid_labels
+            )
+        else:
+            self.places[name] = strong(power / self.shading)
+
+    def _found_in(self, training: KSpace, sparse: KSpace, shields: Shields) -> Removal:
+        """The scans less the water and lipid of these data. Data other than the scans are overwritten."""
+        self.tell("Learning the subspaces of water and lipid")
+        first, knots_s = self._points(training, "training", None, shields), self.knots_s
+        bases = learn(first, knots_s, self.generic, self.clear_hz)
+        if not (present := [name for name in NUISANCE if name in bases]):
+            return Removal.of_nothing(self.training, self.sparse, len(self.shading))
+        cleaned, own = [], float(np.linalg.norm(bases["metabolites"]) ** 2 / len(knots_s))
+        for title, scan, points in (
+            ("sparse", self.sparse, self._points(sparse, "sparse", self.readout_sd, shields)),
+            ("training", self.training, first),
+        ):
+            self.tell(f"Removing {' and '.join(present)} from the {title} data")
+            central = central_points(points.k)
+            shield = np.take(shields, np.digitize(np.linalg.norm(points.k, axis=1), SHIELD_EDGES))
+            found = split(points.with_misfit(REMOVAL_MISFIT, own), knots_s, bases, present, central, shield)
+            parts = found.coefficients
+            for name in set(present) - set(self.places):
+                self._locate(name, points, parts[name], bases[name])
+            if "lipid" in present:
+                parts["lipid"] = confine(points.k, found, central, self.places["variance"], self.shape)
+            data = np.empty_like(scan.data) if points.scan is scan else points.scan.data
+            data[...] = scan.data
+            subtract(
+                data, points, knots_s, [bases[name] for name in present], [parts[name] for name in present]
+            )
+            cleaned.append(replace(scan, data=data))
+        before, after = (
+            sum(np.sum(np.abs(shot).astype(float) ** 2) for shot in scan.data)
+            for scan in (self.sparse, cleaned[0])
+        )
+        water, lipid = (self.places.get(name, np.zeros(len(self.shading), bool)) for name in NUISANCE)
+        remover = replace(self, generic={name: self.generic[name] for name in bases})
+        return Removal(cleaned[1], cleaned[0], water, lipid, max(float(1 - after / before), 0.0), remover)
 
 
 def _map(name: str, values: np.ndarray | None, voxels: int) -> np.ndarray | None:
@@ -77,48 +192,23 @@ def remove_nuisance(
         )
     if not 1e7 < frequency_hz < 1e9:
         raise InputError(f"{frequency_hz:g} Hz is not the ¹H frequency of a scanner. Check the header.")
-    supports = {name: np.zeros(voxels, bool) for name in NUISANCE}
-    unchanged = Removal(training, sparse, supports["water"], supports["lipid"], 0.0)
     if not (training.data.any() and sparse.data.any()):
-        return unchanged
-    tell = progress or (lambda _: None)
-
-    tell("Learning the subspaces of water and lipid")
-    first = gather(training, "training", None)
+        return Removal.of_nothing(training, sparse, voxels)
     start_s = min(scan.start_s.min() for scan in (training, sparse))
     end_s = max(scan.start_s.max() + scan.points * scan.dwell_s for scan in (training, sparse))
     fastest_hz = max(abs(centre_ppm - 0.5), abs(6 - centre_ppm)) * frequency_hz * 1e-6
     knots_s = np.linspace(start_s, end_s, int((end_s - start_s) * fastest_hz / KNOT_CYCLES) + 64)
-    offsets_hz = _offsets_hz(b0_hz, labels)
-    clear_hz = (np.linspace(*CLEAR_PPM, 64) - centre_ppm) * frequency_hz * 1e-6
-    bases = learn(first, knots_s, generic_bases(knots_s, frequency_hz, centre_ppm, offsets_hz), clear_hz)
-    present = [name for name in NUISANCE if name in bases]
-    if not present:
-        return unchanged
-
-    cleaned, variance = [], None
-    own = float(np.linalg.norm(bases["metabolites"]) ** 2 / len(knots_s))
-    for title, points in (("sparse", gather(sparse, "sparse", readout_sd or None)), ("training", first)):
-        tell(f"Removing {' and '.join(present)} from the {title} data")
-        central = central_points(points.k)
-        shield = np.take(SHIELD, np.digitize(np.linalg.norm(points.k, axis=1), SHIELD_EDGES))
-        found = split(points.with_misfit(REMOVAL_MISFIT, own), knots_s, bases, present, central, shield)
-        parts = dict(found.coefficients)
-        if title == "sparse":
-            coils = np.ones((voxels, 1)) if sens is None else sens.reshape(voxels, -1)
-            shading = np.sum(np.abs(coils) ** 2, axis=1)
-            shading = np.maximum(shading / (shading.max() or 1), 0.1)
-            for name in present:
-                power = power_map(points.k, parts[name], bases[name], shape)
-                supports[name] = strong(power / shading)
-                if name == "lipid":
-                    supports[name], variance = lipid_prior(power, shape, labels, lipid_labels)
-        if variance is not None:
-            parts["lipid"] = confine(points.k, found, central, variance, shape)
-        data = subtract(points, knots_s, [bases[name] for name in present], [parts[name] for name in present])
-        cleaned.append(replace(points.scan, data=data))
-    before, after = (
-        sum(np.sum(np.abs(shot.astype(complex)) ** 2) for shot in scan.data) for scan in (sparse, cleaned[0])
-    )
-    share = max(float(1 - after / before), 0.0)
-    return Removal(cleaned[1], cleaned[0], supports["water"], supports["lipid"], share)
+    shading = np.ones(voxels) if sens is None else np.sum(np.abs(sens.reshape(voxels, -1)) ** 2, axis=1)
+    return Remover(
+        training,
+        sparse,
+        shape,
+        knots_s,
+        generic_bases(knots_s, frequency_hz, centre_ppm, _offsets_hz(b0_hz, labels)),
+        (np.linspace(*CLEAR_PPM, 64) - centre_ppm) * frequency_hz * 1e-6,
+        labels,
+        lipid_labels,
+        np.maximum(shading / (shading.max() or 1), 0.1),
+        readout_sd or None,
+        progress or (lambda _: None),
+    ).first()

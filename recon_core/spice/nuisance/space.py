@@ -10,8 +10,9 @@ from recon_core.model.geometry import voxel_positions
 from recon_core.spice.nuisance.points import Split
 from recon_core.subspace.operator import SubspaceOperator
 
-MOST_POINTS = 1600  # of central k-space, which are solved together as one dense system
+MOST_POINTS = 1000  # of central k-space, which are solved together as one dense system
 STRONG = 0.01  # of the peak power
+FLANK = 0.3  # of the power beside it. A Hann window leaves 0.25 in the next voxel.
 OUTSIDE = 1e-7  # the lipid's variance outside its support, over the mean
 MOST_DIFFERENCES = 2**23  # of k, that are tabulated (134 MB). Past it, the covariance is summed over voxels.
 BLOCK_VOXELS = 2048  # at a time in that sum
@@ -36,6 +37,11 @@ def power_map(
 
 def strong(power: np.ndarray) -> np.ndarray:
     return power > STRONG * np.percentile(power, 99)
+
+
+def ridge(power: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Where the power is not just the flank of a neighbour's."""
+    return power > FLANK * ndimage.maximum_filter(power.reshape(shape), 3).ravel()
 
 
 def lipid_prior(

@@ -5,6 +5,7 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
 from recon_core.subspace import operator
 from recon_core.subspace.operator import SubspaceOperator
+from recon_core.subspace.time import VaryingPhase
 
 SHAPE = (6, 5, 2)
 POSITIONS = voxel_positions(SHAPE).reshape(-1, 3)
@@ -106,3 +107,19 @@ def test_flat_grids_without_maps(shape, kind):
 def test_bad_input_is_refused(given, words):
     with pytest.raises(InputError, match=words):
         SubspaceOperator(*scan("csi"), SHAPE, basis, **given)
+
+
+@pytest.mark.parametrize("block", [False, True])
+def test_a_varying_phase_and_a_small_block_of_encodes_match_the_exact_sum(block):
+    rng, shape = np.random.default_rng(2), (14, 9, 4)
+    k = np.indices((4, 3, 4) if block else shape).reshape(3, -1).T[1:, None] - np.array([2.0, 1, 2])
+    t, u = np.arange(48) * 2e-3 + np.zeros((len(k), 1)), voxel_positions(shape)
+    b0, maps, course = rng.uniform(-25, 40, len(u)), u @ [[3], [-2], [1]], -np.expm1(-t[:1] / 0.03)
+    sens, x = noise(rng, len(u), 2), noise(rng, len(u), 3)
+    op = SubspaceOperator(k, t, shape, basis, b0, sens, varying=VaryingPhase(maps, course, t[0]))
+    image = x @ basis(t[0]) * np.exp(2j * np.pi * np.outer(b0, t[0]) + 1j * maps @ course)
+    exact = np.einsum("sv,vc,vt->sct", np.exp(-2j * np.pi * k[:, 0] @ u.T), sens, image, optimize=True)
+    assert np.linalg.norm(op.forward(x) - exact) < 3e-4 * np.linalg.norm(exact)
+    energy = np.vdot(exact, exact)
+    assert np.vdot(x, op.adjoint(exact)) == pytest.approx(energy, rel=1e-3)
+    assert np.vdot(x, op.normal(x)) == pytest.approx(energy, rel=1e-3)
