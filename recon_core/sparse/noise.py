@@ -9,7 +9,7 @@ from recon_core.sparse.solve import Problem
 from recon_core.spectral.eddy import phasor
 
 TOLERANCE = 1e-3
-FITTED_S = 0.04  # the decay time of a sample's weight in a fit, as for lines 4 Hz wide
+FITTED_S = 0.025  # the decay time of a sample's weight in a fit, as for lines 6 Hz wide
 
 
 def noise_gain(problem: Problem, smoothness: float, times_s: np.ndarray | None = None) -> np.ndarray:
