@@ -73,7 +73,9 @@ def stated_over_found(scan: Simulation, method: Method, draws: int | None = None
         fids.append(spectra.fids[0][kept])
         sds.append(np.full(len(kept), np.nan) if spectra.noise_sd is None else np.ravel(spectra.noise_sd))
         levels.append(run.fit.amplitude[0][kept][:, rows])
-        bounds.append(levels[-1] * run.fit.crlb_percent[0][kept][:, rows] / 100)
+        bounds.append(
+            np.where(levels[-1] > 0, levels[-1], np.nan) * run.fit.crlb_percent[0][kept][:, rows] / 100
+        )
     stated, ratios = np.mean(sds, axis=0)[kept], []
     for points in (spectra.points, min(round(EARLY_S / spectra.dwell_s), spectra.points)):
         ppm = spectra.ppm(points)
