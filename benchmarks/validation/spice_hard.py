@@ -23,7 +23,8 @@ from recon_core.phantoms.hard.scanner import Scanner, scan_time_s
 from recon_core.phantoms.simulation import Simulation
 
 POINTS, BAND_PPM, TIMES_S = 512, (1.8, 4.0), (0.004, 0.2)
-NO_EDDY = Hardships(eddy_hz=0, drift_hz_per_min=0)
+NO_DRIFT = Hardships(drift_hz_per_min=0)
+NO_EDDY = replace(NO_DRIFT, eddy_hz=0)
 CLEAN = replace(NO_EDDY, lipid=0, residual_water=0)
 VOLUME, THICKNESS_MM = (32, 32, 8), 64.0
 TRAINING, CSI = (10, 10, 4), (12, 12, 6)
@@ -78,7 +79,7 @@ def slice_rows(image: Volume, tissues: Volume, seed: int) -> Iterator[list[str]]
     yield row("The ideal image", replace(ideal, modelled=True, noise_sd=clean.noise_sd))
     yield row("SPICE", clean)
     yield row("With water and lipid", spice(scanner(NO_EDDY).spice(averages=4), ecc_enabled=False))
-    scan = scanner(Hardships(drift_hz_per_min=0)).spice(averages=4)
+    scan = scanner(NO_DRIFT).spice(averages=4)
     yield row("And eddy currents, corrected", spice(scan))
     yield row("The same, `--no-ecc`", spice(scan, ecc_enabled=False))
     yield row("Corrected, and with drift", spice(scanner(Hardships()).spice(averages=4)))
@@ -86,7 +87,7 @@ def slice_rows(image: Volume, tissues: Volume, seed: int) -> Iterator[list[str]]
 
 def volume_rows(image: Volume, tissues: Volume, seed: int) -> Iterator[list[str]]:
     fine: Shape = (2 * VOLUME[0], 2 * VOLUME[1], 2 * VOLUME[2])
-    head = hard_head(tissues, anatomy=image, shape=fine, thickness_mm=THICKNESS_MM, seed=seed)
+    head = hard_head(tissues, NO_DRIFT, anatomy=image, shape=fine, thickness_mm=THICKNESS_MM, seed=seed)
     scanner = Scanner(head, VOLUME, channels=4, points=POINTS)
     species = [own for own in head.phantom.species if own.name not in ("lipid", "water")]
     for title, training, output in (("CSI", CSI, "csi"), ("SPICE", TRAINING, "spice")):

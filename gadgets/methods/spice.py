@@ -18,6 +18,7 @@ from recon_core.model.spectra import Spectra
 from recon_core.spectral.noise import Band
 from recon_core.spice.coefficients import Edges
 from recon_core.spice.coils import coil_maps, conjugate_phase
+from recon_core.spice.drift import drift_hz, without_drift
 from recon_core.spice.nuisance.bases import WATER_PPM
 from recon_core.spice.nuisance.removal import Removal, remove_nuisance
 from recon_core.spice.passes import Bands, Passes
@@ -52,6 +53,7 @@ class Spice(Method):
         strength: float = Field(1.0, ge=1e-4, le=1e4)
         iterations: int = Field(30, ge=1, le=1000)
         joint: bool = True
+        align: bool = True
         nuisance: bool = True
         replica: bool | None = None
         lipid_label: int | None = Field(None, ge=0)
@@ -81,7 +83,8 @@ class Spice(Method):
             image, axis = self._slab(slab, reference, water, eddy)
             images.append(image)
         kind = {"spice": "SPICE", "csi": "Conjugate-phase CSI", "epsi": "Conjugate-phase EPSI"}
-        steps = ["Water and lipid removal"] * any(self.removed) + [kind[self.settings.output]]
+        steps = ["Frequency alignment of the sparse data"] * any(self.run.constants.get("spice_drift_hz", ()))
+        steps += ["Water and lipid removal"] * any(self.removed) + [kind[self.settings.output]]
         if len({image.shape for image in images}) > 1:
             raise InputError("The slices' training data differ in length. Use --set select.slice=N.")
         steps += coil_steps(scan, "SVD coil combination") + [
@@ -143,7 +146,8 @@ class Spice(Method):
             if eddy:
                 maps, reference = phased_by(water, maps, grid.shape), eddy.without_mean(reference)
         passes, images = None, []
-        for frame in map(eddy.without_mean, slab.frames) if eddy else slab.frames:
+        for raw in slab.frames:
+            frame = self._aligned(eddy.without_mean(raw) if eddy else raw, reference)
             removal = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
             fids = as_fids(removal.training, band)
             if maps is None:
@@ -165,6 +169,14 @@ class Spice(Method):
             del removal  # whose copy of the data would else lie beside the image
             images.append(self.results[-1].image)
         return (images[0][None] if len(images) == 1 else np.array(images)), fids
+
+    def _aligned(self, sparse: KSpace, training: KSpace) -> KSpace:
+        """The sparse data at the training data's frequency."""
+        if not self.settings.align or self.settings.output != "spice":
+            return sparse
+        hz = drift_hz(training, sparse, sum(self._band() or (0,)) / 2)
+        self.run.constants.setdefault("spice_drift_hz", []).append(hz)
+        return without_drift(sparse, hz) if hz else sparse
 
     def _passes(self, slab: Slab, training: KSpace, maps: np.ndarray, varying: VaryingPhase | None) -> Passes:
         settings, header, grid, band = self.settings, self.run.header, slab.grid, self._band()

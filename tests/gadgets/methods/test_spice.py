@@ -169,3 +169,15 @@ def test_water_that_cannot_serve_is_not_recorded_as_a_correction(kind):
     assert "Eddy current correction" not in run.spectra.steps
     assert run.constants["eddy_currents"].startswith("not corrected")
     assert any("Eddy currents were not corrected" in warning for warning in run.warnings)
+
+
+def test_a_drift_between_the_scans_is_taken_out():
+    scan = small()
+    turn = np.exp(2j * np.pi * 6.0 * scan.signal.times).astype(np.complex64)
+    drifted = replace(scan, signal=replace(scan.signal, data=scan.signal.data * turn))
+    still, run = (solve(own, penalty="l2") for own in (scan, drifted))
+    assert still.constants["spice_drift_hz"] == [0]
+    assert run.constants["spice_drift_hz"] == pytest.approx([6], abs=0.15)
+    assert brain_error(scan, run) < 1.05 * brain_error(scan, still)
+    assert brain_error(scan, solve(drifted, penalty="l2", align=False)) > 1.3 * brain_error(scan, run)
+    assert len(run.spectra.steps) == len(still.spectra.steps) + 1
