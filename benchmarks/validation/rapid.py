@@ -1,6 +1,5 @@
 """RAPID-SI's regional errors: `python -m benchmarks.validation.rapid`."""
 
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from benchmarks.harness import print_table
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.rapid.order import Order, partition_lines
 from recon_core.rapid.pipeline import RapidResult, joint, published
 
 POINTS, DWELL_S, MHZ = 512, 5e-4, 123.25
@@ -22,6 +22,7 @@ LINES = (  # ppm, width in Hz, amplitude in each region
     (1.29, 3.0, (0.1, 0.4)),
     (1.34, 3.0, (0.1, 0.4)),
 )
+DRAWS = 16
 SNRS = (2.5, 8.0, 30.0)
 
 
@@ -42,15 +43,18 @@ class Study:
     regions: tuple[np.ndarray, np.ndarray]
     sens: np.ndarray
 
-    def partitioned(self, data: np.ndarray, factor: int, axis: int = 1) -> KSpace:
-        length = POINTS // factor
-        first = (self.k[:, axis].astype(int) + self.shape[axis] // 2) % factor * length + 2
+    def partitioned(self, data: np.ndarray, factor: int, axis: int = 1, order: Order = "centric") -> KSpace:
+        length, lines = POINTS // factor, partition_lines(self.shape[axis], factor, order)
+        window = np.argsort(lines.ravel()) % factor
+        first = window[self.k[:, axis].astype(int) + self.shape[axis] // 2] * length + 2
         kept = np.take_along_axis(data, (first[:, None] + np.arange(length - 2))[:, None], axis=2)
         return KSpace(
             kept.astype(np.complex64), self.k[:, None], first * DWELL_S, np.ones(len(first)), DWELL_S
         )
 
-    def scan(self, factor: int, snr: float, seed: int = 0, axis: int = 1) -> tuple[KSpace, KSpace]:
+    def scan(
+        self, factor: int, snr: float, seed: int = 0, axis: int = 1, order: Order = "centric"
+    ) -> tuple[KSpace, KSpace]:
         """Partitions and reference. The SNR is NAA's amplitude over the SD of a sample of a CSI voxel."""
         rng, sd = np.random.default_rng(seed), LINES[0][2][0] * np.sqrt(len(self.k) / 2) / snr
 
@@ -60,7 +64,7 @@ class Study:
 
         centre = ~self.k.any(axis=1)
         reference = KSpace.phase_encoded(self.signal[centre], self.k[centre], DWELL_S)
-        return noisy(self.partitioned(self.signal, factor, axis)), noisy(reference)
+        return noisy(self.partitioned(self.signal, factor, axis, order)), noisy(reference)
 
     def errors(self, result: RapidResult) -> np.ndarray:
         """Per cent (regions, NAA Cr Cho), from a fit of the true line shapes to each region's mean."""
@@ -146,43 +150,70 @@ def study(
     )
 
 
-def solve(case: Study, solver: str, factor: int, snr: float, seed: int = 0) -> RapidResult:
-    scan = case.scan(factor, snr, seed)
+def solve(
+    case: Study, solver: str, factor: int, snr: float, seed: int = 0, order: Order = "centric"
+) -> RapidResult:
+    scan = case.scan(factor, snr, seed, order=order)
     if solver == "joint":
         return joint(*scan, case.shape, case.b0_hz, **SETTINGS)
     return published(*scan, case.shape, **SETTINGS)
 
 
-def cells(case: Study, solver: str, factor: int) -> list[str]:
+def cells(case: Study, solver: str, factor: int, order: Order) -> list[str]:
     """The worse region's errors at each SNR, marked where the solver warns."""
-    results = [solve(case, solver, factor, snr) for snr in SNRS]
+    results = [solve(case, solver, factor, snr, order=order) for snr in SNRS]
     return [
-        " / ".join(f"{e:.1f}" for e in np.abs(case.errors(r)).max(axis=0)) + " !" * r.poor_fit
+        " / ".join(f"{e:.1f}" for e in np.abs(case.errors(r)).max(axis=0)) + " !" * r.doubtful
         for r in results
     ]
 
 
+def noise_ratios(case: Study, solver: str, results: list[RapidResult], snr: float) -> list[str]:
+    """Stated over found in the object's voxels: for a sample, and for the amplitudes of NAA, Cr and Cho."""
+    inside, sd = case.regions[0] | case.regions[1], LINES[0][2][0] * np.sqrt(len(case.k)) / snr
+    images = np.array([result.image[inside] for result in results])
+    inverse = np.linalg.pinv([fid(ppm, width) for ppm, width, _ in LINES])[:, :3]
+    noise, fit = (
+        sd * np.mean([getattr(r, name)[inside] for r in results], axis=0)
+        for name in ("noise_gain", "fit_gain")
+    )
+    ratios = [noise / np.sqrt(images.var(axis=0, ddof=1).mean(axis=1))]
+    ratios += list(
+        (np.outer(fit, np.linalg.norm(inverse, axis=0)) / (images @ inverse).std(axis=0, ddof=1)).T
+    )
+    return [solver, *("{:.2f} ({:.2f} – {:.2f})".format(*np.percentile(own, [50, 5, 95])) for own in ratios)]
+
+
 def main() -> None:
     every, both = (2, 4, 8, 16), ("published", "joint")
-    plan = (
-        ("none", study(), both[:1], every),
-        ("none; water, lipid", study(water=100, lipid=10), both[:1], (8,)),
-        ("random, 8 Hz", study(b0_hz=8, random=True), both, every),
-        ("smooth, ±3 Hz", study(b0_hz=3), both[:1], (8,)),
-        ("smooth, ±8 Hz", study(b0_hz=8), both, every),
-        ("smooth, ±8 Hz; water, lipid", study(b0_hz=8, water=100, lipid=10), both[1:], (8,)),
+    still, smooth = study(), study(b0_hz=8)
+    plan: tuple[tuple[str, Study, tuple[str, ...], tuple[int, ...], Order], ...] = (
+        ("none", still, both[:1], every, "centric"),
+        ("none", still, both[:1], (8, 16), "sequential"),
+        ("none; water, lipid", study(water=100, lipid=10), both[:1], (8,), "centric"),
+        ("random, 8 Hz", study(b0_hz=8, random=True), both, every, "centric"),
+        ("smooth, ±3 Hz", study(b0_hz=3), both[:1], (8,), "centric"),
+        ("smooth, ±8 Hz", smooth, both, every, "centric"),
+        ("smooth, ±8 Hz", smooth, both[1:], (4, 8), "sequential"),
+        ("smooth, ±8 Hz; water, lipid", study(b0_hz=8, water=100, lipid=10), both[1:], (8,), "centric"),
     )
-    with ProcessPoolExecutor(2) as pool:
-        jobs = [
-            ([name, solver, factor], pool.submit(cells, case, solver, factor))
-            for name, case, solvers, factors in plan
+    print_table(
+        ["B0", "Solver", "Order", "R", *(f"SNR {snr:g}" for snr in SNRS)],
+        (
+            [name, solver, order, factor, *cells(case, solver, factor, order)]
+            for name, case, solvers, factors, order in plan
             for solver in solvers
             for factor in factors
-        ]
-        print_table(
-            ["B0", "Solver", "R", *(f"SNR {snr:g}" for snr in SNRS)],
-            ([*head, *job.result()] for head, job in jobs),
-        )
+        ),
+    )
+    cases = {"published": still, "joint": smooth}
+    draws = {name: [solve(own, name, 8, 8.0, 1 + n) for n in range(DRAWS)] for name, own in cases.items()}
+    worst = [np.abs(smooth.errors(result)).max() for result in draws["joint"]]
+    print(f"\nJoint, R = 8, SNR 8, ±8 Hz, worst error of each draw: {', '.join(f'{e:.1f}' for e in worst)}\n")
+    print_table(
+        ["Solver", "A sample", "NAA", "Cr", "Cho"],
+        (noise_ratios(own, name, draws[name], 8.0) for name, own in cases.items()),
+    )
 
 
 if __name__ == "__main__":

@@ -36,6 +36,7 @@ class Count:
     def __init__(self) -> None:
         self.parts: dict[Part, Counter[bytes]] = {}  # the readouts of each path
         self.paths: dict[bytes, np.ndarray] = {}  # the first, lowest and highest k of each
+        self.stops: set[tuple[float, ...]] = set()  # where blipped paths hold still
         self.turns: set[tuple[int, ...]] = set()  # of the repeating loops
         self.latest: tuple[Part, bytes] = ((0, ()), b"")
         self.flags = 0
@@ -46,6 +47,8 @@ class Count:
         if path not in self.paths:
             self.paths[path] = np.array([k[0], k.min(axis=0), k.max(axis=0)])
             self.moves |= len(k) > 1
+            still = (k[:-3] == k[3:]).all(axis=1) & (k[1:-2] == k[3:]).all(axis=1)
+            self.stops.update(map(tuple, np.unique(k[3:][still].round(3), axis=0).tolist()))
         if part not in self.parts:
             self.parts[part] = Counter()
         elif part != self.latest[0]:
@@ -78,6 +81,11 @@ class Count:
             return True
         return len(earlier) > 1 and len(totals) == 1 and last.total() < totals.pop()
 
+    def skips_a_stop(self, moving: np.ndarray) -> bool:
+        """Whether the lines at which blipped paths stop are unevenly spaced, as when shots interleave."""
+        lines = np.reshape(list(self.stops), (-1, 3)).T[moving]
+        return any(len(own) > 2 and np.ptp(np.diff(own)) > 0.5 for own in map(np.unique, lines))
+
     def lacks_encodes(self, matrix: Shape, listed: int) -> bool:
         """`listed` is the number of encodes, if a table or the header gives it."""
         part, path = self.latest
@@ -88,6 +96,7 @@ class Count:
             moving = (high > low).any(axis=0)
             return (
                 stops_within_repeats(repeats, latest)
+                or self.skips_a_stop(moving)
                 or leaves_room_for_a_path(low, high, matrix)
                 or (np.allclose(k, np.round(k)) and stops_within_a_box(_distinct(k)))
                 or stops_before_the_edge(_distinct(k * ~moving + 0.0), as_shape(np.where(moving, 1, matrix)))

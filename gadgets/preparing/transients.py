@@ -144,6 +144,7 @@ class Transients(Gadget):
             dimensions=others,
             averages=spectra.averages * count,
             noise_sd=None if spectra.noise_sd is None else spectra.noise_sd / np.sqrt(count),
+            fit_noise_sd=None if spectra.fit_noise_sd is None else spectra.fit_noise_sd / np.sqrt(count),
             steps=(*spectra.steps, *steps, "Signal averaging"),
         )
 

@@ -94,7 +94,8 @@ class Fit(Gadget):
             )
             return None, "noise unknown"
         self.run.warn(f"The spectra {why}, so the fit's bounds use the raw data's noise and are approximate.")
-        return np.broadcast_to(np.ravel(spectra.noise_sd), spectra.fids.shape[:2]).ravel(), ""
+        noise_sd = spectra.noise_sd if spectra.fit_noise_sd is None else spectra.fit_noise_sd
+        return np.broadcast_to(np.ravel(noise_sd), spectra.fids.shape[:2]).ravel(), ""
 
     def _fit(self, spectra: Spectra, fitter: Fitter) -> None:
         run = self.run

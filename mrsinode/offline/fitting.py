@@ -154,6 +154,8 @@ def _with_folder(
             header = mark_partial(header, "These spectra come from a scan that was cut short.")
         if (noise_sd := summary["quality"].get("noise_sd")) is not None:
             spectra = replace(spectra, noise_sd=np.full(spectra.data.shape[1:-1], noise_sd, float))
+        if (noise_sd := summary["quality"].get("fit_noise_sd")) is not None:
+            spectra = replace(spectra, fit_noise_sd=np.full(spectra.data.shape[1:-1], noise_sd, float))
         if (profile := summary["quality"].get("noise_profile")) is not None:
             profile = np.array(profile, float).reshape(spectra.fids.shape[1], -1)
             if not 0 <= profile.min() <= profile.max() < np.inf:

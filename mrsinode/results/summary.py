@@ -54,6 +54,9 @@ def summarise(run: Run, spectra: Spectra, inputs: list[dict[str, Any]]) -> dict[
         known = spectra.noise_sd[spectra.noise_sd > 0]  # a map is zero where its method gives none
         typical = np.median(known) if known.size else 0.0
         quality["noise_sd"] = spectra.noise_sd if spectra.compartments else typical
+    if spectra.fit_noise_sd is not None:  # where the signal is
+        sizes = np.abs(spectra.fids[0]).mean(axis=1, dtype=float) + 1e-300
+        quality["fit_noise_sd"] = np.average(spectra.fit_noise_sd.ravel(), weights=sizes)
     if spectra.noise_profile is not None:
         quality["noise_profile"] = spectra.noise_profile
     summary: dict[str, Any] = {

@@ -35,6 +35,7 @@ class Spectra:
     `noise_sd` is the SD of one complex sample at each location, propagated from the raw noise.
     If it changes in time, that is its RMS, and `noise_profile` (locations, knots) is the SD over it at evenly
     spaced times, from the first sample to the last.
+    If it is far from white, `fit_noise_sd` is that of the white noise that scatters fitted amplitudes alike.
     `modelled` marks signals that lie in a fitted subspace, whose visible noise is no guide to their error.
     """
 
@@ -56,6 +57,7 @@ class Spectra:
     steps: tuple[str, ...] = ()  # what has altered the signals, for NIfTI-MRS and DICOM
     first_order_deg: float = 0.0  # the phase that was added, from the lowest shift to the highest
     noise_profile: np.ndarray | None = None
+    fit_noise_sd: np.ndarray | None = None
 
     @property
     def points(self) -> int:

@@ -16,6 +16,7 @@ from recon_core.phantoms.moving import acquire_paths
 from recon_core.phantoms.phantom import Phantom, coordinates, oblique_axes, refine, smooth_field
 from recon_core.phantoms.sampling import full_encodes
 from recon_core.phantoms.simulation import Simulation, simulated_header
+from recon_core.rapid.order import Order, partition_lines
 
 NAA_AREA = 3 * CONCENTRATIONS["NAA"][0]
 PAPER_LINES = {  # four singlets and a doublet
@@ -28,18 +29,21 @@ PAPER_LINES = {  # four singlets and a doublet
 }
 
 
-def blipped_paths(matrix: Shape, factor: int, points: int, axis: int = 1, ramp: int = 0) -> np.ndarray:
-    """k (shots, points, 3): each shot steps through `factor` consecutive lines along `axis`.
+def blipped_paths(
+    matrix: Shape, factor: int, points: int, axis: int = 1, ramp: int = 0, order: Order = "sequential"
+) -> np.ndarray:
+    """k (shots, points, 3): each shot steps through `factor` lines along `axis`, in that `order`.
 
     The first `ramp` samples after each blip are still on their way.
     """
     if factor < 1 or matrix[axis] % factor or points // factor <= ramp:
         raise InputError(f"R = {factor} must divide the {matrix[axis]} lines, and leave samples to each.")
-    encodes, length = full_encodes(matrix), points // factor
-    first = encodes[(encodes[:, axis] + matrix[axis] // 2) % factor == 0]
-    blips = length * np.arange(1, factor)
-    steps = np.clip((np.arange(points)[:, None] - blips + 1) / (ramp + 1), 0, 1).sum(axis=1)
-    return first[:, None] + steps[:, None] * np.eye(3)[axis]
+    encodes, lines = full_encodes(matrix), partition_lines(matrix[axis], factor, order)
+    first = encodes[np.isin(encodes[:, axis], lines[:, 0])]
+    blips = np.diff(lines)[np.searchsorted(lines[:, 0], first[:, axis])]
+    starts = points // factor * np.arange(1, factor)
+    done = np.clip((np.arange(points) - starts[:, None] + 1) / (ramp + 1), 0, 1)
+    return first[:, None] + (blips @ done)[..., None] * np.eye(3)[axis]
 
 
 def rapid_scan(
@@ -50,6 +54,7 @@ def rapid_scan(
     channels: int = 1,
     matrix: Shape = (16, 16, 1),
     blip_axis: int = 1,
+    order: Order = "centric",
     points: int = 512,
     dwell_s: float = 5e-4,
     ramp: int = 0,
@@ -87,7 +92,7 @@ def rapid_scan(
     def acquire(source: Phantom, k: np.ndarray) -> KSpace:
         return acquire_paths(source, matrix, k, dwell_s, points, sens=sens, covariance=covariance, rng=rng)
 
-    paths = blipped_paths(matrix, factor, points, blip_axis, ramp)
+    paths = blipped_paths(matrix, factor, points, blip_axis, ramp, order)
     signal, reference = acquire(phantom, paths), acquire(phantom, np.zeros((1, 1, 3)))
     noise, unsuppressed = channel_noise(covariance, 4, points, rng) if snr else None, None
     if water and phantom.water:

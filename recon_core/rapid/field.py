@@ -40,7 +40,8 @@ def field_from_water(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarra
         still = signals * np.exp(-2j * np.pi * np.outer(b0_hz, water.times))
         radians = np.angle(np.sum(still[:, lag:] * still[:, :-lag].conj(), axis=1))
         b0_hz += radians / (2 * np.pi * lag * water.dwell_s)
-    start = np.einsum("vct,vt->vc", images, np.exp(-2j * np.pi * np.outer(b0_hz, water.times)))
+    rewind = np.exp(-2j * np.pi * np.outer(b0_hz, water.times[:4]))  # later, eddy currents bend the phase
+    start = np.einsum("vct,vt->vc", images[..., :4], rewind)
     size = np.abs(signals).mean(axis=1)
     trust = size**4 / (size**4 + (FAINT * np.quantile(size, 0.98)) ** 4 + 1e-300)
     terms = _polynomials(shape, 2)
@@ -80,8 +81,8 @@ def _partitioned(water: KSpace, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
             matrix = matrix.reshape(columns.count, times_s.size, -1)
             adjoint, timed = matrix.conj().swapaxes(1, 2), matrix * times_s.reshape(-1, 1)
             gram = adjoint @ matrix
-            ridge = 1e-7 * np.trace(gram[0]).real / np.trace(columns.precision).real
-            inverse = np.linalg.inv(gram + ridge * columns.precision)
+            ridge = 1e-7 * np.trace(gram[0]).real / np.trace(columns.precision()).real
+            inverse = np.linalg.inv(gram + ridge * columns.precision())
             image = inverse @ (adjoint @ data)
             overlap, back = adjoint @ timed, timed.conj().swapaxes(1, 2)
             curvature = back @ timed - overlap.conj().swapaxes(1, 2) @ inverse @ overlap

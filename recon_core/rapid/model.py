@@ -40,13 +40,17 @@ class Problem:
         centre_ppm: float,
         nucleus: str,
         readout_sd: float | None,
+        unfolds: bool = False,
     ) -> "Problem":
         if partitions.moves or partitions.points < MIN_POINTS:
             raise InputError(f"RAPID-SI needs partitions of {MIN_POINTS} or more samples at one k. Check R.")
         if reference.channels != partitions.channels or reference.points < 2 * MIN_POINTS:
             raise InputError("The reference must be a whole FID from the scan's channels. Check --reference.")
-        if is_undersampled(partitions.k[:, 0]):
-            raise InputError("RAPID-SI cannot unfold skipped encodes. Check R and the blip axis.")
+        if is_undersampled(partitions.k[:, 0]) and not unfolds:
+            raise InputError(
+                "RAPID-SI cannot unfold skipped encodes without coil maps. "
+                "Give --sens, or check R and the blip axis."
+            )
         if not (np.isfinite(partitions.data).all() and np.isfinite(reference.data).all()):
             raise InputError("RAPID-SI was given samples that are not finite. Check the data.")
         scale = float(np.abs(reference.data[0]).max())

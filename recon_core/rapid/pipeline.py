@@ -3,6 +3,7 @@
 Each k is seen for one partition of the FID only. The lines of an unencoded reference extend it to all times.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +11,31 @@ import numpy as np
 from recon_core.coils.wsvd import coil_vectors, combine, in_phase
 from recon_core.errors import InputError
 from recon_core.fourier.csi import kspace_filter
-from recon_core.fourier.encoding import K_TOLERANCE, GridEncoding, central_encodes
+from recon_core.fourier.encoding import GridEncoding, central_encodes, is_undersampled
+from recon_core.fourier.unfolding import Unfolding
+from recon_core.fourier.voxels import FAINT_SENSITIVITY
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import serial_blas
-from recon_core.rapid.columns import Columns
+from recon_core.rapid.doubts import (
+    MOST_DEPHASED,
+    MOST_GROWTH,
+    MOST_GROWTH_ADRIFT,
+    MOST_LIPID,
+    MOST_SCATTER,
+    Doubts,
+    joint_doubts,
+    published_doubts,
+)
 from recon_core.rapid.field import field_from_water
-from recon_core.rapid.joint import JointSolver
-from recon_core.rapid.model import Problem, falloff, windows
-from recon_core.rapid.poles import RCOND, best_amplitudes, exponentials, find_rates
-from recon_core.rapid.verdict import Verdict, faded, verdict
+from recon_core.rapid.joint import solve
+from recon_core.rapid.model import Problem
+from recon_core.rapid.noise import main_lines, map_covariance, variances
+from recon_core.rapid.poles import best_amplitudes, exponentials, find_rates
+from recon_core.rapid.prior import TISSUE
+from recon_core.rapid.published import amplitudes_of
+from recon_core.rapid.turns import Turns
+from recon_core.rapid.verdict import Verdict, joint_verdict
 
 __all__ = ["RapidResult", "field_from_water", "joint", "published"]
 
@@ -34,7 +50,24 @@ class RapidResult:
     misfit: float  # the rms residual over the noise
     poor_fit: bool
     drift_hz: float  # the rms frequency error that the residual shows beyond noise
-    faded: bool  # whether the late partitions have lost so much to decay that the maps suffer
+    fit_gain: np.ndarray  # like `noise_gain`, of the white noise that would scatter fitted amplitudes as much
+    doubts: Doubts
+
+    @property
+    def faded(self) -> bool:
+        """Whether the partitions hold so little signal that a region's amplitudes suffer."""
+        return self.doubts.scatter > MOST_SCATTER
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether there is any cause for a warning."""
+        spoilt = self.doubts.lipid > MOST_LIPID or self.doubts.dephased > MOST_DEPHASED
+        return self.poor_fit or self.broadened or self.faded or spoilt
+
+    @property
+    def broadened(self) -> bool:
+        """Whether a field seems to have widened the lines. With a drift, a weaker sign is enough."""
+        return self.doubts.growth > (MOST_GROWTH_ADRIFT if self.drift_hz else MOST_GROWTH)
 
 
 @serial_blas()
@@ -54,22 +87,34 @@ def published(
 ) -> RapidResult:
     """Bhaduri's Eqs. 8 to 11: regularised amplitudes for each partition, then a Fourier transform.
 
-    The reference's own amplitudes stand at k = 0. `sens` is (voxels, channels).
+    The reference's own amplitudes stand at k = 0. `sens` (voxels, channels) also unfolds skipped encodes.
     """
-    problem = Problem.of(partitions, reference, frequency_hz, centre_ppm, nucleus, readout_sd)
+    problem = Problem.of(
+        partitions, reference, frequency_hz, centre_ppm, nucleus, readout_sd, sens is not None
+    )
+    sens = _checked(sens, problem, shape)
     if len(np.unique(np.round(partitions.k[:, 0], 4), axis=0)) < len(partitions.k):
         raise InputError(
             "Some k is sampled in two partitions, which needs the joint solve. Give --b0 or --water."
         )
     rates = find_rates(problem.fid, reference.times, problem.fid_sd, order)
-    k, amplitudes, covariance, judged = _amplitudes(problem, rates)
-    weights = _filter(filter, k) / np.prod(shape)
-    coefficients = GridEncoding(k, shape).adjoint(amplitudes * weights[:, None, None])
-    basis = exponentials(rates, np.arange(points) * partitions.dwell_s)
-    image, gain = _combined(coefficients, basis, shape, sens)
-    gain = gain * _rms(np.tensordot(weights**2, covariance, 1), basis)
-    fit = basis @ best_amplitudes(exponentials(rates, reference.times), problem.fid)
-    return _result(problem, rates, image, gain, fit, judged)
+    k, amplitudes, covariance, judged = amplitudes_of(problem, rates)
+    times_s, whole = np.arange(points) * partitions.dwell_s, exponentials(rates, reference.times)
+    basis, weights = exponentials(rates, times_s), _filter(filter, k)
+    main = main_lines(rates, problem.power(whole) * problem.is_narrow(rates), times_s)
+    doubts = published_doubts(problem, rates, k, amplitudes, covariance)
+    amplitudes, noise = amplitudes * weights[:, None, None], variances(covariance, basis, main) * weights**2
+    if sens is not None and is_undersampled(partitions.k[:, 0]):
+        matrix = Unfolding(k, shape, sens, np.ones(len(k)), FAINT_SENSITIVITY).matrix()
+        image = matrix @ amplitudes.reshape(-1, len(rates)) @ basis.T
+        gains = np.sqrt(np.repeat(noise, partitions.channels, axis=1) @ np.abs(matrix.T) ** 2)
+    else:
+        image, gain = _combined(
+            GridEncoding(k, shape).adjoint(amplitudes / np.prod(shape)), basis, shape, sens
+        )
+        gains = np.outer(np.sqrt(noise.sum(axis=1)), gain / np.prod(shape))
+    fit = basis @ best_amplitudes(whole, problem.fid)
+    return _result(problem, rates, image, gains, fit, judged, doubts)
 
 
 @serial_blas()
@@ -88,74 +133,67 @@ def joint(
     sens: np.ndarray | None = None,
     readout_sd: float | None = None,
     vectors: np.ndarray | None = None,
+    eddy: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> RapidResult:
-    """One solve over all samples with the field `b0_hz` (voxels,) in the model. The image is free of it.
+    """One solve over all samples with the fields in the model. The image is free of them.
 
-    Channels are combined by `sens`, or else by the unit `vectors` of a water reference, or else by WSVD.
+    `b0_hz` is (voxels,), or (voxels, layers) through a slice. `eddy` gives radians (voxels, times) at the
+    times. `sens` enters the model, and so unfolds skipped encodes. Without it, channels are combined by the
+    unit `vectors` of a water reference, or else by WSVD.
     """
-    b0_hz = np.asarray(b0_hz, float).ravel()
-    if len(b0_hz) != np.prod(shape) or not np.isfinite(b0_hz).all():
+    b0_hz, voxels = np.asarray(b0_hz, float), int(np.prod(shape))
+    if (
+        not (b0_hz.size == voxels or (b0_hz.ndim == 2 and len(b0_hz) == voxels))
+        or not np.isfinite(b0_hz).all()
+    ):
         raise InputError("The field map must have a finite value for every voxel. Check --b0.")
-    problem = Problem.of(partitions, reference, frequency_hz, centre_ppm, nucleus, readout_sd)
-    steps = central_encodes(shape)
-    weights = _filter(filter, steps) / len(steps)
-    solver = JointSolver(problem, Columns(problem.partitions, shape), b0_hz)
-    lines = solver.lines(_outline(problem, shape), order)
-    coefficients, model, covariance, fitted = solver.solve(lines)
-    times_s = np.arange(points) * partitions.dwell_s
-    basis = exponentials(lines.rates, times_s)
-    noise = _rms(covariance, basis)
-    if filter != "none":
-        encoding = GridEncoding(steps, shape)
-        coefficients = encoding.adjoint(encoding.forward(coefficients) * weights[:, None, None])
-        plain = _amplitudes(problem, lines.rates)  # how the noise is spread over k, but for the field
-        variance = _rms(plain[2], basis) ** 2
-        noise = noise * np.sqrt(_filter(filter, plain[0]) ** 2 @ variance / variance.sum())
-    image, gain = _combined(coefficients.swapaxes(1, 2), basis, shape, sens, vectors)
-    seen = solver.reference_basis(lines.rates, lines.dephasing)
-    fit = np.interp(times_s, reference.times, seen @ best_amplitudes(seen, problem.fid), right=0)
-    judged = verdict(problem, lines.rates, model, fitted)
-    return _result(problem, lines.rates, image, gain * noise, fit, judged)
-
-
-def _amplitudes(problem: Problem, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Verdict]:
-    """Eq. 11, s = ψ A, solved for A: each k, A (channels, lines) there, and its covariance for unit noise."""
-    partitions, reference = problem.partitions, problem.reference
-    whole = exponentials(rates, reference.times)
-    power, k = problem.power(whole), partitions.k[:, 0]
-    amplitudes = np.empty((len(k), partitions.channels, len(rates)), complex)
-    covariance = np.empty((len(k), len(rates), len(rates)), complex)
-    model, fitted = np.empty_like(partitions.data), 0.0
-    for shots in windows(partitions):
-        times_s = problem.times_s[shots[0]]
-        basis, whitener = exponentials(rates, times_s), problem.whitener(rates, power, times_s)
-        left, values, right = np.linalg.svd(whitener @ basis * np.sqrt(power), full_matrices=False)
-        ridge = problem.sd**2 / (partitions.repeats[shots] * falloff(k[shots]))
-        gains = values / (values**2 + ridge[:, None])
-        inverse = (np.sqrt(power)[:, None] * right.conj().T * gains[:, None]) @ (left.conj().T @ whitener)
-        amplitudes[shots] = partitions.data[shots] @ inverse.swapaxes(1, 2)
-        covariance[shots] = inverse @ inverse.conj().swapaxes(1, 2) / partitions.repeats[shots, None, None]
-        model[shots] = amplitudes[shots] @ basis.T
-        fitted += float(np.sum(gains * values))
-    outer, inverse = np.abs(k).max(axis=1) > K_TOLERANCE, np.linalg.pinv(whole, RCOND)
-    return (
-        np.vstack([k[outer], np.zeros(3)]),
-        np.concatenate([amplitudes[outer], reference.data[:1] @ inverse.T]),
-        np.concatenate([covariance[outer], [inverse @ inverse.conj().T / reference.repeats[0]]]),
-        verdict(problem, rates, model, fitted, amplitudes),
+    problem = Problem.of(
+        partitions, reference, frequency_hz, centre_ppm, nucleus, readout_sd, sens is not None
     )
+    sens, vectors = _checked(sens, problem, shape), _checked(vectors, problem, shape)
+    unit, size = (None, None) if sens is None else _unit(sens)
+    steps, turns = central_encodes(shape), Turns(b0_hz.reshape(voxels, -1), shape, eddy)
+    encoding, weights = GridEncoding(steps, shape), _filter(filter, steps)[:, None, None] / voxels
+
+    def filtered(maps: np.ndarray) -> np.ndarray:
+        return encoding.adjoint(encoding.forward(maps) * weights)
+
+    found = solve(problem, turns, unit, order)
+    prior, times_s = found.system.prior, np.arange(points) * partitions.dwell_s
+    lines, basis = prior.lines, prior.basis(times_s)
+    main = main_lines(lines.rates, np.abs(lines.amplitudes) ** 2 * (lines.kinds == TISSUE), times_s)
+    noise = variances(
+        map_covariance(found.system, found.inverses, None if filter == "none" else filtered), basis, main
+    )
+    remainder, variance = found.mean.remainder(times_s)
+    maps = filtered(np.concatenate([found.maps, found.mean.tissue[:, None]], axis=1))
+    noise += variance * np.sum(np.abs(maps[:, -1]) ** 2, axis=1)
+    image, gain = _combined(
+        maps.swapaxes(1, 2), np.c_[basis, remainder], shape, size, vectors if sens is None else None
+    )
+    principal = found.maps[..., 0] if sens is not None else found.maps @ problem.coil.conj()
+    fit = np.sum(found.seen.T @ principal * prior.basis(reference.times), axis=1)
+    fit = np.interp(times_s, reference.times, fit, right=0)
+    doubts = joint_doubts(problem, found, main)
+    judged = joint_verdict(problem, found)
+    return _result(problem, lines.rates, image, gain * np.sqrt(noise), fit, judged, doubts)
 
 
-def _outline(problem: Problem, shape: Shape) -> np.ndarray:
-    """A rough density (voxels,) from the start of each partition, which weighs the field at first."""
-    k = problem.partitions.k[:, 0]
-    start = problem.partitions.data[..., 0] @ problem.coil.conj()
-    return np.abs(GridEncoding(k, shape).adjoint(start * falloff(k / 2))) ** 2 + 1e-30
+def _checked(maps: np.ndarray | None, problem: Problem, shape: Shape) -> np.ndarray | None:
+    if maps is None:
+        return None
+    if maps.shape != (np.prod(shape), problem.partitions.channels):
+        raise InputError("The coil maps do not match the scan's voxels and channels. Check their source.")
+    if not (np.isfinite(maps).all() and maps.any()):
+        raise InputError("The coil maps are zero or not finite. Check that they are from this scan.")
+    return maps.astype(complex)
 
 
-def _rms(covariance: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The rms SD of basis · c over time, for covariances (..., lines, lines) of c."""
-    return np.sqrt(np.abs(np.sum(covariance * (basis.T @ basis.conj()), axis=(-2, -1))) / len(basis))
+def _unit(sens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The maps over their typical size, and that size (voxels, 1) wherever they are not zero."""
+    norms = np.linalg.norm(sens, axis=1, keepdims=True)
+    size = np.median(norms[norms > FAINT_SENSITIVITY * norms.max()])
+    return sens / size, size * (norms > 1e-6 * norms.max())
 
 
 def _filter(name: str, k: np.ndarray) -> np.ndarray:
@@ -173,9 +211,6 @@ def _combined(
     vectors: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The image of coefficients (voxels, channels, lines) on a basis (time, lines), and each voxel's gain."""
-    for given in (sens, vectors):
-        if given is not None and given.shape != coefficients.shape[:2]:
-            raise InputError("The coil maps do not match the scan's voxels and channels. Check their source.")
     if sens is not None:
         power = np.sum(np.abs(sens.astype(complex)) ** 2, axis=1, keepdims=True)
         vectors = sens / np.where(power > 1e-12 * power.max(), power, np.inf)
@@ -187,8 +222,14 @@ def _combined(
 
 
 def _result(
-    problem: Problem, rates: np.ndarray, image: np.ndarray, gain: np.ndarray, fit: np.ndarray, judged: Verdict
+    problem: Problem,
+    rates: np.ndarray,
+    image: np.ndarray,
+    gains: np.ndarray,
+    fit: np.ndarray,
+    judged: Verdict,
+    doubts: Doubts,
 ) -> RapidResult:
     frequency_hz = rates.imag / (2 * np.pi)
     image, fit = (image * problem.scale).astype(np.complex64), fit * problem.scale
-    return RapidResult(image, gain, frequency_hz, -rates.real, fit, *judged, faded(problem, rates))
+    return RapidResult(image, gains[0], frequency_hz, -rates.real, fit, *judged, gains[1], doubts)

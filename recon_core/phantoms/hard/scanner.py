@@ -22,6 +22,7 @@ from recon_core.phantoms.simulation import Simulation, simulated_header
 from recon_core.phantoms.spice import MAX_SAMPLES
 from recon_core.phantoms.spiral import encode_periods
 from recon_core.phantoms.trains import encode_trains
+from recon_core.rapid.order import Order
 
 REPETITION_S, DWELL_S = 1.5, 5e-4
 Encoding = Callable[[Phantom], KSpace]  # gives shots without noise or drift
@@ -73,9 +74,11 @@ class Scanner:
         encoding = self._paths(np.asarray(full_encodes(self.matrix) if k is None else k)[:, None])
         return self._scan("CSI", encoding, encoding)
 
-    def rapid(self, factor: int = 8, *, blip_axis: int = 1, blipped_water: bool = False) -> Simulation:
+    def rapid(
+        self, factor: int = 8, *, blip_axis: int = 1, order: Order = "centric", blipped_water: bool = False
+    ) -> Simulation:
         """RAPID-SI with its reference FID. The water is full CSI, or blipped like the signal."""
-        blipped = self._paths(blipped_paths(self.matrix, factor, self.points, blip_axis))
+        blipped = self._paths(blipped_paths(self.matrix, factor, self.points, blip_axis, order=order))
         water = blipped if blipped_water else self._paths(full_encodes(self.matrix)[:, None])
         return self._scan("RAPID-SI", blipped, water, self._paths(np.zeros((1, 1, 3))))
 

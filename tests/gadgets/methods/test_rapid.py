@@ -14,6 +14,7 @@ from mrsinode.offline.simulation import write_simulation
 from recon_core.errors import InputError
 from recon_core.model.header import Header
 from recon_core.model.readout import Readout
+from recon_core.phantoms.hardware import EddyCurrents
 from recon_core.phantoms.moving import acquire_paths
 from recon_core.phantoms.phantom import coordinates
 from recon_core.phantoms.rapid import blipped_paths, rapid_scan
@@ -120,15 +121,69 @@ def test_a_map_or_water_mends_the_field(water):
         for image in (run.spectra.data[0], truth(scan))
     )
     assert got == pytest.approx(wanted, rel=0.05)
+    assert run.quality["eddy_currents_corrected"] == (water == "csi")
+    assert any("wrong field" in warning for warning in run.warnings) == (water == "blipped")
     if water == "csi":
         assert error(run.spectra.water.data[0, ..., 0], 2 * scan.phantom.water.amplitude) < 0.01
 
 
 def test_blipped_water_whose_fit_goes_astray_is_refused():
-    scan = small(b0_hz=8.0, water="blipped", channels=1)
+    scan = small(b0_hz=8.0, water="blipped", channels=1, order="sequential")
     with pytest.raises(InputError, match="No smooth field"):
         run_chain(scan.header, scan.readouts(), "rapid")
     assert run_chain(scan.header, scan.readouts(), "rapid", b0=scan.b0).quality["rapid_solver"] == "joint"
+
+
+def rescanned(scan, eddy=None, step=1):
+    """Without noise, and with only every `step`th encode along read."""
+
+    def again(phantom, shots):
+        k = shots.k[shots.k[:, 0, 0] % step == 0]
+        return acquire_paths(
+            phantom, scan.header.matrix, k, DWELL_S, shots.points, sens=scan.sens.data, eddy=eddy
+        )
+
+    water = again(replace(scan.phantom, species=(scan.phantom.water,)), scan.water)
+    signal, reference = (again(scan.phantom, own) for own in (scan.signal, scan.reference))
+    return replace(scan, signal=signal, reference=reference, water=water)
+
+
+def tiny(**options):
+    return small(
+        2, matrix=(6, 8, 1), points=256, channels=4, water="csi", residual_water=0, snr=50, **options
+    )
+
+
+def test_eddy_currents_that_vary_in_space_are_corrected():
+    scan, eddy = tiny(b0_hz=4.0), EddyCurrents(8.0, (12.0, -16.0, 0.0))
+    maps, wanted = {"b0": scan.b0, "sens": scan.sens}, truth(scan)[..., :256]
+    plain, corrected, left = (
+        run_chain(scan.header, rescanned(scan, own).readouts(), "rapid", {"ecc.enabled": on}, **maps)
+        for own, on in ((None, True), (eddy, True), (eddy, False))
+    )
+    errors = [error(run.spectra.data[0], wanted) for run in (plain, corrected, left)]
+    assert errors[1] < 1.15 * errors[0] < 0.1 < errors[2] / 3
+    assert np.abs(np.angle(corrected.spectra.water.data[0][scan.phantom.labels == 1])).mean() < 0.05
+    assert ["Eddy current correction" in run.spectra.steps for run in (corrected, left)] == [True, False]
+
+
+@pytest.mark.parametrize("solver", ["published", "joint"])
+def test_sens_unfolds_skipped_encodes(solver):
+    scan = rescanned(tiny(), step=2)
+    run = run_chain(scan.header, scan.readouts(), "rapid", {"rapid.solver": solver}, sens=scan.sens)
+    assert error(run.spectra.data[0], truth(scan)[..., :256]) < 0.1
+    with pytest.raises(InputError, match="--sens"):
+        run_chain(scan.header, replace(scan, water=None).readouts(), "rapid")
+
+
+def test_a_steep_field_is_warned_of():
+    scan = tiny(b0_hz=50.0)
+    assert any("steep" in w for w in run_chain(scan.header, scan.readouts(), "rapid", b0=scan.b0).warnings)
+
+
+def test_strong_lipid_is_warned_of():
+    scan = small(2, matrix=(8, 8, 1), points=256, lipid=30, fineness=2)
+    assert any("Lipid" in warning for warning in run_chain(scan.header, scan.readouts(), "rapid").warnings)
 
 
 def test_a_scan_without_a_reference_is_refused():

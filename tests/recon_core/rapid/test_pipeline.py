@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.validation.rapid import DWELL_S, LINES, SETTINGS, solve, study
+from benchmarks.validation.rapid import DWELL_S, LINES, SETTINGS, fid, solve, study
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.rapid.pipeline import field_from_water, joint, published
@@ -41,6 +41,28 @@ def test_joint_removes_the_field_from_amplitudes_and_widths():
     assert not result.poor_fit
 
 
+def test_joint_is_within_five_per_cent_at_low_snr():
+    case = study(b0_hz=8)
+    result = solve(case, "joint", 8, 8, seed=7)
+    assert np.abs(case.errors(result)).max() < 5
+    assert not result.doubtful
+
+
+def test_a_field_that_leaves_no_residual_is_still_doubted():
+    result = solve(study(b0_hz=8, random=True), "published", 8, 8)
+    assert result.doubtful
+    assert not result.poor_fit
+
+
+def test_published_keeps_the_peak_of_a_point_source():
+    case = study(fine=1)
+    waves = np.exp(-2j * np.pi * case.k @ (np.array([2.5, -3.5, 0]) / 16))
+    line = fid(*LINES[0][:2])
+    case = replace(case, signal=30 * waves[:, None, None] * line)
+    image = solve(case, "published", 8, 8).image
+    assert np.abs(image @ line.conj()).max() / np.vdot(line, line).real == pytest.approx(30, rel=0.04)
+
+
 def test_joint_takes_missing_encodes():
     case = study(SMALL, b0_hz=2)
     partitions, reference = case.scan(2, 100)
@@ -57,6 +79,10 @@ def test_noise_gain_predicts_the_scatter(solver):
     one, two = (solve(case, solver, 4, snr, seed) for seed in (1, 2))
     predicted = np.sqrt(np.mean(one.noise_gain**2)) * LINES[0][2][0] * np.sqrt(len(case.k)) / snr
     assert np.std(one.image - two.image) / np.sqrt(2) == pytest.approx(predicted, rel=0.25)
+    lines = np.array([fid(ppm, width) for ppm, width, _ in LINES[:3]])
+    fitted = (one.image - two.image) @ lines.conj().T / np.linalg.norm(lines, axis=1)
+    predicted *= np.linalg.norm(one.fit_gain) / np.linalg.norm(one.noise_gain)
+    assert np.std(fitted) / np.sqrt(2) == pytest.approx(predicted, rel=0.15)
 
 
 def test_field_from_plain_and_partitioned_water():
