@@ -7,7 +7,7 @@ import numpy as np
 from gadgets.methods.method import first_of, is_tissue
 from gadgets.quantify.lcm.sequence import Warn
 from recon_core.lcm.fit import Fitted
-from recon_core.lcm.known import Known, water_shape
+from recon_core.lcm.known import Known, water_shape, without_ringing
 from recon_core.lcm.model import BEYOND_WATER
 from recon_core.model.spectra import Spectra
 
@@ -95,8 +95,9 @@ class Shapes:
         A Voigt line may settle on a narrow core and leave the broad base to the baseline. Water shows both.
         """
         water = self.spectra.water
-        if self.water or water is None or water.coarse or not (size := np.abs(water.fids[0, place]))[0]:
+        if self.water or water is None or water.coarse or not water.fids[0, place, 0]:
             return 0.0
+        size = np.abs(without_ringing(water.fids[0, place], water.dwell_s, self.hz_per_ppm))
         if size[-1] > 0.1 * size[0]:  # it has not decayed, so its area is unknown
             return 0.0
         return float(size[0] / (np.pi * water.dwell_s * size.sum())) + BEYOND_WATER[0]

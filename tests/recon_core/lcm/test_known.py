@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks.validation import brain_spectra as brains
 from recon_core.lcm.known import Known, water_shape
+from recon_core.spectral.oversampling import remove_oversampling
 from tests.recon_core.lcm.test_fit import WEIGHTS, fitter, plain, truth
 
 T = brains.TIMES
@@ -28,6 +29,14 @@ def test_the_water_gives_a_line_shape_that_is_no_voigt_line(step):
     found = fitter().fit(np.repeat(fid, 2, axis=0), known=known)
     voigt, shaped = ((WEIGHTS @ own.amplitude / truth(brains.HEALTHY))[:3] for own in found)
     assert voigt.min() > 1.08 and shaped == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize(("factor", "dwell_s"), [(2, 1e-3), (2, 2.5e-4), (4, 5e-4)])
+def test_the_ringing_of_an_oversampled_water_stays_out_of_its_shape(factor, dwell_s):
+    fine_s = np.arange(1024 * factor) * dwell_s / factor
+    decay, times_s = np.exp(-fine_s / 0.05 - (fine_s / 0.04) ** 2), fine_s[::factor]
+    found = water_shape(remove_oversampling(3j * decay, factor), times_s, times_s[:256], brains.HZ_PER_PPM)
+    assert found == pytest.approx(decay[::factor][:256], abs=0.015)
 
 
 def test_water_that_is_noisy_short_or_absent_gives_no_shape():
