@@ -34,6 +34,15 @@ from recon_core.model.spectra import Spectra
 
 EARLIER = "From the reconstruction: "
 NO_TISSUES = "The earlier fit allowed for grey, white and CSF, and this one does not. Give --tissues again."
+NO_NOISE_MAP = (
+    f"{PREFIX}A saved result keeps one typical noise SD and not the map, so bounds and weak levels differ "
+    "from those of `recon --fit`."
+)
+NO_FOLDER = (
+    f"{PREFIX}These compartments are without their result folder, which has their water and the course of "
+    "their noise, so levels and bounds may differ from those of `recon --fit`."
+)
+TIME_DEPENDENT = {"Eddy current correction", "Frequency correction by a field map"}
 
 
 @takes(FITTING)
@@ -63,6 +72,10 @@ def fit(
         if not is_text and (in_folder or (path.name == "spectra.nii" and (path.parent / SUMMARY).is_file())):
             has_tissues = any(given.paths(name) or given.automatic(name) for name in ("tissues", "mask"))
             header, signals = _with_folder(header, signals, path.parent, files, reading, has_tissues)
+            if signals.modelled and signals.noise_sd is not None:
+                header = header.noting(NO_NOISE_MAP)
+        elif preset == LCM and signals.compartments and TIME_DEPENDENT & set(signals.steps):
+            header = header.noting(NO_FOLDER)
         for water in given.paths("water"):
             header, signals = _with_water(header, signals, water, files, reading)
         config = config.setting({"fit.preset": preset})

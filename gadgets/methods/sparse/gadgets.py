@@ -11,7 +11,7 @@ from gadgets.chain.run import Finding
 from gadgets.methods.mask_fit import check_mask_later
 from gadgets.methods.method import Method, stack_maps, stack_slabs
 from gadgets.methods.sparse.priors import gather_priors
-from gadgets.methods.sparse.reference import Reference
+from gadgets.methods.sparse.reference import ONLY_NOISE, Reference
 from gadgets.preparing.align import still_series
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
@@ -29,6 +29,11 @@ VOXELS_MM = (4.0, 10.0)  # between which the default smoothness falls as voxels 
 REMEDY = "Keep less with select.slice"
 NO_FIELD = "There is no field map, so B0 stays in the spectra. Give --b0, or a --water that is long enough."
 FIELD_FROM_PHASE = "There is no field map, so B0 was removed only as far as a short water reference shows it."
+MAPS_OF_NOISE = (
+    "The water reference is within its noise, so any field map, sensitivities and supports from it are noise "
+    "too. Check --water, or give --b0, --sens and --mask."
+)
+SMOOTHED, DECONVOLVED = "Tikhonov-regularised reconstruction", "Sparse spectral deconvolution"
 UNSETTLED = 0.03  # the image's relative change in the solver's last step
 
 
@@ -83,6 +88,9 @@ class Tikhonov(Method):
             self._steps(priors),
             water=stack_slabs(waters, shape) if whole else None,
         )
+        if spectra.water:  # which is smoothed, and never deconvolved
+            steps = tuple(SMOOTHED if step == DECONVOLVED else step for step in spectra.water.steps)
+            spectra = replace(spectra, water=replace(spectra.water, steps=steps))
         self._judge(results)
         check_mask_later(self.run, scan)
         if noise := [result.noise_sd for result in results if result.noise_sd is not None]:
@@ -102,6 +110,8 @@ class Tikhonov(Method):
 
         options = self._options(series, slab.grid)
         reference = Reference.of(self.run, water, known, options)
+        if reference.flaw == ONLY_NOISE:
+            self.run.warn(MAPS_OF_NOISE)
         priors = known
         if scan.correct_eddy and reference.lines:
             priors = replace(known, eddy=reference.lines.phase(scan.repair_jumps))
@@ -123,6 +133,10 @@ class Tikhonov(Method):
     def _corrected(self, scan: Scan, slices: list[Slice]) -> bool:
         """Whether eddy currents were corrected. Says where they were to be, and were not."""
         if not scan.correct_eddy:
+            if scan.slabs[0].water and "eddy_currents" not in self.run.constants:
+                self.run.warn(
+                    f"Eddy currents were not corrected, as the chain has no ecc before {self.name}."
+                )
             return False
         found = [own.reference.lines for own in slices if own.reference.lines]
         self.run.quality["eddy_current_voxels"] = sum(int(lines.measured.sum()) for lines in found)
@@ -154,9 +168,7 @@ class Tikhonov(Method):
         return priors
 
     def _steps(self, priors: list[Priors]) -> list[str]:
-        steps = ["Tikhonov-regularised reconstruction"] + ["SENSE coil combination"] * (
-            priors[0].sens.shape[1] > 1
-        )
+        steps = [SMOOTHED] + ["SENSE coil combination"] * (priors[0].sens.shape[1] > 1)
         return steps + ["Frequency correction by a field map"] * any(own.b0_hz.any() for own in priors)
 
     def _options(self, series: KSpace, grid: Grid) -> Options:
@@ -237,4 +249,4 @@ class Sparse(Tikhonov):
         return replace(priors, decay_per_s=np.maximum(priors.decay_per_s - kept, 0), dephasing=dephasing)
 
     def _steps(self, priors: list[Priors]) -> list[str]:
-        return ["Sparse spectral deconvolution", *super()._steps(priors)[1:]]
+        return [DECONVOLVED, *super()._steps(priors)[1:]]

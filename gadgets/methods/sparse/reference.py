@@ -11,6 +11,8 @@ from recon_core.sparse.calibration.lines import LEAST_POINTS, WaterLines, water_
 from recon_core.sparse.calibration.maps import FAT_PPM
 from recon_core.sparse.pipeline import Options, Priors, reconstruct
 
+ONLY_NOISE = "the water reference is within its noise everywhere"
+
 
 @dataclass(frozen=True, eq=False)
 class Reference:
@@ -37,4 +39,4 @@ class Reference:
             return cls(image, flaw=f"the water reference has fewer than {LEAST_POINTS} echoes")
         fat_hz = FAT_PPM * 1e-6 * run.header.frequency_hz if run.header.nucleus == "1H" else None
         lines = water_lines(image, water.times, priors.brain, priors.shape, fat_hz)
-        return cls(image, lines, "" if lines else "the water reference is within its noise everywhere")
+        return cls(image, lines, "" if lines else ONLY_NOISE)

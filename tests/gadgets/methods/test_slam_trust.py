@@ -1,6 +1,7 @@
 """What the compartment methods say of their scale, their noise and their errors."""
 
 import json
+import shutil
 from dataclasses import replace
 from functools import cache
 
@@ -101,6 +102,10 @@ def test_a_saved_result_is_fitted_with_its_noise_profile(tmp_path, capsys):
     assert main(["fit", str(first), "-o", str(again), "--fit", "brain-lcm"]) == 0
     tables = [np.genfromtxt(own / "results.csv", delimiter=",", names=True) for own in (first, again)]
     assert tables[1]["amplitude"] == pytest.approx(tables[0]["amplitude"], rel=1e-3, nan_ok=True)
+    alone = shutil.copy(first / "spectra.nii", tmp_path)
+    assert "without their result folder" not in " ".join(capsys.readouterr().err.split())
+    assert main(["fit", alone, "-o", str(tmp_path / "alone"), "--fit", "brain-lcm"]) == 0
+    assert "without their result folder" in " ".join(capsys.readouterr().err.split())
     summary = json.loads((first / "summary.json").read_text())
     summary["quality"]["noise_profile"][0][0] = -1
     (first / "summary.json").write_text(json.dumps(summary))

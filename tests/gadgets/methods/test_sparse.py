@@ -140,6 +140,20 @@ def test_a_useless_reference_is_not_recorded_as_a_correction(flaw):
     run = solve(spoilt[flaw], sens=scan.sens, b0=scan.b0, mask=scan.mask)
     assert CORRECTED not in run.spectra.steps and flaw in run.constants["eddy_currents"]
     assert any(flaw in warning for warning in run.warnings)
+    assert any("from it are noise too" in warning for warning in run.warnings) == (flaw == "within its noise")
+
+
+def test_a_chain_without_ecc_warns_and_saved_files_say_what_they_lack(tmp_path):
+    write_simulation(spiral_scan((10, 10, 1), echoes=64, channels=1), tmp_path)
+    chain = tmp_path / "chain.toml"
+    chain.write_text('version = 1\ngadgets = ["layout", "whiten", "collect", "sparse"]\n')
+    result = mrsinode.recon(tmp_path / "scan.h5", config=chain)
+    assert any("has no ecc before sparse" in warning for warning in result.warnings)
+    assert CORRECTED not in result.spectra.steps
+    assert "deconvolution" in str(result.spectra.steps)
+    assert "deconvolution" not in str(result.spectra.water.steps)
+    result.save(tmp_path / "saved")
+    assert any("not the map" in warning for warning in mrsinode.fit(tmp_path / "saved").warnings)
 
 
 def test_the_real_ring_scan_is_corrected_as_by_csi():
