@@ -22,6 +22,9 @@ MOST_RIPPLE = 1.2  # Σ|SRF| over the other labels. Zhang's SLAM has 0.95 in a t
 MOST_BLURRING = 0.09  # of a peak's height. The fitted level is then off by about twice as much
 PEAKS_PPM = {"1H": (1.9, 3.4)}  # clear of lipid and water; for other nuclei, all that is shown
 BROAD_CYCLES_PER_PPM = {"1H": 3.0}  # the time in which macromolecules and lipid decay
+AS_IF_UNFILTERED = (
+    " This takes the file's grid for unfiltered CSI: if it is weighted or filtered, compare with all encodes."
+)
 Ratios = list[float | None]
 
 
@@ -183,6 +186,8 @@ def _warn_of_blurring(run: Run, spectra: Spectra, parts: Compartments, found: Le
         run.warn(
             f"SLAM* blurs neighbouring compartments into {first_of(listed)}. "
             "Fitted levels may be off by twice as much. Use --method slim, or more encodes."
+            + AS_IF_UNFILTERED
+            * run.header.image_space
         )
 
 

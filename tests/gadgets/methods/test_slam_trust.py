@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+import mrsinode
 from mrsinode.cli import main
 from recon_core.compartments.blurring import blurring
 from recon_core.phantoms.brain import BRAIN, TUMOUR, brain_phantom
@@ -15,6 +16,7 @@ from recon_core.phantoms.hardware import channel_noise
 from recon_core.phantoms.phantom import refine
 from recon_core.phantoms.sampling import full_encodes
 from recon_core.phantoms.simulation import simulate
+from tests.support.data import real
 from tests.support.scans import GRID, run_chain, small_brain
 
 FEW = {"select.central": "5x5"}
@@ -80,6 +82,12 @@ def test_few_encodes_warn_of_a_small_compartment_and_all_encodes_do_not():
             [text for text in settled(scan, method, own).warnings if words in text] for own in (FEW, None)
         )
         assert "tumour (" in few[0] and not whole
+
+
+def test_the_real_weighted_scan_warns_only_with_few_encodes_and_says_what_it_assumes():
+    scan, mask = real("cardiac-31p/csi.nii.gz"), real("cardiac-31p/mask.nii.gz")
+    whole, few = (mrsinode.recon(scan, mask=mask, **own).warnings for own in ({}, {"central": "5x5"}))
+    assert not whole and "for unfiltered CSI" in " ".join(few)
 
 
 def test_the_fit_takes_the_waters_shape_only_where_it_holds_and_warns_of_broad_lines():
