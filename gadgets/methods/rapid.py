@@ -160,7 +160,8 @@ class Rapid(Method):
         eddies, water_hz = [], header.to_hz(4.65) if header.nucleus == "1H" else 0.0
         for slab, known in zip(scan.slabs, knowns, strict=True):
             b0_hz = np.zeros(slab.grid.size) if known.b0_hz is None else known.b0_hz.mean(axis=1)
-            eddies.append(known.water and EddyPhase.of(known.water, slab.grid.shape, b0_hz, water_hz))
+            water = known.water
+            eddies.append(EddyPhase.of(water, slab.grid.shape, b0_hz, water_hz) if water else None)
         if not all(eddies):
             reason = "is too weak" if all(own.water for own in knowns) else "is no plain CSI"
             constants["eddy_currents"] = f"not corrected here: the water reference {reason}"

@@ -21,7 +21,8 @@ class EddyPhase:
     @classmethod
     def of(cls, water: KSpace, shape: Shape, b0_hz: np.ndarray, water_hz: float) -> "EddyPhase | None":
         """What the water has beyond the field (voxels,). None if it is too weak."""
-        fids, parts = water_fids(water, shape, water_hz), []
+        fids = water_fids(water, shape, water_hz)
+        parts: list[Eddy] = []
         while fids and len(parts) < PASSES and (part := estimate_eddy(fids, shape, b0_hz)):
             parts.append(part)
             images = Fourier(shape, shape).channels(fids) * phasor(-cls([part])(fids.times))[:, None]

@@ -56,6 +56,7 @@ def solve(problem: Problem, turns: Turns, sens: np.ndarray | None, order: int | 
             scales[kinds] = np.maximum(scales[kinds] * growth, 1)
             spread = scales * prior.outlines(maps, times_s, turns.shape)
             lines, density = mean.better_lines(order, *search), spread[:, TISSUE] ** 2
+    assert residual is not None
     return Solution(system, maps, inverses, residual, mean, seen)
 
 

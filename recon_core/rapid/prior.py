@@ -17,6 +17,7 @@ GROUP_POWER, OWN_POWER = 0.2, 0.003  # over the power of the common variation
 GROUP_HZ = 10.0  # or a line's width, if that is more
 SHIFT_HZ = 0.3  # by which a voxel's lines may stray from the field map, or from their widths
 FAINT = 8.0  # noise SDs: a signal with less in its whole FID at k = 0 is left out
+RIDGE = 0.03  # of a line's energy, against lines that cancel
 LASTING_PER_S = 35.0  # lines that decay faster could be lipid, and do not say where the tissue is
 BLUR_VOXELS, FLOOR = 1.0, 0.15  # of each kind's outline
 
@@ -60,11 +61,11 @@ class Prior:
         near = np.sqrt(2 * np.outer(widths_hz, widths_hz) / squares)
         near *= np.exp(-(np.subtract.outer(hz, hz) ** 2) / squares)
         values, vectors = np.linalg.eigh(GROUP_POWER * near + OWN_POWER * np.eye(count))
-        columns, kinds = [], []
+        columns, kinds, decays = [], [], exponentials(rates, times_s)
         for kind in np.unique(lines.kinds):
             own, members = lines.amplitudes * (lines.kinds == kind), np.sum(lines.kinds == kind)
-            ways = own[:, None] * vectors * np.sqrt(values)
-            _, sizes, right = np.linalg.svd(exponentials(rates, times_s) @ ways, full_matrices=False)
+            ways = _uncancelled(own, decays)[:, None] * vectors * np.sqrt(values)
+            _, sizes, right = np.linalg.svd(decays @ ways, full_matrices=False)
             kept = right[: min(np.sum(sizes > FAINT * sd), members * (members > 1))]
             found = [np.r_[each, np.zeros(count)] for each in (own, *(ways @ kept.conj().T).T)]
             columns += found + [np.r_[np.zeros(count), 2 * np.pi * SHIFT_HZ * own]] * shifts
@@ -97,3 +98,10 @@ class Prior:
         doubt = (self.lines.rates.real / LASTING_PER_S) ** 4 * (kind == TISSUE)
         weights = (self.lines.kinds == kind) / (1 + doubt)
         return replace(self, mixing=self.mixing * np.tile(weights, 2)[:, None]).basis(times_s)
+
+
+def _uncancelled(amplitudes: np.ndarray, decays: np.ndarray) -> np.ndarray:
+    """Smaller amplitudes for nearly the same FID. Huge lines that cancel would let anything through."""
+    decays = decays * (amplitudes != 0)
+    gram = decays.conj().T @ decays
+    return np.linalg.solve(gram + RIDGE * np.diag(np.diag(gram) + (amplitudes == 0)), gram @ amplitudes)

@@ -135,13 +135,13 @@ def test_blipped_water_whose_fit_goes_astray_is_refused():
 
 
 def rescanned(scan, eddy=None, step=1):
-    """Without noise, and with only every `step`th encode along read."""
+    """With only every `step`th encode along read. The noise is the same in every call."""
+    options = {"sens": scan.sens.data, "eddy": eddy, "covariance": scan.covariance}
+    rng, matrix = np.random.default_rng(0), scan.header.matrix
 
     def again(phantom, shots):
         k = shots.k[shots.k[:, 0, 0] % step == 0]
-        return acquire_paths(
-            phantom, scan.header.matrix, k, DWELL_S, shots.points, sens=scan.sens.data, eddy=eddy
-        )
+        return acquire_paths(phantom, matrix, k, DWELL_S, shots.points, rng=rng, **options)
 
     water = again(replace(scan.phantom, species=(scan.phantom.water,)), scan.water)
     signal, reference = (again(scan.phantom, own) for own in (scan.signal, scan.reference))
