@@ -17,7 +17,7 @@ from recon_core.compartments.masks import coverage, labels_of
 from recon_core.model.geometry import Shape
 from recon_core.model.spectra import Spectra
 from recon_core.model.volume import Volume
-from recon_core.phantoms.hard.anatomy import REGIONS
+from recon_core.phantoms.hard.anatomy import FRONTAL, REGIONS
 from recon_core.phantoms.hard.head import WIDTH_HZ, Hardships, hard_head
 from recon_core.phantoms.hard.scanner import Scanner, scan_time_s
 from recon_core.phantoms.simulation import Simulation
@@ -69,20 +69,23 @@ def slice_rows(image: Volume, tissues: Volume, seed: int) -> Iterator[list[str]]
     brain = np.isin(labels(whole, ideal), list(REGIONS))
     true = np.array([[own[name] for name in METABOLITES] for own in calm.head.regional_truth().values()])
 
+    usual = spice(scanner(Hardships()).spice(averages=4), spice_replica=True)
+
     def row(title: str, spectra: Spectra) -> list[str]:
+        spectra = replace(spectra, modelled=True, noise_sd=usual.noise_sd)  # on which the fit's bias depends
         percent = 100 * (fitted_levels(whole, spectra, brain) / true - 1)
         found, best = (in_band(own.fids[0, brain], ideal) for own in (spectra, ideal))
-        cells = (f"{np.sqrt(np.mean(own**2)):.1f} ({own[np.abs(own).argmax()]:+.0f})" for own in percent.T)
-        return [title, f"{error(found, best):.3f}", *cells]
+        cells = (f"{np.sqrt(np.mean(own**2)):.1f}" for own in percent.T)
+        frontal = ", ".join(f"{round(own):+d}" for own in percent[list(REGIONS).index(FRONTAL)])
+        return [title, f"{error(found, best):.3f}", *cells, frontal]
 
-    clean = spice(calm.spice(averages=4), spice_nuisance=False, ecc_enabled=False)
-    yield row("The ideal image", replace(ideal, modelled=True, noise_sd=clean.noise_sd))
-    yield row("SPICE", clean)
+    yield row("The ideal image", ideal)
+    yield row("SPICE", spice(calm.spice(averages=4), spice_nuisance=False, ecc_enabled=False))
     yield row("With water and lipid", spice(scanner(NO_EDDY).spice(averages=4), ecc_enabled=False))
     scan = scanner(NO_DRIFT).spice(averages=4)
     yield row("And eddy currents, corrected", spice(scan))
     yield row("The same, `--no-ecc`", spice(scan, ecc_enabled=False))
-    yield row("Corrected, and with drift", spice(scanner(Hardships()).spice(averages=4)))
+    yield row("Corrected, and with drift", usual)
 
 
 def volume_rows(image: Volume, tissues: Volume, seed: int) -> Iterator[list[str]]:
@@ -116,8 +119,8 @@ def main() -> None:
     options = parser.parse_args()
     head = *load_head(options.head), options.seed
     print_table(
-        "A slice: the spectra's error from the ideal image, and the regional error in % (and the worst)",
-        ["", "Spectra", *METABOLITES],
+        "A slice: the spectra's error from the ideal image, and the regional error in %",
+        ["", "Spectra", *METABOLITES, "Frontal"],
         slice_rows(*head),
     )
     print_table(

@@ -13,7 +13,15 @@ from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
 from recon_core.spice.nuisance.bases import NUISANCE, generic_bases, learn
 from recon_core.spice.nuisance.points import Points, gather, split, subtract
-from recon_core.spice.nuisance.space import central_points, confine, lipid_prior, power_map, ridge, strong
+from recon_core.spice.nuisance.space import (
+    central_points,
+    confine,
+    head,
+    lipid_prior,
+    power_map,
+    ridge,
+    strong,
+)
 
 Shields = tuple[float, ...]
 KNOT_CYCLES = 0.03  # cycles of the fastest line between the knots of a basis
@@ -155,12 +163,14 @@ def _map(name: str, values: np.ndarray | None, voxels: int) -> np.ndarray | None
     return values
 
 
-def _offsets_hz(b0_hz: np.ndarray | None, labels: np.ndarray | None) -> np.ndarray:
-    """A sample of the field's values in the object."""
+def _offsets_hz(
+    b0_hz: np.ndarray | None, labels: np.ndarray | None, training: KSpace, shape: tuple[int, ...]
+) -> np.ndarray:
+    """A sample of the field's values in the object. Those in the air would let water reach further lines."""
     if b0_hz is None:
         return np.linspace(-UNMAPPED_HZ, UNMAPPED_HZ, 41)
-    mapped = b0_hz[labels != 0] if labels is not None and labels.any() else b0_hz
-    return np.percentile(mapped, np.linspace(0.5, 99.5, 100))
+    inside = labels != 0 if labels is not None and labels.any() else head(training, shape)
+    return np.percentile(b0_hz[inside] if inside.any() else b0_hz, np.linspace(0.5, 99.5, 100))
 
 
 def remove_nuisance(
@@ -204,7 +214,7 @@ def remove_nuisance(
         sparse,
         shape,
         knots_s,
-        generic_bases(knots_s, frequency_hz, centre_ppm, _offsets_hz(b0_hz, labels)),
+        generic_bases(knots_s, frequency_hz, centre_ppm, _offsets_hz(b0_hz, labels, training, shape)),
         (np.linspace(*CLEAR_PPM, 64) - centre_ppm) * frequency_hz * 1e-6,
         labels,
         lipid_labels,

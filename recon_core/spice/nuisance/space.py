@@ -7,11 +7,13 @@ from scipy import linalg, ndimage
 
 from recon_core.fourier.encoding import axis_encoding
 from recon_core.model.geometry import voxel_positions
-from recon_core.spice.nuisance.points import Split
+from recon_core.model.kspace import KSpace
+from recon_core.spice.nuisance.points import Split, gather
 from recon_core.subspace.operator import SubspaceOperator
 
 MOST_POINTS = 1000  # of central k-space, which are solved together as one dense system
 STRONG = 0.01  # of the peak power
+BRIGHT = 0.1  # of it, at about which the blurred edge of the head lies
 FLANK = 0.3  # of the power beside it. A Hann window leaves 0.25 in the next voxel.
 OUTSIDE = 1e-7  # the lipid's variance outside its support, over the mean
 MOST_DIFFERENCES = 2**23  # of k, that are tabulated (134 MB). Past it, the covariance is summed over voxels.
@@ -37,6 +39,18 @@ def power_map(
 
 def strong(power: np.ndarray) -> np.ndarray:
     return power > STRONG * np.percentile(power, 99)
+
+
+def head(training: KSpace, shape: tuple[int, ...]) -> np.ndarray:
+    """The voxels that are bright at the start of the training data, or lie within such voxels in a slice."""
+    points = gather(training, "training", 0.0)
+    start = np.zeros((len(points.k), 1, training.channels), np.complex64)
+    for members, _, samples in points.groups:
+        shot, n = np.divmod(samples[:, 0], training.points)
+        start[members, 0] = training.data[shot, :, n]
+    power = power_map(points.k, start, np.ones((1, 1)), shape).reshape(shape)
+    in_plane = ndimage.generate_binary_structure(2, 1)[..., None]
+    return ndimage.binary_fill_holes(power > BRIGHT * np.percentile(power, 99), in_plane).ravel()
 
 
 def ridge(power: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
