@@ -17,6 +17,7 @@ from recon_core.rapid.turns import Turns
 ROUNDS = ((0.01, 0.01), (0.005, 0.0))
 STEEPNESS = 1.5  # the power of `falloff` for objects with edges
 MODEL_ERROR = (2e-4, 4e-3)  # its limits, of the tissue's size
+LEAST_NOISE = 2e-3  # of the tissue's size, once the model has proved inexact
 MOST_GROWTH = 10.0  # of a kind's prior SD in one round
 
 
@@ -51,6 +52,7 @@ def solve(problem: Problem, turns: Turns, sens: np.ndarray | None, order: int | 
         if first_round and max(np.mean(np.abs(residual) ** 2), problem.sd**2) < system.sd**2 / 2:
             break  # the fit is better than the model can be trusted, so there is nothing to learn
         if search is not None:
+            problem = replace(problem, sd=max(problem.sd, LEAST_NOISE * lines.size(times_s)))
             kinds, first = np.unique(prior.kinds, return_index=True)
             growth = np.minimum(system.evidence(maps, inverses)[first], MOST_GROWTH)
             scales[kinds] = np.maximum(scales[kinds] * growth, 1)

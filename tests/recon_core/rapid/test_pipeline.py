@@ -63,6 +63,11 @@ def test_published_keeps_the_peak_of_a_point_source():
     assert np.abs(image @ line.conj()).max() / np.vdot(line, line).real == pytest.approx(30, rel=0.04)
 
 
+def test_joint_takes_data_without_noise():
+    case = study(SMALL, b0_hz=3)
+    assert np.abs(case.errors(solve(case, "joint", 2, np.inf))).max() < 5
+
+
 def test_joint_takes_missing_encodes():
     case = study(SMALL, b0_hz=2)
     partitions, reference = case.scan(2, 100)
