@@ -40,7 +40,7 @@ class _Choice:
 
 @dataclass(eq=False)
 class Passes:
-    """The SDs are those of a noise scan, if there is one. All frames share the first one's subspace."""
+    """The SDs are those of a noise scan, if there is one. All frames share the first one's subspaces."""
 
     setting: Setting
     options: Options
@@ -50,6 +50,7 @@ class Passes:
     sparse_sd: float | None
     progress: Progress
     subspace: Subspace | None = None
+    rough: Subspace | None = None
     choices: dict[str, _Choice] = field(default_factory=dict)
 
     def fit(self, removal: Removal, fids: KSpace) -> SpiceResult:
@@ -73,7 +74,7 @@ class Passes:
                 for scan, sd in zip((remover.training, remover.sparse), result.noise_sds, strict=True)
             )
             removal = replace(remover, training=training, sparse=sparse).first()
-            other = replace(self, subspace=None)._fitted(
+            other = replace(self, subspace=None, rough=None)._fitted(
                 removal, as_fids(removal.training, self.bands.subspace_hz), result.noise_sds[0]
             )
             change = window.of(other.coefficients, other.subspace) - window.of(
@@ -105,10 +106,10 @@ class Passes:
         """The metabolites, which are taken to be absent from the scalp."""
         damaged_hz = self.bands.damaged_hz if "water" in remover.generic else None
         choice, sd = self.choices.get("rough", _Choice()), CAUTION * scans.training_sd
-        subspace = self.subspace or self._subspace(
+        self.rough = self.rough or self._subspace(
             fids, sd, scans.ignored, choice.rank, ROUGH_STEPS, damaged_hz
         )
-        found = self._fit("rough", scans, subspace, Options("l2", joint=self.options.joint), choice).rough()
+        found = self._fit("rough", scans, self.rough, Options("l2", joint=self.options.joint), choice).rough()
         if scans.ignored is not None:
             found.coefficients[remover.only_lipid()] = 0
         return found

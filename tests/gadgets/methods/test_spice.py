@@ -8,6 +8,7 @@ import pytest
 from scipy.ndimage import center_of_mass
 
 import mrsinode
+from gadgets.methods.spice import Spice
 from mrsinode.offline.simulation import write_simulation
 from recon_core.errors import InputError
 from recon_core.phantoms.brain import CONCENTRATIONS
@@ -181,3 +182,14 @@ def test_a_drift_between_the_scans_is_taken_out():
     assert brain_error(scan, run) < 1.05 * brain_error(scan, still)
     assert brain_error(scan, solve(drifted, penalty="l2", align=False)) > 1.3 * brain_error(scan, run)
     assert len(run.spectra.steps) == len(still.spectra.steps) + 1
+
+
+def test_equal_frames_give_equal_spectra(monkeypatch):
+    once = Spice.on_scan
+
+    def twice(self, scan):
+        return once(self, replace(scan, slabs=[replace(own, frames=own.frames * 2) for own in scan.slabs]))
+
+    monkeypatch.setattr(Spice, "on_scan", twice)
+    first, second = solve(small(lipid=10.0), nuisance=True, replica=False, penalty="l2").spectra.data
+    assert error(second, first) < 1e-3
