@@ -41,6 +41,11 @@ class Method(Gadget):
         self.run.warn("Eddy currents were not corrected: the water reference is within its noise everywhere.")
         return replace(scan, correct_eddy=False)
 
+    def warn_without_ecc(self, scan: Scan) -> None:
+        """For a stored chain that lists its gadgets, and lacks the one that decides on the correction."""
+        if scan.slabs[0].water and "eddy_currents" not in self.run.constants:
+            self.run.warn(f"Eddy currents were not corrected, as the chain has no ecc before {self.name}.")
+
     def acts(self, name: str, scan: Scan) -> bool:
         """Whether there is such a map, and it is not zero all over the FOV."""
         if (volume := self.run.volume(name)) is None:

@@ -154,8 +154,7 @@ class Rapid(Method):
         """All slabs are corrected or none is, so that the record holds for all."""
         constants, header = self.run.constants, self.run.header
         if not scan.correct_eddy:
-            if scan.slabs[0].water and "eddy_currents" not in constants:
-                self.run.warn("Eddy currents were not corrected, as the chain has no ecc before rapid.")
+            self.warn_without_ecc(scan)
             return knowns
         eddies, water_hz = [], header.to_hz(4.65) if header.nucleus == "1H" else 0.0
         for slab, known in zip(scan.slabs, knowns, strict=True):

@@ -34,6 +34,11 @@ MOST_REPLICATED = 20_000  # voxels, unless a replica is asked for
 POOR_MISFIT, POOR_SHARE = 1.2, 0.1  # of the residual to the noise and to the data; both must be passed
 UNSETTLED = 0.01  # the coefficients' relative change in the last iteration
 CLEAR_OF_NOISE = 1.5  # the first singular value over the threshold that noise sets
+NO_FIELD = "There is no field map, so B0 stays in the spectra and raises the rank. Give --b0."
+FIELD_FROM_WATER = (
+    "There is no field map. Only the smooth part of B0 went with the eddy currents; the rest raises the "
+    "rank. Give --b0."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +76,10 @@ class Spice(Method):
             references[0], first.frames[0], shape, points, len(first.frames) * len(scan.slabs)
         )
         require_memory(needed, "SPICE", "Keep less with select.slice")
-        if self.run.volume("b0") is None:
-            self.run.warn("There is no field map, so B0 stays in the spectra and raises the rank. Give --b0.")
         waters = [slab.water and water_fids(slab.water, shape, self._water_hz()) for slab in scan.slabs]
         eddies = self._eddies(scan, waters)
+        if self.run.volume("b0") is None:
+            self.run.warn(FIELD_FROM_WATER if all(eddies) else NO_FIELD)
         self.results: list[SpiceResult] = []
         self.removed: list[float] = []
         self.noise: list[np.ndarray] = []
@@ -129,8 +134,7 @@ class Spice(Method):
                 f"Eddy currents were not corrected: the water reference {reason}. "
                 "SPICE needs unsuppressed CSI or EPSI, at any resolution."
             )
-        elif scan.slabs[0].water and "eddy_currents" not in self.run.constants:
-            self.run.warn("Eddy currents were not corrected, as the chain has no ecc before spice.")
+        self.warn_without_ecc(scan)
         return [None] * len(waters)
 
     def _slab(

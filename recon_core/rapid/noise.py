@@ -9,12 +9,14 @@ from recon_core.rapid.system import System, hermitian
 
 PROBES = 32  # scans of pure noise, where the covariance has no closed form
 MAIN_LINES, APART_HZ = 3, 12.0
+FAINT = 0.03  # of the tallest peak: a spectrum of one or two lines has no further main ones
 
 
 def main_lines(rates: np.ndarray, power: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     """(time, lines) of unit norm: the tallest peaks, each apart from the others. `power` is zero to omit."""
     chosen: list[complex] = []
-    for line in np.argsort(-power / (100 + rates.real**2))[: max(np.count_nonzero(power), 1)]:
+    heights = power / (100 + rates.real**2)
+    for line in np.argsort(-heights)[: max(np.count_nonzero(heights > FAINT**2 * heights.max()), 1)]:
         if all(abs(rates[line].imag - other.imag) > 2 * np.pi * APART_HZ for other in chosen):
             chosen.append(rates[line])
     shapes = exponentials(np.array(chosen[:MAIN_LINES]), times_s)

@@ -133,10 +133,7 @@ class Tikhonov(Method):
     def _corrected(self, scan: Scan, slices: list[Slice]) -> bool:
         """Whether eddy currents were corrected. Says where they were to be, and were not."""
         if not scan.correct_eddy:
-            if scan.slabs[0].water and "eddy_currents" not in self.run.constants:
-                self.run.warn(
-                    f"Eddy currents were not corrected, as the chain has no ecc before {self.name}."
-                )
+            self.warn_without_ecc(scan)
             return False
         found = [own.reference.lines for own in slices if own.reference.lines]
         self.run.quality["eddy_current_voxels"] = sum(int(lines.measured.sum()) for lines in found)
