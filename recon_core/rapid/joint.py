@@ -19,6 +19,7 @@ STEEPNESS = 1.5  # the power of `falloff` for objects with edges
 MODEL_ERROR = (2e-4, 4e-3)  # its limits, of the tissue's size
 LEAST_NOISE = 2e-3  # of the tissue's size, once the model has proved inexact
 MOST_GROWTH = 10.0  # of a kind's prior SD in one round
+SURPRISE = 4.0  # prior SDs by which lines leave their ratios in an object unlike tissue. A brain has under 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,17 @@ def solve(problem: Problem, turns: Turns, sens: np.ndarray | None, order: int | 
     lines = _first_lines(problem, encoding, turns, seen, density, order)
     spread, scales, residual = np.ones((len(seen), len(KINDS))), np.ones(len(KINDS)), None
     smoothness = encoding.columns.precision(STEEPNESS)
+    freedom = 1.0
     for search in (*ROUNDS, None):
-        prior = Prior.of(lines, spread, times_s, problem.sd, shifts=search is None)
+        prior = Prior.of(lines, spread, times_s, problem.sd, search is None, freedom)
         weights = whiteners(encoding, lines, density, problem.sd, residual)
         system = System(encoding, prior, smoothness, weights, _sd(problem, turns, lines, residual))
         maps, inverses = system.solve()
+        if residual is None and (surprise := _surprise(system, maps, inverses)) > SURPRISE:
+            freedom = surprise
+            prior = Prior.of(lines, spread, times_s, problem.sd, False, freedom)
+            system = replace(system, prior=prior)
+            maps, inverses = system.solve()
         first_round, residual = (
             residual is None,
             problem.partitions.data - encoding.forward(system.basis, maps),
@@ -57,9 +64,17 @@ def solve(problem: Problem, turns: Turns, sens: np.ndarray | None, order: int | 
             growth = np.minimum(system.evidence(maps, inverses)[first], MOST_GROWTH)
             scales[kinds] = np.maximum(scales[kinds] * growth, 1)
             spread = scales * prior.outlines(maps, times_s, turns.shape)
-            lines, density = mean.better_lines(order, *search), spread[:, TISSUE] ** 2
+            density = spread[:, TISSUE] ** 2
+            if freedom == 1:  # lines that each have their own place have no mean FID to be found in
+                lines = mean.better_lines(order, *search)
     assert residual is not None
     return Solution(system, maps, inverses, residual, mean, seen)
+
+
+def _surprise(system: System, maps: np.ndarray, inverses: np.ndarray) -> float:
+    """How far the tissue's lines leave their ratios, in the prior's SDs: far, if each has its own place."""
+    variations = system.evidence(maps, inverses)[system.prior.kinds == TISSUE][1:]
+    return float(np.median(variations)) if len(variations) else 0.0
 
 
 def _sd(problem: Problem, turns: Turns, lines: Lines, residual: np.ndarray | None) -> float:

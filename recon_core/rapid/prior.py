@@ -53,8 +53,19 @@ class Prior:
     shifts: bool
 
     @classmethod
-    def of(cls, lines: Lines, spread: np.ndarray, times_s: np.ndarray, sd: float, shifts: bool) -> "Prior":
-        """The first signal of each kind is the sum of its lines. `shifts` adds that times t as the last."""
+    def of(
+        cls,
+        lines: Lines,
+        spread: np.ndarray,
+        times_s: np.ndarray,
+        sd: float,
+        shifts: bool,
+        freedom: float = 1,
+    ) -> "Prior":
+        """The first signal of each kind is the sum of its lines. `shifts` adds that times t as the last.
+
+        `freedom` multiplies the SD with which the tissue's lines leave their ratios.
+        """
         rates, count = lines.rates, len(lines.rates)
         hz, widths_hz = rates.imag / (2 * np.pi), np.maximum(-rates.real / np.pi, GROUP_HZ)
         squares = np.add.outer(widths_hz**2, widths_hz**2)
@@ -65,6 +76,7 @@ class Prior:
         for kind in np.unique(lines.kinds):
             own, members = lines.amplitudes * (lines.kinds == kind), np.sum(lines.kinds == kind)
             ways = _uncancelled(own, decays)[:, None] * vectors * np.sqrt(values)
+            ways *= freedom if kind == TISSUE else 1
             _, sizes, right = np.linalg.svd(decays @ ways, full_matrices=False)
             kept = right[: min(np.sum(sizes > FAINT * sd), members * (members > 1))]
             found = [np.r_[each, np.zeros(count)] for each in (own, *(ways @ kept.conj().T).T)]

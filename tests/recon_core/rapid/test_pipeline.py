@@ -131,3 +131,15 @@ def test_joint_smooths_no_more_than_its_residual_calls_for():
     options = SETTINGS | {"points": 256, "readout_sd": 1e-3}
     image = joint(partitions, reference, shape, 13 * u, **options).image
     assert np.linalg.norm(image - truth) < 0.03 * np.linalg.norm(truth)
+
+
+def test_joint_keeps_the_ratios_of_lines_that_each_have_their_own_place():
+    case, sizes = study((8, 12, 1), fine=1), np.array([60, 42, 30, 48])
+    places = np.array([[1, 2], [6, 3], [2, 9], [5, 7]])
+    lines = np.array([fid(ppm, 3.0) for ppm in (2.01, 3.03, 3.56, 1.31)])
+    waves = np.exp(-2j * np.pi * case.k[:, :2] @ ((places - [3.5, 5.5]) / [8, 12]).T)
+    case = replace(case, signal=(waves * sizes @ lines)[:, None])
+    image = solve(case, "joint", 4, 8).image.reshape(8, 12, -1)
+    found = np.abs(np.diag(image[*places.T] @ np.linalg.pinv(lines))) / sizes
+    assert found / found.mean() == pytest.approx(np.ones(4), abs=0.1)
+    assert 0.75 < found.min() < found.max() < 1  # the prior lowers a point's peak, as the manual says
