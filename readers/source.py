@@ -1,5 +1,7 @@
 """What every reader returns: a header and a stream of readouts."""
 
+import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -61,6 +63,7 @@ class Source:
     # Of MRD, which may be a Pulseq scan without saying so: both before anything was concluded from counters.
     as_stored: tuple[Header, Callable[[], Iterator[Readout]]] | None = None
     sequence: Path | None = None  # the Pulseq file that it was read with
+    concurrent: bool = False  # whether several threads may read its readouts' samples at once
 
     def __enter__(self) -> "Source":
         return self
@@ -101,19 +104,21 @@ def on_failure(close: Callable[[], None]) -> Iterator[None]:
 
 
 class BinaryFile:
-    """Reads at 64-bit offsets, and never allocates more than the file holds."""
+    """Reads at 64-bit offsets, and never allocates more than the file holds. Threads may share it."""
 
     def __init__(self, path: Path) -> None:
         self.file = path.open("rb", buffering=0)
         self.size = path.stat().st_size
         self.close = self.file.close
+        self.position = threading.Lock()
 
     def read(self, offset: int, count: int) -> bytes:
         """Up to `count` bytes."""
         if not 0 <= offset < self.size:
             return b""
-        self.file.seek(offset)
-        return self.file.read(min(count, self.size - offset))
+        with self.position:
+            self.file.seek(offset)
+            return self.file.read(min(count, self.size - offset))
 
     def array(self, offset: int, count: int, dtype: str) -> np.ndarray:
         """Exactly `count` values."""
@@ -121,9 +126,15 @@ class BinaryFile:
             raise InputError("The file ends in the middle of its data. Copy it again.")
         result = np.empty(count, dtype)
         view, done = result.view(np.uint8).data, 0
-        self.file.seek(offset)
         while done < len(view):
-            if not (got := self.file.readinto(view[done:])):
+            if not (got := self._read_into(view[done:], offset + done)):
                 raise InputError("The file shrank while it was read. Wait until it is complete.")
             done += got
         return result
+
+    def _read_into(self, view: memoryview, offset: int) -> int:
+        if hasattr(os, "preadv"):  # for which no thread waits for another
+            return os.preadv(self.file.fileno(), [view], offset)
+        with self.position:
+            self.file.seek(offset)
+            return self.file.readinto(view)

@@ -87,6 +87,7 @@ class Counting:
         self.acquired, self.final = np.array(acquired), np.array(final)
         self.low, self.high = self.final.copy(), np.zeros(3, int)
         self.decided = acquired == final
+        self.uninterpolated = as_shape(acquired) if self.decided else None
 
     def see(self, steps: Sequence[int]) -> None:
         if not self.decided:
@@ -98,6 +99,8 @@ class Counting:
 
     def matrix(self) -> Shape:
         """An axis that no step decides takes the matrix whose centre is nearer the middle of its steps."""
+        if self.uninterpolated:
+            return self.uninterpolated
         nearer = self.low + self.high > self.acquired // 2 + self.final // 2 - 1
         final = ((self.high >= self.acquired) | nearer) & ~self._proves_acquired()
         return as_shape(np.where(final, self.final, self.acquired))

@@ -45,10 +45,7 @@ class Count:
     def add(self, readout: Readout, k: np.ndarray) -> None:
         part, path = (readout.slice, readout.frame), (k[:PATH_SAMPLES] + 0.0).tobytes()
         if path not in self.paths:
-            self.paths[path] = np.array([k[0], k.min(axis=0), k.max(axis=0)])
-            self.moves |= len(k) > 1
-            still = (k[:-3] == k[3:]).all(axis=1) & (k[1:-2] == k[3:]).all(axis=1)
-            self.stops.update(map(tuple, np.unique(k[3:][still].round(3), axis=0).tolist()))
+            self._add_path(path, k)
         if part not in self.parts:
             self.parts[part] = Counter()
         elif part != self.latest[0]:
@@ -56,6 +53,14 @@ class Count:
         self.parts[part][path] += 1
         self.turns.add(tuple(readout.counters[COUNTER[name]] for name in REPEATING))
         self.latest, self.flags = (part, path), readout.flags
+
+    def _add_path(self, path: bytes, k: np.ndarray) -> None:
+        if len(k) == 1:
+            self.paths[path] = k.repeat(3, axis=0)
+            return
+        self.paths[path], self.moves = np.array([k[0], k.min(axis=0), k.max(axis=0)]), True
+        still = (k[:-3] == k[3:]).all(axis=1) & (k[1:-2] == k[3:]).all(axis=1)
+        self.stops.update(map(tuple, np.unique(k[3:][still].round(3), axis=0).tolist()))
 
     def slices(self) -> int:
         return len({number for number, _ in self.parts})

@@ -74,7 +74,10 @@ class Select(Gadget):
             self.passed.add(encode)
 
     def _wanted(self, encode: Encode) -> bool:
-        settings, matrix, k = self.settings, self.run.header.matrix, np.array(encode)
+        settings = self.settings
+        if not (settings.step or settings.elliptical or settings.encodes):
+            return True
+        matrix, k = self.run.header.matrix, np.array(encode)
         steps = np.array(per_axis(settings.step, matrix, fill=(1, 1, 1)) if settings.step else 1)
         if settings.step and (k % steps).any():
             return False

@@ -12,8 +12,8 @@ from typing import Any
 from gadgets.chain.inputs import AUTOMATIC
 from mrsinode.batch.entries import FILES, SCANS
 from mrsinode.inputs import Given
+from mrsinode.results.checksums import describe_input
 from mrsinode.results.staging import SUMMARY, require_free
-from mrsinode.results.summary import describe_input
 from readers.masks.files import companions
 from readers.masks.nrrd import detached
 from readers.scans import open_scan

@@ -18,10 +18,10 @@ from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.examination.sketch import Sketch
 from mrsinode.inline.journal import Entry, Outcome
 from mrsinode.inline.site import Site
+from mrsinode.results.checksums import describe_input
 from mrsinode.results.dicom import DicomExport
 from mrsinode.results.result import Result
 from mrsinode.results.staging import staged_folder
-from mrsinode.results.summary import describe_input
 from protocols.spool import SUFFIX, Spool
 from recon_core.errors import InputError
 from recon_core.model.header import Exam

@@ -17,9 +17,9 @@ from mrsinode.inputs import Files, Given
 from mrsinode.offline.identity import check_masks
 from mrsinode.offline.reconstruction import recon
 from mrsinode.options import FITTING, File, takes
+from mrsinode.results.checksums import describe_input
 from mrsinode.results.result import LABELS, Result
 from mrsinode.results.staging import SUMMARY
-from mrsinode.results.summary import describe_input
 from readers.masks import read_mask
 from readers.nifti_mrs.reader import read_own_spectra
 from readers.scans import blaming, open_scan

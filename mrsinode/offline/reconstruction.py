@@ -1,75 +1,27 @@
-"""Reconstructing a file."""
+"""Reconstructing a file. The numerics load only once its checksum is under way on another core."""
 
-from concurrent.futures import ThreadPoolExecutor
+import os
 from pathlib import Path
-from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from gadgets.chain.flow import Chain
-from gadgets.chain.run import Progress, Run, no_progress
-from gadgets.chain.side_files import readouts_for
-from mrsinode.inputs import Files, Given
-from mrsinode.offline.identity import Anonymizer, Unhidden, check_masks, with_series
 from mrsinode.options import RECON, File, takes
-from mrsinode.results.summary import describe_input
-from readers.scans import blaming, open_scan
-from readers.source import Source
-from recon_core.model.spectra import Spectra
+from mrsinode.results.checksums import Checksums
 
 if TYPE_CHECKING:
+    from gadgets.chain.run import Progress
     from mrsinode.results.result import Result
 
 
 @takes(RECON)
-def recon(scan: File, *, progress: Progress = no_progress, **options: Any) -> "Result":
+def recon(scan: File, *, progress: "Progress | None" = None, **options: Any) -> "Result":
     """Reconstruct a scan. The arguments are those of `mrsinode recon`, with `settings` for `--set`.
 
     `progress` is called with (what, done, total). Bad input raises `InputError`.
     """
-    started, path, given = perf_counter(), Path(scan), Given(options)
-    hider = Anonymizer() if options.get("anonymize") else Unhidden()
-    hider.add_files([("scan", path), *given.files, *given.sides, *given.named("seq")])
-    with hider.errors():
-        config = given.config()
-        files = hider.add_files(given.files + given.priors(config))
-        with open_scan(path, given.reading) as source, blaming(path), ThreadPoolExecutor(1) as hasher:
-            scans = hider.add_files(_files("scan", source))
-            checksums = [hasher.submit(describe_input, *file) for file in scans]
-            chain = Chain(config, _start(source, given, hider, progress))
-            files += hider.add_files(given.voxel_files() + _push_side_scans(chain, given))
-            checksums += [hasher.submit(describe_input, *file) for file in files]
-            spectra = _push_scan(chain, source)
-            from mrsinode.results.result import Result  # the writers load while the checksums finish
+    path = Path(scan)
+    with Checksums() as checksums:
+        if os.path.isfile(path):
+            checksums.start(path)
+        from mrsinode.offline.feeding import reconstruct
 
-            records = hider.records(chain.run, [checksum.result() for checksum in checksums])
-    chain.run.timings_s["total"] = perf_counter() - started
-    return Result(chain.run, spectra, records, (file for _, file in scans + files))
-
-
-def _start(source: Source, given: Given, hider: Unhidden, progress: Progress) -> Run:
-    header, inputs = source.header, given.inputs()
-    if inputs.anatomy and inputs.anatomy.exam:
-        header = with_series(header, inputs.anatomy.exam)
-    doubts = [note for note in check_masks(source.header.exam, inputs) if note not in header.notes]
-    header, inputs = hider.header(header), hider.inputs(inputs, given.paths("mask"))
-    return Run(header, inputs, progress, warnings=doubts)
-
-
-def _push_side_scans(chain: Chain, given: Given) -> Files:
-    files = []
-    for role, path in given.sides:
-        with open_scan(path, given.side_reading) as source, blaming(path):
-            chain.push_file(role, source.header, readouts_for(role, source.readouts))
-            files += _files(role, source)
-    return files
-
-
-def _files(role: str, source: Source) -> Files:
-    return [(role, part) for part in source.files] + ([("seq", source.sequence)] if source.sequence else [])
-
-
-def _push_scan(chain: Chain, source: Source) -> Spectra:
-    for done, readout in enumerate(source.readouts(), start=1):
-        chain.push(readout)
-        chain.run.progress("Reading", done, source.count)
-    return chain.finish()
+        return reconstruct(path, options, checksums, progress)

@@ -24,8 +24,9 @@ from mrsinode.planning.inputs import (
 )
 from mrsinode.planning.outcome import Outcome
 from mrsinode.planning.report import plan_page
+from mrsinode.results.checksums import describe_input
 from mrsinode.results.staging import require_free, staged_folder
-from mrsinode.results.summary import describe_input, plain
+from mrsinode.results.summary import plain
 from protocols.encode_table import EncodeTable
 from recon_core import DISCLAIMER, VERSION
 from recon_core.compartments.layouts import fine_layout, voxel_layout

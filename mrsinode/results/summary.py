@@ -1,6 +1,5 @@
 """`summary.json`: what went in, what was done to it, and how far to trust what came out."""
 
-import hashlib
 import json
 import math
 from datetime import datetime
@@ -15,19 +14,6 @@ from recon_core.model.header import TIMING
 from recon_core.model.spectra import Spectra
 
 FORMAT_VERSION = 1
-HASH_BYTES = 16 << 20  # large, as a thread that hashes must wait for the interpreter after each piece
-
-
-def describe_input(role: str, path: Path) -> dict[str, Any]:
-    """A folder's checksum is that of its own files, joined in the order of their names."""
-    digest, size, piece = hashlib.sha256(), 0, np.empty(HASH_BYTES, np.uint8).data
-    parts = [entry for entry in path.iterdir() if entry.is_file()] if path.is_dir() else [path]
-    for part in sorted(parts, key=lambda part: part.name):  # Windows would order paths without case
-        with part.open("rb") as file:
-            while count := file.readinto(piece):
-                digest.update(piece[:count])
-                size += count
-    return {"role": role, "name": path.name, "bytes": size, "sha256": digest.hexdigest()}
 
 
 def plain(value: Any) -> Any:

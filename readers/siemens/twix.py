@@ -56,7 +56,8 @@ def _open(path: Path, file: BinaryFile, options: ReadOptions) -> Source:
 
     details = {"measurements": [m.name or header.exam.protocol_name for m in every], "measurement": number}
     name = "Siemens TWIX (VB)" if measurement.is_vb else "Siemens TWIX (VD, VE or XA)"
-    return Source(name, [path], header, readouts, len(noise) + len(heads), file.close, details, len(noise))
+    count = len(noise) + len(heads)
+    return Source(name, [path], header, readouts, count, file.close, details, len(noise), concurrent=True)
 
 
 def _readout(measurement: Measurement, head: Mdh, dwell_s: float) -> Readout:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.fft
 
 from recon_core.model.spectra import Spectra
 
@@ -25,4 +24,6 @@ def band(spectra: Spectra, limits_ppm: Range | None = None) -> slice:
 
 def spectrum(fids: np.ndarray, part: slice) -> np.ndarray:
     """`fftshift(fft(fids))[..., part]` along the last axis."""
-    return scipy.fft.fft(fids)[..., np.fft.fftshift(np.arange(fids.shape[-1]))[part]]
+    points = fids.shape[-1]
+    # Unscaled, numpy transforms single precision in double. scipy.fft would take 0.2 s to import.
+    return np.fft.fft(fids, norm="forward")[..., np.fft.fftshift(np.arange(points))[part]] * points
