@@ -6,6 +6,7 @@ import numpy as np
 
 from gadgets.chain.gadget import Gadget
 from gadgets.chain.run import Run, Tabulated
+from gadgets.methods.method import is_tissue
 from gadgets.quantify.concentrations import Concentrations
 from gadgets.quantify.constants import Constants, check_names
 from gadgets.quantify.fitter import Fitter
@@ -16,10 +17,11 @@ from gadgets.quantify.quantities import Quantities
 from gadgets.quantify.rows import EMPTY, FAILED, MISFIT, Rows
 from gadgets.quantify.settings import LCM, FitSettings
 from gadgets.quantify.tissues import composition, given_tissues
+from recon_core.compartments.masks import coverage, drawn_slice, labels_of
 from recon_core.errors import InputError
 from recon_core.fitting.quantify import detectability
 from recon_core.limits import require_memory
-from recon_core.model.fitted import FitOutcome
+from recon_core.model.fitted import NOT_TISSUE, FitOutcome
 from recon_core.model.spectra import Spectra
 
 SEARCH_WIDTHS_HZ = (5.0, 25.0)
@@ -36,6 +38,7 @@ class Fit(Gadget):
         super().__init__(settings, run)
         self.fitter: Fitter | None = None
         self.tissues = given_tissues(run)
+        self.mask = run.volume("mask") if settings.tissue_only else None
         try:
             self.fitter = self._fitter()
         except InputError as error:
@@ -44,6 +47,8 @@ class Fit(Gadget):
             run.warn(f"{PREFIX}The spectra were not fitted. {error}")
 
     def _fitter(self) -> Fitter:
+        if self.settings.tissue_only and self.mask is None:
+            raise InputError("fit.tissue_only needs a mask that says where the tissue is. Give --mask.")
         fitter: Fitter
         if self.settings.preset == LCM:
             from gadgets.quantify.lcm.fitter import BasisFitter
@@ -82,6 +87,16 @@ class Fit(Gadget):
             )
         return occupied
 
+    def _wanted(self, spectra: Spectra) -> np.ndarray:
+        """Every location, or those that are mostly tissue: neither label 0 nor named for lipid."""
+        if self.mask is None:
+            return np.ones(spectra.fids.shape[1], bool)
+        if parts := spectra.compartments:
+            return np.array([*map(is_tissue, parts.labels, parts.names)])
+        labels, names = labels_of(self.mask), self.mask.label_names
+        shares = coverage(drawn_slice(self.mask, spectra.grid), spectra.grid, labels).fractions
+        return shares @ np.array([is_tissue(n, names.get(n, "")) for n in labels.tolist()]) >= 0.5
+
     def _noise(self, spectra: Spectra) -> tuple[np.ndarray | None, str]:
         """The noise SD of each FID where its visible noise misleads, and a flag if that is unknown."""
         filtered = any("apodi" in step.lower() for step in spectra.steps)
@@ -103,7 +118,10 @@ class Fit(Gadget):
         chosen = self._occupied(spectra, spectra.fids.reshape(-1, spectra.points)).reshape(
             spectra.fids.shape[:2]
         )
-        if not chosen.any():
+        chosen &= (wanted := self._wanted(spectra))
+        if not wanted.any():
+            run.warn("No spectrum lies in the mask's tissue, so none was fitted. See fit.tissue_only.")
+        elif not chosen.any():
             run.warn("No spectrum rises above its noise, so none was fitted.")
         noise_sd, doubt = self._noise(spectra)
         noise_sd = None if noise_sd is None else noise_sd[chosen.ravel()]
@@ -130,7 +148,7 @@ class Fit(Gadget):
             rows.names,
             rows.values,
             rows.crlb_percent,
-            rows.flags(self.settings, doubt),
+            rows.flags(self.settings, doubt, wanted),
             rows.columns,
             rows.spread(found.model),
             rows.spread(found.phase),
@@ -148,8 +166,8 @@ class Fit(Gadget):
 
     def _record(self, outcome: FitOutcome, fitter: Fitter, constants: Constants) -> None:
         run, first = self.run, outcome.flags[..., 0]
-        counts = {flag: int((first == flag).sum()) for flag in (EMPTY, FAILED, MISFIT)}
-        fitted = first.size - counts[EMPTY]
+        counts = {flag: int((first == flag).sum()) for flag in (EMPTY, NOT_TISSUE, FAILED, MISFIT)}
+        fitted = first.size - counts[EMPTY] - counts[NOT_TISSUE]
         run.quality |= {"fit_spectra": fitted, "fit_failed": counts[FAILED], "fit_misfit": counts[MISFIT]}
         if bad := counts[FAILED] + counts[MISFIT]:
             run.warn(f"{bad} of {fitted} fits failed or do not match their spectrum. They are flagged.")
@@ -168,4 +186,6 @@ class Fit(Gadget):
                 "Each has a setting under fit. "
                 "Under a surface coil the header's flip angle is only nominal."
             )
-            run.findings.append(Tabulated("Constants of the quantification", text, columns, rows))
+            run.findings.append(
+                Tabulated("Constants of the quantification", text, columns, rows, keys_of="fit")
+            )

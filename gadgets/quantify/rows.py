@@ -9,7 +9,7 @@ from gadgets.quantify.linking import DEPENDS, SKIPPED, Relinked
 from gadgets.quantify.quantities import PCR_OVER_ATP, Ratio
 from gadgets.quantify.settings import FitSettings
 from recon_core.fitting.quantify import ratio
-from recon_core.model.fitted import UNCERTAINTY, FitParts
+from recon_core.model.fitted import NOT_TISSUE, UNCERTAINTY, FitParts
 
 EMPTY, FAILED, MISFIT = "no signal", "fit failed", "misfit"
 UNCERTAIN = 2  # times the limit on the CRLB
@@ -63,12 +63,13 @@ class Rows:
             parts.ppm, parts.names, *map(self.spread, (parts.components, parts.baseline, parts.residual))
         )
 
-    def flags(self, settings: FitSettings, doubt: str) -> np.ndarray:
-        """The first reason that applies to each value. `doubt` is one for them all."""
+    def flags(self, settings: FitSettings, doubt: str, wanted: np.ndarray) -> np.ndarray:
+        """The first reason for each value. `doubt` is one for them all, and `wanted` marks locations."""
         found, other, names, limit = self.found, self.other, np.array(self.names), settings.max_crlb_percent
         poor = (found.misfit > settings.max_misfit) & (found.residual > settings.max_residual)
         whole = [(~found.converged, FAILED), (poor, MISFIT), *found.doubts]
         reasons: list[Reason] = [
+            (~wanted[:, None], NOT_TISSUE),
             (~self.chosen[..., None], EMPTY),
             *((self._at(own), text) for own, text in whole),
         ]

@@ -66,6 +66,7 @@ class FitSettings(GadgetSettings):
     max_misfit: float = Field(1.5, gt=0)
     max_residual: float = Field(0.25, ge=0)
     empty_snr: float = Field(3.5, ge=0)
+    tissue_only: bool = False  # leave out the mask's background and scalp
     repetition_time_ms: float | None = Field(None, gt=0)
     echo_time_ms: float | None = Field(None, ge=0, le=2000)
     flip_deg: float | None = Field(None, gt=0, lt=180)

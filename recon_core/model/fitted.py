@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 UNCERTAINTY = "uncertainty_percent"  # a column that only some fitters fill
+NOT_TISSUE = "not tissue"  # the flag of a location that the mask keeps from the fit
 
 WHOLE_SPECTRUM = ("dead_time_ms", "misfit", "residual")  # the columns in which all rows of a fit agree
 
