@@ -7,6 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from importlib.resources import files
 from itertools import chain, islice
 from pathlib import Path
@@ -17,12 +18,24 @@ from jinja2 import Environment
 from mrsinode.batch.entries import Entry, folded
 from mrsinode.batch.job import Outcome
 from mrsinode.batch.repeatability import repeatability
+from mrsinode.report.words import METHODS, words
 from mrsinode.results.staging import SUMMARY, staged_file
 from mrsinode.results.tables import Row, write_csv
 from recon_core import DISCLAIMER, VERSION
 
 PLACE = ("label", "x", "y", "z")
 TEXT = ("metabolite", "flag", "name")
+HEADINGS = {
+    "x": "Voxel along read",
+    "y": "Voxel along phase",
+    "z": "Voxel along slice",
+    "scans": "Scans used",
+    "pairs": "Pairs of scans",
+    "excluded": "Scans excluded",
+    "cor": "Coefficient of repeatability (CoR)",
+    "cov": "Coefficient of variation (CoV), as a fraction",
+    "sd": "SD",
+}
 SHOWN_ROWS = 300
 
 
@@ -127,7 +140,9 @@ def write_overview(
     _write(folder / "status.csv", status, ())
     _write(folder / "repeatability.csv", repeats, ("technique", "metabolite", "pairs", "cor", "cov"))
     source = (files("mrsinode.batch") / "index.html").read_text("utf-8")
-    template = Environment(autoescape=True).from_string(source)
+    environment = Environment(autoescape=True)
+    environment.filters.update(heading=partial(words, known=HEADINGS), method=partial(words, known=METHODS))
+    template = environment.from_string(source)
     page = template.render(
         status=status,
         failed=len(entries) - len(good),

@@ -4,13 +4,27 @@ import numpy as np
 
 from gadgets.chain.values import by
 from mrsinode.planning.outcome import Outcome
-from mrsinode.report import panels_page
+from mrsinode.report import panels_page, records
 from mrsinode.report.panels import Panel, Plot, Table
+from mrsinode.report.words import CONSTANTS, METHODS, words
 from recon_core.model.geometry import AXIS_NAMES, as_shape, voxel_centres
 from recon_core.model.picture import Picture
 from recon_core.planning.lattices import Transform
 
 SHOWN_TARGETS = 4
+SETTINGS = CONSTANTS | {
+    "method": "Planned for",
+    "encodes": "Encodes along read, phase and slice",
+    "trade_off": "Weight of noise against leakage",
+    "max_noise": "Most noise SD, over the central encodes'",
+    "free": "Every encode moves on its own",
+    "share": "Repeats may differ between encodes",
+    "starts": "Starting points of the search",
+    "min_recovery": "Least share of a target's signal to keep",
+    "max_k": "Bound on |k|, cycles per FOV",
+    "weights": "Variance within each compartment",
+    "tr_ms": "Repetition time, ms",
+}
 
 
 def plan_page(plan: Outcome) -> str:
@@ -130,8 +144,17 @@ def _subsets(plan: Outcome) -> Panel:
 
 
 def _settings(plan: Outcome) -> Panel:
-    rows = [["matrix", by(plan.grid.shape)], ["fov_mm", " × ".join(f"{n:.4g}" for n in plan.grid.fov_mm)]]
-    rows += [[key, "not known" if value is None else str(value)] for key, value in plan.settings.items()]
-    return Panel(
-        "Settings", parts=[Table(("Setting", "Value"), rows + [[r, p.name] for r, p in plan.inputs])]
-    )
+    names = dict(zip(map(str, plan.compartments.labels), plan.compartments.names, strict=True))
+    shown = plan.settings | {
+        "method": words(plan.settings["method"], METHODS),
+        "encodes": by(plan.settings["encodes"]),
+        "weights": "; ".join(f"{names[str(n)]}: {own:g}" for n, own in plan.settings["weights"].items()),
+    }
+    rows = [["Matrix", by(plan.grid.shape)]]
+    rows += [["Field of view, mm", " × ".join(f"{n:.4g}" for n in plan.grid.fov_mm)]]
+    rows += [
+        [words(key, SETTINGS), "not known" if own is None else records.text(own)]
+        for key, own in shown.items()
+    ]
+    rows += [[f"File for --{role}", path.name] for role, path in plan.inputs]
+    return Panel("Settings", parts=[Table(("Setting", "Value"), rows)])

@@ -6,9 +6,11 @@ import numpy as np
 
 from mrsinode.report.components import levelled, stack_figure
 from mrsinode.report.panels import Plot
+from mrsinode.report.places import tissue_first
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import text
-from recon_core.model.fitted import WHOLE_SPECTRUM, FitOutcome
+from mrsinode.report.words import words
+from recon_core.model.fitted import NOT_TISSUE, WHOLE_SPECTRUM, FitOutcome
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.bands import band, spectrum
 
@@ -22,6 +24,8 @@ HEADINGS = {
     "uncertainty_percent": "Uncertainty, %",
     "csf_fraction": "CSF fraction",
     "dead_time_ms": "Dead time, ms",
+    "misfit": "RMS residual / noise",
+    "residual": "Largest residual / tallest peak",
 }
 
 
@@ -38,7 +42,7 @@ def phased(spectra: Spectra, fit: FitOutcome, index: Any) -> tuple[np.ndarray, n
 
 
 def _heading(name: str) -> str:
-    return HEADINGS.get(name, name.replace("_", " ").capitalize())
+    return words(name, HEADINGS)
 
 
 def _columns(fit: FitOutcome) -> dict[str, np.ndarray]:
@@ -100,7 +104,7 @@ def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) 
         curves["Baseline"] = ppm, baseline[0]
     values, flags = numbers(fit, index)
     return {
-        "plot": plot_figure(Plot(title, curves, "Chemical shift, ppm", "Real part, a.u."), COLOURS),
+        "plot": plot_figure(Plot(title, curves, "Chemical shift, ppm", "Phased real part, a.u."), COLOURS),
         "stack": stack,
         "figures": [_number(values[index]) for values in figures(fit).values()],
         "rows": [
@@ -112,16 +116,23 @@ def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) 
 
 def fits(spectra: Spectra, fit: FitOutcome) -> dict[str, Any]:
     """The fits of a single voxel or of compartments, frame by frame."""
-    places = spectra.compartments.names if spectra.compartments is not None else ("Single voxel",)
+    parts = spectra.compartments
+    names, order = (parts.names, tissue_first(parts)) if parts else (("Single voxel",), [0])
+    skipped = [place for place in order if fit.flags[0, place, 0] == NOT_TISSUE]
+    places = [place for place in order if place not in skipped]
     frames, total = spectra.frame_titles(), len(spectra.data) * len(places)
     shown: list[list[dict[str, Any]]] = [[] for _ in frames]
     for i in range(min(total, MAX_FITS)):
-        frame, place = divmod(i, len(places))
-        title = ", ".join(filter(None, (places[place], frames[frame])))
+        frame, place = i // len(places), places[i % len(places)]
+        title = ", ".join(filter(None, (names[place], frames[frame])))
         shown[frame].append(_one(spectra, fit, (frame, place), title))
+    notes = {
+        f"The first {MAX_FITS} of {total} fits; results.csv has all.": total > MAX_FITS,
+        f"Not fitted, as fit.tissue_only asks: {', '.join(names[place] for place in skipped)}.": skipped,
+    }
     return {
         "layout": layout(fit),
         "first": shown[0],
         "later": [one for frame in shown[1:] for one in frame],
-        "note": f"The first {MAX_FITS} of {total} fits; results.csv has all." if total > MAX_FITS else "",
+        "note": " ".join(note for note, applies in notes.items() if applies),
     }

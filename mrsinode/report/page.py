@@ -1,8 +1,9 @@
 """What goes on a page, and in what order."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from mrsinode.report.fits import fits
 from mrsinode.report.methods import drawn
 from mrsinode.report.panels import Panel, Plot, Table
 from mrsinode.report.pictures import mask_figure, picture_figure
+from mrsinode.report.places import known_phase, phased_by, tissue_first
 from mrsinode.report.plots import plot_figure
-from mrsinode.report.records import record, text
+from mrsinode.report.records import record, text, worded
+from mrsinode.report.words import CONSTANTS, METHODS, QUALITY, STAGES, WITHIN, nucleus_name, words
 from mrsinode.results.mrsinmrs import checklist
 from mrsinode.results.preview import signal_map, signal_title, strongest, voxel_at
 from recon_core import DISCLAIMER, VERSION
+from recon_core.model.fitted import FitOutcome
 from recon_core.model.geometry import Grid
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
@@ -29,6 +33,15 @@ MAX_COMPARTMENTS = 64
 MAX_TABLE_ROWS = 2000
 MAX_LARGE_MAPS = 2
 WATER_PPM = (3.65, 5.65)
+PHASED = (
+    "Phased spectra are real parts, with the zero-order phase that their titles name and no first-order one "
+    "or filter of their own. The fit's phase is for display: the saved spectra lack it. "
+    "Each plot has its own scale."
+)
+NOT_PHASED = (
+    "Neither a fit nor a water reference gives the phase, so these plots are not phased. "
+    "Each has its own scale."
+)
 MODELLED = "The spectra lie in a fitted subspace or were regularised. Their noise is no guide to their error."
 
 
@@ -89,43 +102,53 @@ def _facts(run: Run) -> list[tuple[str, str]]:
     return [(name, value) for name, value in facts if value]
 
 
-def _spectra(spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = None) -> dict[str, Any]:
-    """Plots of each compartment or of the strongest voxel, by view, and what they leave out."""
-    places, notes = [(0, "Single voxel")], []
-    if spectra.compartments is not None:
-        places = list(enumerate(spectra.compartments.names))
-    elif spectra.grid.size > 1:
-        best = strongest(signal)
-        places = [(best, f"Strongest voxel {voxel_at(best, spectra.grid.shape)}")]
+def _places(spectra: Spectra, signal: np.ndarray) -> list[tuple[int, str]]:
+    if parts := spectra.compartments:
+        return [(place, parts.names[place]) for place in tissue_first(parts)]
+    if spectra.grid.size == 1:
+        return [(0, "Single voxel")]
+    best = strongest(signal)
+    return [(best, f"Strongest voxel {voxel_at(best, spectra.grid.shape)}")]
+
+
+def _spectra(
+    spectra: Spectra, signal: np.ndarray, limits_ppm: Range | None = None, fit: FitOutcome | None = None
+) -> dict[str, Any]:
+    """Plots of each compartment or of the strongest voxel, by view, and what they leave out.
+
+    The first view is the phased real part if any phase is known, and otherwise the magnitude.
+    """
+    places, notes = _places(spectra, signal), []
     if len(places) > MAX_COMPARTMENTS:
         notes.append(f"The first {MAX_COMPARTMENTS} of {len(places)} compartments are drawn.")
+    places = places[:MAX_COMPARTMENTS]
     frames, names = spread(len(spectra.data), MAX_OVERLAID_FRAMES), spectra.frame_titles()
     if len(frames) < len(spectra.data):
         notes.append(f"{len(frames)} of {len(spectra.data)} frames are drawn.")
-    fids = spectra.fids
+    phases = {place: [known_phase(spectra, fit, frame, place) for frame in frames] for place, _ in places}
+    phased = {place for place, own in phases.items() if all(source for _, source in own)}
 
-    def plots(take: Callable[[np.ndarray], np.ndarray], part: slice, y_label: str) -> list[Plot]:
-        ppm = spectra.ppm()[part]
-        return [
-            Plot(
-                title,
-                {names[frame]: (ppm, take(spectrum(fids[frame, place], part))) for frame in frames},
-                "Chemical shift, ppm",
-                y_label,
-            )
-            for place, title in places[:MAX_COMPARTMENTS]
-        ]
+    def plot(place: int, title: str, part: slice, real: bool) -> Plot:
+        values = spectrum(spectra.fids[frames, place], part)
+        if real and place in phased:
+            turns, sources = zip(*phases[place], strict=True)
+            title += f", phased by {' or '.join(dict.fromkeys(sources))}"
+            values = values * np.array(turns)[:, None]
+        elif real and phased:
+            title, real = f"{title}, magnitude: its phase is not known", False
+        ppm, shown = spectra.ppm()[part], values.real if real else np.abs(values)
+        curves = {names[frame]: (ppm, own) for frame, own in zip(frames, shown, strict=True)}
+        return Plot(title, curves, "Chemical shift, ppm", "Real part, a.u." if real else "Magnitude, a.u.")
 
     part, whole = band(spectra, limits_ppm), band(spectra, WHOLE_BAND)
-    tabs = {
-        "Magnitude": plots(np.abs, part, "Magnitude, a.u."),
-        "Real": plots(np.real, part, "Real part, a.u."),
-    }
-    if part != whole:
-        tabs["Whole band"] = plots(np.abs, whole, "Magnitude, a.u.")
-    if len(places) == 1 and part != whole:  # there is room to show both ranges at once
-        tabs["Magnitude"] += [replace(p, title="Whole band") for p in tabs.pop("Whole band")]
-        tabs["Real"] += [replace(p, title="Whole band") for p in plots(np.real, whole, "Real part, a.u.")]
+    views = {"Phased": True, "Magnitude": False} if phased else {"Magnitude": False, "Real": True}
+    tabs = {name: [plot(*own, part, real) for own in places] for name, real in views.items()}
+    if part != whole and len(places) == 1:  # there is room to show both ranges at once
+        for name, real in views.items():
+            tabs[name].append(plot(places[0][0], "Whole band", whole, real))
+    elif part != whole:
+        tabs["Whole band"] = [plot(*own, whole, False) for own in places]
+    notes.append(PHASED if phased else NOT_PHASED)
     return {"tabs": tabs, "note": " ".join(notes)}
 
 
@@ -145,7 +168,7 @@ def _result(run: Run, spectra: Spectra, panels: Sequence[Panel]) -> dict[str, An
     for picture in run.maps.values():
         if picture.title != title and not any(_same(picture, other) for other in maps):
             maps.append(picture)
-    result: dict[str, Any] = {"spectra": _spectra(spectra, signal.values)}
+    result: dict[str, Any] = {"spectra": _spectra(spectra, signal.values, fit=run.fit)}
     if spectra.compartments is not None:
         result["mask"] = mask_figure(spectra.compartments, anatomy)
         maps = [
@@ -157,6 +180,7 @@ def _result(run: Run, spectra: Spectra, panels: Sequence[Panel]) -> dict[str, An
     elif grid.size > 1:
         own = [p for p in maps if _on(p, grid)]
         result["browser"] = browser(spectra, [signal, *own], anatomy, run.fit)
+        result["browser"]["phased_by"] = phased_by(spectra)
         through = result["browser"]["through"]
         maps = [replace(p, through=p.through or through) if p in own else p for p in maps]
     if run.fit is not None and "browser" not in result:
@@ -170,6 +194,39 @@ def _result(run: Run, spectra: Spectra, panels: Sequence[Panel]) -> dict[str, An
     return result
 
 
+def _records(run: Run) -> dict[str, Any]:
+    """Figures are named in words. Settings keep their keys, which are what `--set` takes."""
+    parts = run.spectra.compartments if run.spectra else None
+    names = {parts.labels[place]: parts.names[place] for place in tissue_first(parts)} if parts else {}
+    settings = {f"{words(name, STAGES)} ({name})": own for name, own in run.settings.items()}
+    records = {
+        "Quality": worded(run.quality, QUALITY, names),
+        "Constants": worded(run.constants, CONSTANTS, {}),
+        "Settings, by the keys of --set": settings,
+        "Timings in seconds": worded({name: round(s, 3) for name, s in run.timings_s.items()}, STAGES, {}),
+    }
+    return {name: record(values, name == "Constants") for name, values in records.items() if values}
+
+
+def _checklist(run: Run) -> list[dict[str, str]]:
+    """The rows of mrsinmrs.csv, with words for the constants that they list."""
+    rows = checklist(run, run.spectra, run.fit) if run.spectra and run.fit else []
+    for row, key in product(rows, sorted(run.constants.get("fit", ()), key=len, reverse=True)):
+        if f"{key} = " in row["value"]:
+            what, _, unit = words(key, WITHIN["fit"]).partition(", ")
+            row["value"] = row["value"].replace(f"{key} = ", f"{what}{f' ({unit})' * bool(unit)} = ")
+    return rows
+
+
+def _title(spectra: Spectra | None) -> str:
+    if spectra is None:
+        return "Reconstruction"
+    single = spectra.grid.size == 1 and not spectra.compartments
+    return f"{nucleus_name(spectra.nucleus)} spectra, " + (
+        "single voxel" if single else words(spectra.method, METHODS)
+    )
+
+
 def recon_page(run: Run, summary: dict[str, Any]) -> str:
     """The report of one reconstruction. Of `summary` it shows `inputs` and `placeholders`."""
     run.settle()
@@ -179,14 +236,8 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
     if spectra is not None and spectra.modelled:
         marks.append(("Modelled", MODELLED))
-    records = {
-        "Quality": run.quality,
-        "Constants": run.constants,
-        "Settings": run.settings,
-        "Timings in seconds": {name: round(seconds, 3) for name, seconds in run.timings_s.items()},
-    }
     return _render(
-        title=f"{spectra.nucleus} spectra, {spectra.method}" if spectra is not None else "Reconstruction",
+        title=_title(spectra),
         subtitle=inputs[0]["name"] if inputs else "",
         marks=marks,
         warnings=run.warnings,
@@ -194,8 +245,8 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         result=_result(run, spectra, panels) if spectra is not None else {"maps": list(run.maps.values())},
         anatomy=run.inputs.anatomy,
         panels=panels,
-        checklist=checklist(run, spectra, run.fit) if spectra is not None and run.fit else [],
-        records={name: record(values, name == "Constants") for name, values in records.items() if values},
+        checklist=_checklist(run),
+        records=_records(run),
         inputs=inputs,
         placeholders=summary.get("placeholders", []),
     )

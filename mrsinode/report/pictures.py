@@ -8,6 +8,7 @@ import numpy as np
 from markupsafe import Markup, escape
 from PIL import Image
 
+from mrsinode.report.places import tissue_first
 from mrsinode.results.preview import strongest
 from recon_core.errors import InputError
 from recon_core.model.geometry import AXIS_NAMES, Grid, lattice, voxel_centres
@@ -236,7 +237,7 @@ def mask_figure(parts: Compartments, anatomy: Volume | None) -> Markup:
     key = "".join(
         f'<span><i style="background:{colours.get(label, "#20262d")}"></i>{escape(name)} '
         f"<small>label {label}, {counts[label]} voxels</small></span>"
-        for label, name in zip(parts.labels, parts.names, strict=True)
+        for label, name in ((parts.labels[c], parts.names[c]) for c in tissue_first(parts))
     )
     title = "Mask on the anatomy" if covered else "Mask"
     if anatomy is not None and not covered:

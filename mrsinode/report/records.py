@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
+from mrsinode.report.words import WITHIN, words
+
 MAX_LISTED = 64
 
 
@@ -41,6 +43,45 @@ def _items(value: Any) -> dict[Any, Any]:
     if isinstance(value, list | tuple) and any(isinstance(item, Mapping) for item in value):
         return dict(enumerate(value, 1))
     return dict(value) if isinstance(value, Mapping) else {}
+
+
+def _renamed(values: Mapping[Any, Any], known: dict[str, str]) -> dict[str, Any]:
+    """Two keys with the same words keep their own too, so that neither value is lost."""
+    named: dict[str, Any] = {}
+    for key, value in values.items():
+        said = words(key, known)
+        named[f"{said} ({key})" if said in named else said] = value
+    return named
+
+
+def _nested(value: Any, known: dict[str, str], names: bool = False) -> Any:
+    """With `names`, the keys at this level are the user's names of peaks, and stay."""
+    if isinstance(value, Mapping):
+        inner = {key: _nested(item, known, key == "peaks" and not names) for key, item in value.items()}
+        return inner if names else _renamed(inner, known)
+    return [_nested(item, known) for item in value] if _items(value) else value
+
+
+def _by_compartment(value: Any, names: Mapping[int, str]) -> Any:
+    """A record of lists that go with its `labels`, as a row for each compartment in the order of `names`."""
+    if not (isinstance(value, Mapping) and names and _plain(value.get("labels")) == sorted(names)):
+        return value
+    lists = {k: own for k, own in value.items() if isinstance(own, list) and len(own) == len(names)}
+    places = {label: place for place, label in enumerate(sorted(names))}
+    rows = {
+        f"{name} (label {label})": {key: own[places[label]] for key, own in lists.items() if key != "labels"}
+        for label, name in list(names.items())[:MAX_LISTED]
+    }
+    rest = {key: own for key, own in value.items() if key not in lists and key != "labels"}
+    if len(rows) < len(names):
+        rest["compartments_left_out_here"] = len(names) - len(rows)
+    return rest | {"by_compartment": rows} if rest else rows
+
+
+def worded(values: Mapping[str, Any], known: dict[str, str], names: Mapping[int, str]) -> dict[str, Any]:
+    """A record of the summary with words for its keys, at every depth. `names` are those of the labels."""
+    inner = {key: _nested(_by_compartment(own, names), WITHIN.get(key, {})) for key, own in values.items()}
+    return _renamed(inner, known)
 
 
 def _join(form: str, values: Any) -> Markup:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mrsinode.report import panels_page
 from mrsinode.report.panels import Drawing, Panel, Plot, Table
+from mrsinode.report.words import nucleus_name, words
 from mrsinode.sequencing import position
 from mrsinode.sequencing.diagram import diagram
 from mrsinode.sequencing.encodes import Encoding
@@ -19,6 +20,21 @@ from recon_core.model.geometry import AXIS_NAMES
 
 NAMES = {"fid": "FID", "press": "PRESS", "slaser": "semi-LASER"}
 PARTS = {"water": "Water reference", "reference": "RAPID-SI's reference", "signal": "Signal"}
+LIMITS = {
+    "field_t": "Field, T",
+    "max_gradient_mt_m": "Largest gradient, mT/m",
+    "max_slew_t_m_s": "Largest slew rate, T/m/s",
+    "max_b1_ut": "Largest B1, µT",
+    "rf_dead_time_us": "RF dead time, µs",
+    "rf_ringdown_us": "RF ring-down, µs",
+    "adc_dead_time_us": "ADC dead time, µs",
+    "gradient_raster_us": "Gradient raster, µs",
+    "rf_raster_us": "RF raster, µs",
+    "adc_raster_ns": "ADC raster, ns",
+    "max_adc_samples": "Most samples in a readout",
+    "adc_samples_divisor": "Samples are a multiple of",
+    "pulseq_format": "Pulseq format",
+}
 UNTRIED = "No scanner has played this sequence"
 SAFETY = "SAR and nerve stimulation are not checked here: they are the scanner's and the site's to check."
 REPEAT_LEVELS = 8  # up to which each number of repeats has a colour of its own
@@ -47,7 +63,7 @@ def sequence_page(
         _limits(schedule, peaks),
     ]
     return panels_page(
-        f"{design.limits.nucleus} {NAMES[design.kind]} sequence",
+        f"{nucleus_name(design.limits.nucleus)} {NAMES[design.kind]} sequence",
         panels,
         warnings,
         subtitle=name,
@@ -180,7 +196,7 @@ def _encodes(design: Design, encoding: Encoding) -> Panel:
         [n, *own, count]
         for n, (own, count) in enumerate(zip(signal.k.tolist(), signal.repeats.tolist(), strict=True))
     ]
-    parts.append(Table(("LIN", *(f"k {name}" for name in AXIS_NAMES), "Repeats"), rows))
+    parts.append(Table(("Line counter (LIN)", *(f"k {name}" for name in AXIS_NAMES), "Repeats"), rows))
     text = f"{len(k)} in cycles per field of view." if len(axes) else "None: this is a single voxel."
     if design.blipped_lines is not None:
         text += " The tables have each readout's start, and then the lines of phase that it visits."
@@ -249,9 +265,9 @@ def _pulses(schedule: Schedule) -> Panel:
 def _limits(schedule: Schedule, peaks: Peaks) -> Panel:
     reached = {name: f"{value:.1f}" for name, value in asdict(peaks).items()}
     scanner = asdict(schedule.design.limits.scanner)
-    rows = [[name, value, reached.get(name, "")] for name, value in scanner.items()]
+    rows = [[words(name, LIMITS), value, reached.get(name, ""), name] for name, value in scanner.items()]
     text = (
         "The written file was read back, and passed pypulseq's timing check and these limits. Gradient and "
         "slew are of the vector sum, so they hold at any orientation."
     )
-    return Panel("Limits", text, [Table(("Key of --scanner", "Value", "Reached"), rows)])
+    return Panel("Limits", text, [Table(("Limit", "Value", "Reached", "Key of --scanner"), rows)])

@@ -1,11 +1,14 @@
 """The parts of the report that say how far to trust a compartment result."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gadgets.methods.slam.trust import Comparison, Trust, as_text
 from mrsinode.report.panels import Panel, Plot, Table
+from mrsinode.report.places import tissue_first
+from mrsinode.report.words import METHODS, WITHIN, words
 from recon_core.compartments.response import Leakage, SolvedSlab, response_on_grid
 from recon_core.model.geometry import AXIS_NAMES, Shape, as_shape, voxel_centres, voxel_positions
 from recon_core.model.picture import Picture
@@ -16,26 +19,21 @@ MAX_PLOTTED = 12
 MAX_TABLE_COLUMNS = 10
 MAX_FINE_POINTS = 30_000  # of the continuous response, over all pictured slabs
 MAX_FINE_VALUES = 300_000  # the same, times coils
-NOISE_COLUMNS = {
-    "sd_over_readout": "SD / one readout",
-    "sd_over_csi_mean": "SD / CSI mean, equal time",
-    "sd_over_csi_voxel": "SD / CSI voxel, equal time",
-    "sd_over_csi_mean_one_pass": "SD / CSI mean, one pass",
-}
+NOISE_COLUMNS = {key: said for key, said in WITHIN["predicted_noise"].items() if key.startswith("sd_")}
 
 
 def panels(trust: Trust) -> Iterator[Panel]:
     if trust.comparison:
         yield _csi_panel(trust.parts, trust.comparison)
-    yield _leakage_panel(trust.parts.names, trust.leakage)
+    yield _leakage_panel(trust.parts, trust.leakage)
     if trust.slabs[0].grid.size > 1:
         yield _response_panel(trust.parts, trust.slabs)
     yield _noise_panel(trust)
 
 
 def _shown(parts: Compartments, most: int) -> tuple[list[int], str]:
-    """The compartments to draw, with label 0 last, and a sentence if that is not all of them."""
-    order = sorted(range(len(parts.labels)), key=lambda c: parts.labels[c] == 0)
+    """The compartments to draw, tissue first, and a sentence if that is not all of them."""
+    order = tissue_first(parts)
     return order[:most], f" The first {most} of {len(order)} compartments are drawn." * (len(order) > most)
 
 
@@ -44,7 +42,7 @@ def _csi_panel(parts: Compartments, both: Comparison) -> Panel:
     plots = [
         Plot(
             parts.names[c] + ("" if (value := both.differences[c]) is None else f": {value:.1%} apart"),
-            {"CSI mean": (both.ppm, both.csi[c]), both.method: (both.ppm, both.ours[c])},
+            {"CSI mean": (both.ppm, both.csi[c]), words(both.method, METHODS): (both.ppm, both.ours[c])},
             "Chemical shift, ppm",
             "Magnitude, a.u.",
         )
@@ -58,7 +56,10 @@ def _csi_panel(parts: Compartments, both: Comparison) -> Panel:
     return Panel("Compared with CSI", text + note, plots)
 
 
-def _leakage_panel(names: Sequence[str], found: Leakage) -> Panel:
+def _leakage_panel(parts: Compartments, found: Leakage) -> Panel:
+    order = tissue_first(parts)
+    names, pairs = [parts.names[c] for c in order], np.ix_(order, order)
+    found = replace(found, sums=found.sums[pairs], magnitudes=found.magnitudes[pairs])
     text = (
         "Σ dSRF is the share of a uniform compartment's signal that appears in each spectrum: ideally 1 from "
         "itself and 0 from the others. Σ |dSRF| is the worst case, in which nothing cancels; it bounds the "
@@ -171,6 +172,7 @@ def _noise_panel(trust: Trust) -> Panel:
         [name, *("–" if value is None else f"{value:.3g}" for value in values)]
         for name, *values in zip(trust.parts.names, *columns, strict=True)
     ]
+    rows = [rows[c] for c in tissue_first(trust.parts)]
     text = (
         "The noise SD of each spectrum, predicted from the reconstruction matrix, "
         f"over that of fully sampled CSI with {trust.csi_encodes} encodes; under 1 is quieter than CSI. "
