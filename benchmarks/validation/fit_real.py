@@ -1,4 +1,4 @@
-"""Fits of real spectra, as the picture and table of docs/fitting.md."""
+"""Fits of real spectra, as the picture and table of docs/validation.md."""
 
 import numpy as np
 from matplotlib.figure import Figure
