@@ -71,8 +71,11 @@ def simulate(
     ],
     output: o.Folder,
     seed: Annotated[int, Option(min=0, help="Chooses the phantom's details and the noise.")] = 0,
+    encodes: Annotated[
+        Path | None, Option(metavar="F", help="Play this encode table, such as a plan's encodes.json.")
+    ] = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write a simulated scan as MRD, with its mask, maps and truth."""
-    for path in mrsinode.simulate(preset, output, seed=seed, overwrite=overwrite).values():
+    for path in mrsinode.simulate(preset, output, seed=seed, overwrite=overwrite, encodes=encodes).values():
         say(f"Wrote {path}")

@@ -1,4 +1,7 @@
-"""Ready-made simulations by name. Each takes `seed`, and its docstring describes it."""
+"""Ready-made simulations by name. Each takes `seed`, and its docstring describes it.
+
+Those of plain phase encoding also take `k` (readouts, 3), which they play in place of their own encodes.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,12 +29,13 @@ CARDIAC_GRID = Grid(
 DISC_GRID = Grid((10, 10, 20), np.array([160.0, 160, 100]), np.array([5.0, -20, 8]), oblique_axes(90, 0))
 
 
-def demo(seed: int = 0) -> Simulation:
+def demo(seed: int = 0, k: np.ndarray | None = None) -> Simulation:
     """A brain slice with a tumour: 16 × 18 encodes, 8 channels, noise readouts and a water reference."""
     grid = Grid((16, 18, 1), np.array([176.0, 198, 15]), np.array([4.0, -12, 22]), oblique_axes(-12, 5, 3))
     scan = simulate(
         brain_phantom(refine(grid, 5), seed=seed, heterogeneity=0.08, b0_hz=2.0, lipid=1.5),
         grid.shape,
+        k,
         channels=8,
         noise_sd=5.0,
         water_k=full_encodes(grid.shape),
@@ -42,12 +46,13 @@ def demo(seed: int = 0) -> Simulation:
     return _of_body_part(scan, "BRAIN")
 
 
-def discs_31p(seed: int = 0) -> Simulation:
+def discs_31p(seed: int = 0, k: np.ndarray | None = None) -> Simulation:
     """Zhang's two ³¹P discs on a 14 cm loop: all 10 × 10 × 20 encodes, of which SLAM needs 2 × 2 × 5."""
     fine = refine(DISC_GRID, 4)
     scan = simulate(
         disc_phantom(fine, seed=seed),
         DISC_GRID.shape,
+        k,
         dwell_s=2.5e-4,
         sens=surface_coil(fine, np.array([0.0, 0, -75]), 2, 70.0),
         noise_sd=4.0,
@@ -57,11 +62,12 @@ def discs_31p(seed: int = 0) -> Simulation:
     return replace(scan, header=replace(scan.header, repetition_time_ms=717.0))
 
 
-def brain(seed: int = 0) -> Simulation:
+def brain(seed: int = 0, k: np.ndarray | None = None) -> Simulation:
     """One slice of Zhang's brain protocol: 33 × 27 encodes, 32 channels, scalp lipid, a water reference."""
     scan = simulate(
         brain_phantom(refine(BRAIN_GRID, 3), seed=seed, b0_hz=3.0, lipid=5.0),
         BRAIN_GRID.shape,
+        k,
         dwell_s=1e-3,
         channels=32,
         noise_sd=5.0,
@@ -74,13 +80,13 @@ def brain(seed: int = 0) -> Simulation:
     return _of_body_part(scan, "BRAIN")
 
 
-def cardiac(seed: int = 0) -> Simulation:
+def cardiac(seed: int = 0, k: np.ndarray | None = None) -> Simulation:
     """Tyler's 7 T cardiac ³¹P protocol: 8 × 16 × 8 in 396 weighted readouts, under a 15 cm loop."""
     fine = CARDIAC_GRID.with_shape((48, 64, 40))
     scan = simulate(
         cardiac_phantom(fine, seed=seed),
         CARDIAC_GRID.shape,
-        weighted_encodes(CARDIAC_GRID.shape, 4),
+        weighted_encodes(CARDIAC_GRID.shape, 4) if k is None else k,
         dwell_s=1.25e-4,
         sens=surface_coil(fine, np.array([12.0, -145, 0]), 1, 75.0),
         noise_sd=0.6,
