@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import wraps
-from inspect import Parameter, Signature, signature
+from inspect import Parameter, Signature, getdoc, signature
 from os import PathLike
 from typing import Any, TypeVar
 
@@ -52,6 +52,12 @@ class Option:
     @property
     def default(self) -> bool | None:
         return False if self.kind is Kind.FLAG else None
+
+    @property
+    def help_in_python(self) -> str:
+        if self.kind is Kind.SETTINGS:
+            return 'Values by GADGET.KEY, such as `{"slam.threshold": 0.02}`.'
+        return self.help.replace("Repeatable.", "It may be a list.")
 
     def saying(self, help: str) -> "Option":
         return replace(self, help=help)
@@ -183,6 +189,7 @@ def takes(options: Sequence[Option]) -> Callable[[Callable[..., T]], Callable[..
         Parameter(o.name, Parameter.KEYWORD_ONLY, default=o.default, annotation=IN_PYTHON[o.kind])
         for o in options
     ]
+    described = "\n".join(f"{o.name}\n    {o.help_in_python}" for o in options)
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         whole = with_keywords(function, keywords)
@@ -193,6 +200,7 @@ def takes(options: Sequence[Option]) -> Callable[[Callable[..., T]], Callable[..
             return function(*arguments, **given)
 
         checked.__signature__ = whole  # type: ignore[attr-defined]
+        checked.__doc__ = f"{getdoc(function)}\n\nOther Parameters\n----------------\n{described}"
         return checked
 
     return decorate

@@ -32,7 +32,16 @@ FORMAT, FORMAT_VERSION = "mrsinode-batch", 1
 
 @dataclass(frozen=True)
 class Study:
-    """`outcomes` are in the order of the table."""
+    """What `recon_study` did.
+
+    Attributes
+    ----------
+    outcomes
+        One for each scan, in the order of the table. Its `status` is `done`, `unchanged` or `failed`,
+        and it has the scan's `id` and a `message`.
+    warnings
+        Those about the study as a whole.
+    """
 
     outcomes: list[Outcome]
     warnings: list[str]
@@ -49,10 +58,26 @@ def recon_study(
     warn: Callable[[str], None] = lambda warning: None,
     **defaults: Any,
 ) -> Study:
-    """Reconstruct a table or folder of scans into `folder`. `defaults` are arguments of `recon`.
+    """Reconstruct many scans, as `mrsinode batch` does. A scan that fails is an outcome, not an exception.
 
-    A scan that fails is an outcome, not an exception. `notify` is called as each scan ends, and `warn`
-    as each warning arises.
+    Parameters
+    ----------
+    study
+        A table of scans, or a folder of them.
+    folder
+        For the results. Scans that are unchanged since an earlier run into it are skipped.
+    jobs
+        How many local processes work at once.
+    scheduler
+        The address of a Dask scheduler, whose workers then do the work.
+    overwrite
+        Redo every scan.
+    notify
+        Called with (outcome, done, total) as each scan ends.
+    warn
+        Called with each warning as it arises.
+    defaults
+        Keywords of `recon`, which fill the table's empty cells.
     """
     study, folder = Path(study), Path(folder).absolute()
     signature(recon).bind(study, **defaults)

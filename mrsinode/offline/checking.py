@@ -30,7 +30,19 @@ Reconstruct = Callable[[Mapping[str, Any]], "Result"]
 
 @dataclass(frozen=True)
 class Check:
-    """`verdict` is agree, differ or symmetric. With `settings`, the scan lies where the export does."""
+    """What `check` found.
+
+    Attributes
+    ----------
+    verdict
+        `agree`, `differ`, or `symmetric` if the object cannot tell.
+    correlation
+        Of the two, in the best orientation.
+    settings
+        With these, the scan lies where the export does. Give them to `recon`.
+    text
+        The lines that the command prints.
+    """
 
     verdict: str
     correlation: float
@@ -58,7 +70,17 @@ class _Layout:
 
 @takes(CHECK)
 def check(scan: File, against: File, *, progress: Progress = no_progress, **options: Any) -> Check:
-    """Compare a raw scan with the scanner's spectra or images of it, over all flips, swaps and shifts."""
+    """Compare a raw scan with the scanner's spectra or images of it, over all flips, swaps and shifts.
+
+    Parameters
+    ----------
+    scan
+        The raw file.
+    against
+        The scanner's own reconstruction of it, or an image with the contrast of its water.
+    progress
+        Called with (what, done, total) as the work goes on.
+    """
     export = _read_export(Path(against))
 
     def reconstruct(more: Mapping[str, Any]) -> "Result":

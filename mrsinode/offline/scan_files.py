@@ -78,9 +78,20 @@ def convert(
     progress: Progress = no_progress,
     **options: Any,
 ) -> list[str]:
-    """Write a scan as MRD, samples and order unchanged: a stream for .mrd, .stream or .bin, else HDF5.
+    """Write a scan as MRD, samples and order unchanged. Returns the reader's warnings.
 
-    Returns the reader's warnings.
+    Parameters
+    ----------
+    scan
+        Any file that `recon` reads, or an imaging scan.
+    output
+        A stream if it ends in .mrd, .stream or .bin, and otherwise HDF5.
+    overwrite
+        Replace an earlier file.
+    anonymize
+        Clear identity from the header.
+    progress
+        Called with (what, done, total) as the work goes on.
     """
     from protocols.mrd.files import write_hdf5, write_stream
 

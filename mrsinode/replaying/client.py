@@ -27,7 +27,17 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Replayed:
-    """The files written, the warnings of both sides, and the time from last readout to last result."""
+    """What `replay` got back.
+
+    Attributes
+    ----------
+    files
+        The files written.
+    warnings
+        Those of both sides.
+    latency_s
+        From the last readout to the last result.
+    """
 
     files: list[Path]
     warnings: list[str]
@@ -46,9 +56,26 @@ def replay(
     progress: Progress = no_progress,
     **options: Any,
 ) -> Replayed:
-    """Stream a scan to the server at `to` (HOST:PORT). The arguments are those of `mrsinode replay`.
+    """Stream a scan to an MRD server and save what comes back, as `mrsinode replay` does.
 
-    Bad input raises `InputError`; a failure of the server or the link raises `OSError`, and writes nothing.
+    A failure of the server or the link raises `OSError`, and writes nothing.
+
+    Parameters
+    ----------
+    scan
+        Any file that `recon` reads.
+    to
+        The server, as HOST:PORT.
+    output
+        The folder for the replies.
+    realtime
+        Pace the readouts as they were acquired.
+    timeout_s
+        Give up after this long in which nothing moved either way.
+    overwrite
+        Replace earlier replies.
+    progress
+        Called with (what, done, total) as the work goes on.
     """
     address, output, given = parse_address(to), Path(output), Given(options)
     config = options.get("method") or "default"

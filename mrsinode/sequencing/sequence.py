@@ -88,9 +88,12 @@ def free_names(path: Path, overwrite: bool) -> tuple[Path, Path]:
 
 @takes(SEQUENCE)
 def sequence(kind: str, **options: Any) -> PulseSequence:
-    """A Pulseq sequence of the kind fid, press or slaser, for `encodes` (a table) or a `matrix`.
+    """Make a Pulseq sequence, as `mrsinode sequence` does. Nothing is written until `save`.
 
-    The keywords are the flags of `mrsinode sequence`. Nothing is written until `save`.
+    Parameters
+    ----------
+    kind
+        `fid`, `press` or `slaser`.
     """
     given = {name: value for name, value in options.items() if value is not None}
     request = Request(str(kind).strip().lower(), given)

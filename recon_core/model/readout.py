@@ -52,10 +52,20 @@ class Flag:
 
 @dataclass(slots=True, eq=False)
 class Readout:
-    """Samples (channels, samples) with their place in k-space, time and the patient.
+    """Samples with their place in k-space, time and the patient.
 
     A file reader may give a function in place of the samples. It is called when `data` is first used,
     so a readout that no gadget keeps is never read; `shape` then says what it would return.
+
+    Attributes
+    ----------
+    dwell_s
+        The time between samples.
+    k
+        (samples, 2 or 3), or one row when k holds still, in cycles per FOV. Before `layout` it may be
+        None.
+    start_s
+        The time of the first sample, from `layout` on.
     """
 
     samples: np.ndarray | Callable[[], np.ndarray]
@@ -84,6 +94,7 @@ class Readout:
 
     @property
     def data(self) -> np.ndarray:
+        """Complex, (channels, samples). Assign to it to change them."""
         if not isinstance(self.samples, np.ndarray):
             self.samples = self.samples()
         return self.samples

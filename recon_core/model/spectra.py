@@ -31,12 +31,37 @@ class Compartments:
 class Spectra:
     """Time-domain signals. A higher shift is a positive frequency under `numpy.fft.fft`.
 
-    `data` is (frames, read, phase, slice, time) for a grid and (frames, compartments, time) otherwise.
-    `noise_sd` is the SD of one complex sample at each location, propagated from the raw noise.
-    If it changes in time, that is its RMS, and `noise_profile` (locations, knots) is the SD over it at evenly
-    spaced times, from the first sample to the last.
-    If it is far from white, `fit_noise_sd` is that of the white noise that scatters fitted amplitudes alike.
-    `modelled` marks signals that lie in a fitted subspace, whose visible noise is no guide to their error.
+    Attributes
+    ----------
+    data
+        (frames, read, phase, slice, time) for a grid, and (frames, compartments, time) otherwise.
+    dwell_s
+        The time between samples.
+    frequency_hz
+        The transmitter's frequency.
+    nucleus
+        Such as `1H`.
+    centre_ppm
+        The shift at the transmitter.
+    grid
+        It has `shape`, `fov_mm`, and `affine` from voxel indices to LPS millimetres.
+    dimensions
+        The `name` and counter `values` of each loop. Frames run through them in C order.
+    compartments
+        Their `labels` and `names`, and the label `image` on the grid; None for a grid of spectra.
+    water
+        The water reference as `Spectra` on the same scale, or None.
+    noise_sd
+        The SD of one complex sample at each location, propagated from the raw noise; or None. If it
+        changes in time, this is its RMS.
+    noise_profile
+        Where it changes: (locations, knots), the SD over `noise_sd` at evenly spaced times from the
+        first sample to the last.
+    fit_noise_sd
+        Where the noise is far from white, as in RAPID-SI: the SD of the white noise that scatters
+        fitted amplitudes alike.
+    modelled
+        Marks signals that lie in a fitted subspace, whose visible noise is no guide to their error.
     """
 
     data: np.ndarray
@@ -65,6 +90,7 @@ class Spectra:
 
     @property
     def times(self) -> np.ndarray:
+        """Of the samples, in seconds."""
         return self.start_s + np.arange(self.points) * self.dwell_s
 
     @property
