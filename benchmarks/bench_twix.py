@@ -3,6 +3,7 @@
 The file is in the page cache. Readers are timed within this process, and commands as processes of their own.
 """
 
+import compileall
 import contextlib
 import io
 import sys
@@ -18,29 +19,36 @@ from benchmarks.harness import Row, best_of, process_cost
 from readers.scans import open_scan
 
 SIDE, CHANNELS, SAMPLES = 32, 34, 2080
-SMALL_SIDE = 10  # a tenth of the encodes
+RUNS = 5
+PACKAGES = ("mrsinode", "gadgets", "readers", "protocols", "recon_core")
 MRSINODE = Path(sys.executable).with_name("mrsinode")
 SCRIPT = "pymapvbvd and numpy script"
+Command = tuple[object, ...]
 
 
-def write_scan(path: Path, side: int) -> None:
-    """An off-centre blob with one line, in noise, and a mask of two compartments beside it."""
+def write_scan(path: Path, side: int, partitions: int = 1) -> None:
+    """An off-centre blob with one line, in one slice and in noise. Beside it, a mask of two compartments."""
     from protocols.nifti import write_volume
     from recon_core.model.geometry import Grid
-    from tests.support.twix import Line, write_twix
+    from tests.support.twix import LAST_IN_MEASUREMENT, Line, write_twix
     from tests.support.twix_csi import complex_noise, csi_measurement, noise_lines
 
     fid = complex_noise((CHANNELS, 1)) * np.exp((0.2j - 0.005) * np.arange(SAMPLES)).astype(np.complex64)
     noise = [complex_noise(fid.shape, seed) for seed in range(1, 62)]
-    lines = noise_lines(4, CHANNELS, SAMPLES)
-    for number, (lin, seg) in enumerate(np.ndindex(side, side)):
-        x, y = seg - side // 2, lin - side // 2
-        height = np.complex64(100 * np.exp(-0.1 * (x**2 + y**2) - 0.6j * x + 0.3j * y))
-        lines.append(Line(height * fid + noise[number % len(noise)], {"Lin": lin, "Seg": seg}))
-    write_twix(path, csi_measurement((side, side, 1), lines, {"sSpecPara.lVectorSize": SAMPLES // 2}))
+
+    def lines() -> Iterator[Line]:
+        yield from noise_lines(4, CHANNELS, SAMPLES)
+        for number, (par, lin, seg) in enumerate(np.ndindex(partitions, side, side)):
+            x, y, z = seg - side // 2, lin - side // 2, (par - partitions // 2) / partitions
+            height = np.complex64(100 * np.exp(-0.1 * (x**2 + y**2) - 0.6j * x + 0.3j * y + 2j * np.pi * z))
+            mask = LAST_IN_MEASUREMENT * (number + 1 == partitions * side**2)
+            yield Line(height * fid + noise[number % len(noise)], {"Lin": lin, "Seg": seg, "Par": par}, mask)
+
+    keys = {"sSpecPara.lVectorSize": SAMPLES // 2}
+    write_twix(path, csi_measurement((side, side, partitions), lines(), keys, closed=False))
     with open_scan(path) as source:
         place = np.reshape(list(source.readouts())[-1].placement, (4, 3))
-        grid = Grid((SIDE, SIDE, 1), np.array(source.header.fov_mm), place[0], place[1:])
+        grid = Grid((SIDE, SIDE, partitions), np.array(source.header.fov_mm), place[0], place[1:])
     labels = np.ones(grid.shape, np.int32)
     labels[15:24, 10:19] = 2
     write_volume(path.with_suffix(".nii"), labels, grid.affine)
@@ -85,37 +93,47 @@ def reading(path: Path) -> list[Row]:
         ]
 
 
-def cost(*command: object, repeats: int = 2) -> tuple[float, float]:
-    """Seconds and GB of the fastest run."""
-    return min(process_cost(command) for _ in range(repeats))
+def compile_bytecode() -> None:
+    """As pip has for the baselines, and does for an installed copy. Python may be told to keep none."""
+    for package in PACKAGES:
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
+
+
+def recon(scan: Path, folder: Path) -> Command:
+    return (MRSINODE, "recon", scan, "-o", folder, "--overwrite", "--set", "layout.flip=")
+
+
+def slam(scan: Path, folder: Path) -> Command:
+    return (*recon(scan, folder), "--method=slam", "--mask", scan.with_suffix(".nii"), "--central=4x4x1")
+
+
+def costs(*commands: Command, runs: int = RUNS) -> list[tuple[float, float]]:
+    """Each command's median seconds and largest peak in GB. They take turns, to share any drift."""
+    rounds = np.array([[process_cost(command) for command in commands] for _ in range(runs)])
+    return [(float(np.median(own[:, 0])), float(own[:, 1].max())) for own in rounds.swapaxes(0, 1)]
 
 
 def measure() -> Iterator[Row]:
+    compile_bytecode()
     with TemporaryDirectory() as name:
-        folder = Path(name)
-        scan, small = folder / "scan.dat", folder / "small.dat"
+        scan, out = Path(name) / "scan.dat", Path(name) / "out"
         # A command's peak memory starts from that of its parent, so nothing large may happen in this one.
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            list(pool.map(write_scan, (scan, small), (SIDE, SMALL_SIDE)))
+            pool.submit(write_scan, scan, SIDE).result()
             yield from pool.submit(reading, scan).result()
 
-        recon = (MRSINODE, "recon", "-o", folder / "out", "--overwrite", "--set", "layout.flip=")
-        seconds, peak = cost(*recon, scan, repeats=3)
-        script_s, script_peak = cost(sys.executable, "-m", "benchmarks.twix_script", scan, folder / "out.npy")
+        script = (sys.executable, "-m", "benchmarks.twix_script", scan, out.with_suffix(".npy"))
+        (seconds, peak), (slam_s, _), (script_s, script_peak) = costs(
+            recon(scan, out), slam(scan, out), script
+        )
         collected = SIDE**2 * CHANNELS * (SAMPLES // 2) * 8 / 1e9
-        yield Row("`recon` of that file, to DICOM and report", seconds, script_s, SCRIPT, 3)
+        yield Row("`recon` of that file, to DICOM and report", seconds, script_s, SCRIPT, 6)
         yield Row("Its peak memory", peak, script_peak, SCRIPT, unit="GB")
-        yield Row("Its peak memory", peak, 2 * collected, "twice the collected k-space", 1, "GB")
+        yield Row("Its peak memory", peak, 1.7 * collected, "1.7 times the collected k-space", 1, "GB")
+        yield Row("SLAM from its central 4 × 4 encodes", slam_s, script_s, "that script, for all encodes", 11)
 
-        slam_s, _ = cost(*recon, scan, "--method=slam", "--mask", scan.with_suffix(".nii"), "--central=4x4")
-        yield Row("SLAM from its central 4 × 4 encodes", slam_s, seconds, "the whole `recon`", 1)
-
-        small_s, small_peak = cost(*recon, small)
-        growth = (SIDE / SMALL_SIDE) ** 2
-        task, baseline = "`recon` of 32 × 32 encodes", "that of 10 × 10, scaled by the encodes"
-        yield Row(task, seconds, growth * small_s, baseline, 1)
-        yield Row("Its peak memory", peak, growth * small_peak, baseline, 1, "GB")
-
-        numpy_s, _ = cost(sys.executable, "-c", "import numpy", repeats=3)
-        for task, arguments in (("`--help`", ["--help"]), ("`info` of that file", ["info", scan])):
-            yield Row(task, cost(MRSINODE, *arguments, repeats=3)[0], numpy_s, "Python importing numpy")
+        (help_s, _), (info_s, _), (numpy_s, _) = costs(
+            (MRSINODE, "--help"), (MRSINODE, "info", scan), (sys.executable, "-c", "import numpy")
+        )
+        for task, own_s in (("`--help`", help_s), ("`info` of that file", info_s)):
+            yield Row(task, own_s, numpy_s, "Python importing numpy")

@@ -36,9 +36,10 @@ def reconstruct(
             chain = Chain(config, _start(source, given, hider, progress or no_progress))
             files += hider.add_files(given.voxel_files() + _push_side_scans(chain, given))
             checksums.start(*(file for _, file in files))
-            spectra = _push_scan(chain, source)
-            from mrsinode.results.result import Result  # the writers load while the checksums finish
+            # Importing takes one core. Now the checksums have the other; afterwards it would be idle.
+            from mrsinode.results.result import Result
 
+            spectra = _push_scan(chain, source)
             records = hider.records(chain.run, [checksums.describe(*file) for file in scans + files])
     chain.run.timings_s["total"] = perf_counter() - started
     return Result(chain.run, spectra, records, (file for _, file in scans + files))

@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-PIECE_BYTES = 16 << 20  # large, as a thread that hashes must wait for the interpreter after each piece
+PIECE_BYTES = 8 << 20  # large, as a thread that hashes must wait for the interpreter after each piece
 
 
 def _checksum(path: Path, stop: threading.Event) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The encoding s(k) = Σ ρ(u) exp(−2πi k·u), and choices of encodes."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,7 +9,8 @@ from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, lattice, voxel_centres
 from recon_core.parallel import chunks
 
-BLOCK_BYTES = 16 << 20  # of the channel images that are formed at once, to stay within the cache
+BLOCK_BYTES = 8 << 20  # of the channel images that are formed at once, to stay within the cache
+FOLDED_BYTES = 64 << 20  # of the last axis's matrices with the coil vectors in them
 K_TOLERANCE = 1e-4  # cycles per FOV within which two encodes are the same
 
 
@@ -96,11 +98,11 @@ class GridEncoding:
             matrices[0] = matrices[0] * np.float32(weights[0])
         voxels = int(np.prod([len(matrix) for matrix in matrices]))
         folded = None
-        if vectors is not None and voxels * matrices[-1].shape[1] * channels * 8 <= 4 * BLOCK_BYTES:
+        if vectors is not None and voxels * matrices[-1].shape[1] * channels * 8 <= FOLDED_BYTES:
             last = matrices.pop()
             folded = last[:, :, None] * vectors.conj().reshape(-1, len(last), 1, channels)
             folded = folded.reshape(-1, len(last), last.shape[1] * channels)
-        step = min(points, max(16, BLOCK_BYTES // (8 * max(voxels, self.cells) * channels)))
+        step = min(points, 16 * math.ceil(BLOCK_BYTES / (8 * 16 * max(voxels, self.cells) * channels)))
         buffers: list[np.ndarray] = []
         for times in chunks(points, step):
             part = signals[..., times]

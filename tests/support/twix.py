@@ -1,7 +1,9 @@
 """Writes synthetic TWIX files, VB and VE. The byte layout is spelled out here, apart from the reader's."""
 
+import os
 import struct
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -90,18 +92,22 @@ class Measurement:
 
 def write_twix(path, *measurements, version="ve", cut_bytes=0, table_lengths=True):
     """Write the file, less its last `cut_bytes`, and return its path."""
-    bodies = [_body(m, version) for m in measurements]
-    if version == "vb":
-        (content,) = bodies
-    else:
-        table, content = struct.pack("<2I", 0, len(bodies)), b""
-        for number, (measurement, body) in enumerate(zip(measurements, bodies, strict=True), start=1):
-            content += bytes(-len(content) % 512)
-            table += struct.pack("<2I2Q", number, number, 10240 + len(content), len(body) * table_lengths)
-            table += struct.pack("64s64s", b"Phantom", measurement.name.encode())
-            content += body
-        content = table.ljust(10240, b"\0") + content
-    path.write_bytes(content[: len(content) - cut_bytes])
+    with path.open("wb") as file:
+        if version == "vb":
+            (measurement,) = measurements
+            file.writelines(_body(measurement, version))
+        else:
+            table = struct.pack("<2I", 0, len(measurements))
+            file.write(bytes(10240))
+            for number, measurement in enumerate(measurements, start=1):
+                file.write(bytes(-file.tell() % 512))
+                start = file.tell()
+                file.writelines(_body(measurement, version))
+                table += struct.pack("<2I2Q", number, number, start, (file.tell() - start) * table_lengths)
+                table += struct.pack("64s64s", b"Phantom", measurement.name.encode())
+            file.seek(0)
+            file.write(table)
+        file.truncate(file.seek(0, os.SEEK_END) - cut_bytes)
     return path
 
 
@@ -119,9 +125,9 @@ def _body(measurement, version):
         raw = text.encode("latin-1") + b"\0"
         header += name.encode() + b"\0" + struct.pack("<I", len(raw)) + raw
     header += bytes(-(len(header) + 4) % 32)
-    lines = [*measurement.lines, *[Line(np.zeros((1, 16)), mask=END)] * measurement.ended]
-    packets = [_packet(line, number, version) for number, line in enumerate(lines, start=1)]
-    return struct.pack("<I", len(header) + 4) + header + b"".join(packets)
+    yield struct.pack("<I", len(header) + 4) + header
+    lines = chain(measurement.lines, [Line(np.zeros((1, 16)), mask=END)] * measurement.ended)
+    yield from (_packet(line, number, version) for number, line in enumerate(lines, start=1))
 
 
 def _packet(line, number, version):

@@ -1,0 +1,28 @@
+"""Interpreter settings for a command that spends half its time importing. The Python API sets none."""
+
+import atexit
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from protocols.deferring import deferring
+
+# pydicom looks up its example files on import, and loads requests and tqdm, if installed, to download more.
+UNUSED = ("pydicom.examples", "pydicom.data.download")
+OBJECTS_PER_COLLECTION = 50_000  # imports make many objects and little garbage
+SWITCH_S = 0.001  # that a thread back from hashing or numpy waits for the interpreter
+
+
+@contextmanager
+def haste() -> Iterator[None]:
+    thresholds, switch_s = gc.get_threshold(), sys.getswitchinterval()
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
+    sys.setswitchinterval(SWITCH_S)
+    atexit.register(gc.freeze)  # which spares the last collections: the system frees everything anyway
+    try:
+        with deferring(UNUSED):
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
+        sys.setswitchinterval(switch_s)
