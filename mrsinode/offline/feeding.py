@@ -37,9 +37,11 @@ def reconstruct(
             files += hider.add_files(given.voxel_files() + _push_side_scans(chain, given))
             checksums.start(*(file for _, file in files))
             # Importing takes one core. Now the checksums have the other; afterwards it would be idle.
-            from mrsinode.results.result import Result
+            from mrsinode.results.result import Result, load_writers
 
             spectra = _push_scan(chain, source)
+            if checksums.busy:
+                load_writers()
             records = hider.records(chain.run, [checksums.describe(*file) for file in scans + files])
     chain.run.timings_s["total"] = perf_counter() - started
     return Result(chain.run, spectra, records, (file for _, file in scans + files))

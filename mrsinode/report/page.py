@@ -46,7 +46,7 @@ MODELLED = "The spectra lie in a fitted subspace or were regularised. Their nois
 
 
 @cache
-def _template() -> Template:
+def page_template() -> Template:
     environment = Environment(
         loader=PackageLoader("mrsinode.report", "."),
         autoescape=True,
@@ -61,7 +61,7 @@ def _template() -> Template:
 
 
 def _render(**content: Any) -> str:
-    page = _template().render(disclaimer=DISCLAIMER, version=VERSION, max_rows=MAX_TABLE_ROWS, **content)
+    page = page_template().render(disclaimer=DISCLAIMER, version=VERSION, max_rows=MAX_TABLE_ROWS, **content)
     return page.encode(errors="replace").decode()  # file names may hold lone surrogates
 
 

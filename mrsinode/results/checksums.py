@@ -41,6 +41,10 @@ class Checksums:
             if path not in self._started:
                 self._started[path] = self._thread.submit(_checksum, path, self._stop)
 
+    @property
+    def busy(self) -> bool:
+        return not all(checksum.done() for checksum in self._started.values())
+
     def describe(self, role: str, path: Path) -> dict[str, Any]:
         """As `describe_input`, when it is ready."""
         self.start(path)

@@ -1,6 +1,7 @@
 """A finished reconstruction, and the files that it is saved as."""
 
 from collections.abc import Iterable
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -8,6 +9,7 @@ from typing import Any
 
 from gadgets.chain.run import Run
 from mrsinode.report import recon_page
+from mrsinode.report.page import page_template
 from mrsinode.results.dicom import DicomExport, Named, warn_of_altered_identity
 from mrsinode.results.mrsinmrs import checklist
 from mrsinode.results.staging import SUMMARY, files_under, require_free, staged_folder
@@ -21,7 +23,13 @@ LABELS = "compartments.nii"
 
 
 class Result:
-    """`spectra` holds the signals, `warnings` what a reader of them must know."""
+    """What `recon` and `fit` return.
+
+    Attributes
+    ----------
+    spectra
+        The signals, as `Spectra`.
+    """
 
     def __init__(
         self,
@@ -37,6 +45,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """What a reader of the spectra must know."""
         self._run.settle()
         return list(self._run.warnings)
 
@@ -48,7 +57,7 @@ class Result:
 
     @property
     def table(self) -> list[dict[str, Any]]:
-        """The rows of `results.csv`; none without a fit."""
+        """The rows of `results.csv`, ready for `pandas.DataFrame`; none without a fit."""
         self._run.settle()
         return list(fit_rows(self._run.fit, self.spectra)) if self._run.fit else []
 
@@ -88,6 +97,13 @@ class Result:
         summary = self.summary | {"placeholders": sorted(export.study.placeholders)}
         (stage / "report.html").write_text(recon_page(run, summary), "utf-8", errors="replace", newline="\n")
         write_json(stage / SUMMARY, summary | {"outputs": [*files_under(stage), SUMMARY]})
+
+
+def load_writers() -> None:
+    """Load what the first `save` would, for a caller who has to wait anyway."""
+    for module in ("nibabel", "filelock", "PIL.ImageDraw", "PIL.ImageFont", "PIL.PngImagePlugin"):
+        import_module(module)
+    page_template()
 
 
 def _write_objects(folder: Path, objects: Iterable[Named]) -> None:
