@@ -23,7 +23,12 @@ STREAM_SUFFIXES = (".mrd", ".stream", ".bin")
 def info(scan: File, **options: Any) -> dict[str, Any]:
     """What a scan holds, without the patient's identity.
 
-    Sizes and the dwell are as stored, oversampled or not.
+    It is what `mrsinode info --json` prints. Sizes and the dwell are as stored, oversampled or not.
+
+    Parameters
+    ----------
+    scan
+        Any file that `recon` reads, or an imaging scan.
     """
     with open_scan(Path(scan), ReadOptions(**options)) as source, blaming(Path(scan)):
         roles: Counter[str] = Counter()

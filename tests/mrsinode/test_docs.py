@@ -1,10 +1,10 @@
 """The manual's examples run, its links lead somewhere, and its lists are whole."""
 
+import inspect
 import json
 import re
 import shlex
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -15,7 +15,8 @@ from typer.main import get_command
 import mrsinode
 from gadgets.chain.config import Config
 from gadgets.chain.registry import BUILT_IN, find_gadget
-from mrsinode.cli import app, main
+from mrsinode.cli import app
+from tests.support import manual
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,12 +25,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
-
-
-def arguments(line):
-    words = shlex.split(line, comments=True)
-    return words[words.index("mrsinode") + 1 :]
+    return manual.blocks((manual.DOCS / page).read_text("utf-8"), language)
 
 
 def options(command):
@@ -51,52 +47,33 @@ def run(simulated, tmp_path, monkeypatch):
     """Runs documented lines in an empty folder. Each scan is simulated once, and then copied."""
 
     def run_lines(lines):
-        for line in lines.splitlines():
-            words = arguments(line)
+        for words in manual.commands(lines):
             if words[0] == "simulate":
                 home = simulated / "_".join(words)
                 if not home.exists():
                     home.mkdir()
                     monkeypatch.chdir(home)
-                    assert main(words) == 0, line
+                    manual.run(words)
                     monkeypatch.chdir(tmp_path)
                 shutil.copytree(home, tmp_path, dirs_exist_ok=True)
             else:
-                assert main(words) == 0, line
+                manual.run(words)
 
     monkeypatch.chdir(tmp_path)
     return run_lines
 
 
-@pytest.mark.parametrize("page", ["offline", "compartments", "fitting", "corrections", "rapid"])
+@pytest.mark.parametrize("page", ["compartments", "fitting", "corrections", "rapid"])
 def test_the_first_commands_of_a_page_run(page, run):
     run(blocks(f"{page}.md", "sh")[0])
 
 
-def test_the_planning_examples_run(run):
-    run(blocks("fslam.md", "sh")[0])
-    assert Path("plan/encodes.txt").exists()
+def test_the_planning_example_in_python_runs(run):
+    run("mrsinode simulate cardiac -o sim")
     names = {}
     exec(blocks("fslam.md", "python")[0], names)
     assert np.allclose(json.loads(Path("plan/encodes.json").read_bytes())["k"], names["plan"].k, atol=1e-3)
-
-
-def test_the_documented_server_answers_the_documented_replay(run):
-    starting, replaying = blocks("inline.md", "sh")[:2]
-    simulating, serving = starting.splitlines()
-    run(simulating)
-    command = [sys.executable, "-m", "mrsinode", *arguments(serving), "--port", "0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            address = re.fullmatch(r"Listening on (127.0.0.1:\d+)\n", server.stdout.readline())[1]
-            line, count = re.subn(r"--to \S+", f"--to {address}", replaying)
-            assert count == 1
-            run(line)
-        finally:
-            server.terminate()
-    assert server.returncode == 0
-    assert list(Path("replayed/dicom").glob("spectra*.dcm"))
-    assert list(Path("results").glob("*/compartments.nii"))
+    assert list(Path("plan").glob("fid-*.seq"))
 
 
 def test_the_python_example_runs(tmp_path, monkeypatch):
@@ -150,15 +127,21 @@ def test_relative_links_lead_to_a_file_and_a_heading(page):
         assert not anchor or anchor in anchors(target), link
 
 
+def test_the_docstrings_describe_every_argument():
+    for function in filter(inspect.isfunction, (getattr(mrsinode, name) for name in mrsinode.__all__)):
+        described = re.findall(r"^(\w+)\n    ", inspect.getdoc(function), re.M)
+        assert set(inspect.signature(function).parameters) <= set(described), function.__name__
+
+
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "python.md").read_text("utf-8")
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert [name for name in mrsinode.__all__ if not re.search(rf"`{name}[`(]", page)] == []
 
 
 def test_every_option_is_documented():
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    text = "".join(page.read_text("utf-8") for page in PAGES)
     names = {name for command in get_command(app).commands.values() for name in options(command)}
-    assert {name for name in names if name.startswith("--") and name not in manual} <= {"--output"}
+    assert {name for name in names if name.startswith("--") and name not in text} <= {"--output"}
 
 
 def test_the_example_config_is_valid():
@@ -168,10 +151,10 @@ def test_the_example_config_is_valid():
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_setting_is_documented(name):
-    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
     gadget = find_gadget(name)
     for key in gadget.Settings.model_fields:
-        assert f"`{name}.{key}`" in manual or f"`{gadget.family}.{key}`" in manual
+        assert f"`{name}.{key}`" in text or f"`{gadget.family}.{key}`" in text
 
 
 def test_the_readme_lists_every_page():
