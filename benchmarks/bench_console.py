@@ -10,7 +10,7 @@ from dataclasses import replace
 from statistics import median
 
 from benchmarks.bench_inline import latency, server
-from benchmarks.harness import Row, best_of
+from benchmarks.harness import LATENCY_RUNS, Row, best_of, latency_row
 from mrsinode.inline.console.slabs import Slab
 from mrsinode.inline.running import WATCHED_S
 from mrsinode.replaying.examination import PATIENT, PlayedExamination, t1_series
@@ -20,7 +20,7 @@ from recon_core.phantoms.head import synthetic_head
 from recon_core.phantoms.head_scan import scan_head, slab_through
 from tests.support.console import ask, drawing, unpacked_board
 
-REPEATS, PERIOD_S = 9, 0.03
+PERIOD_S = 0.03
 
 
 def free_port() -> int:
@@ -76,7 +76,7 @@ def measure() -> Iterator[Row]:
         return message.id == Id.IMAGE and message.value.series == 0
 
     def scans() -> list[float]:
-        return [latency(port, "slam-star", xml, readouts, PERIOD_S, is_spectrum) for _ in range(REPEATS)]
+        return [latency(port, "slam-star", xml, readouts, PERIOD_S, is_spectrum) for _ in range(LATENCY_RUNS)]
 
     console, dicom = free_port(), free_port()
     url, flags = (
@@ -89,11 +89,11 @@ def measure() -> Iterator[Row]:
         question = {"drawing": drawn, "slab": Slab.on(slab, "1H").model_dump(), "method": "slam-star"}
         question["encodes"] = "6x6"
         assert ask(url, f"{address}/forecast", question).json["rows"]
-        stroke_s = best_of(lambda: ask(url, f"{address}/forecast", question))
+        strokes = [best_of(lambda: ask(url, f"{address}/forecast", question), 1) for _ in range(LATENCY_RUNS)]
         time.sleep(WATCHED_S)
         alone = scans()
         with operator(url, address, question):
             watched = scans()
     task = "Inline SLAM*, 16 × 16 × 1024, 16 channels, with an operator drawing"
-    yield Row(task, median(watched), median(alone), "nobody at the console")
-    yield Row("The console's forecast for a 1 mm head", stroke_s, 1.0, "the limit", 1)
+    yield latency_row(task, watched, median(alone), "nobody at the console")
+    yield latency_row("The console's forecast for a 1 mm head", strokes, 1.0, "the limit", 1)

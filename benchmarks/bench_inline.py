@@ -13,20 +13,25 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
-from benchmarks.harness import Row, best_of
+from benchmarks.harness import LATENCY_RUNS, Row, best_of, latency_row
 from protocols.mrd.header import format_header
 from protocols.mrd.wire import Decoder, Id, Message, encode
 from protocols.nifti import write_volume
 from recon_core.fourier.encoding import grid_encoding_matrix
 from recon_core.model.header import Header
 from recon_core.model.readout import Flag, Readout, counters, placement
+from recon_core.parallel import serial_blas
 from recon_core.phantoms.brain import brain_phantom
 from recon_core.phantoms.presets import BRAIN_GRID
 from recon_core.phantoms.sampling import full_encodes
 from recon_core.phantoms.simulation import simulate
+
+SLAM_PACE_S, CSI_PACE_S = 0.06, 0.003  # between readouts; a scanner leaves a second or more
+PEER_RUNS = 5
 
 
 @contextmanager
@@ -88,21 +93,29 @@ def sense_slam(folder: Path) -> Iterator[Row]:
     def is_spectrum(message: Message) -> bool:
         return message.id == Id.DICOM and message.value[0].startswith("spectra")
 
-    def session(seed: int, announced: dict[str, str]) -> float:
+    def session(port: int, seed: int, protocol: str, announced: dict[str, str], pace_s: float) -> float:
+        """With noise of its own, so that no earlier solve serves."""
         scan = simulate(
             phantom, BRAIN_GRID.shape, k, points=1024, sens=first.sens.data, noise_sd=5.0, seed=seed
         )
-        xml = format_header(replace(first.header, parameters={**first.header.parameters, **announced}))
-        return latency(port, "slam-star+dicom", xml, scan.readouts(), 0.1, is_spectrum)
+        exam = replace(first.header.exam, protocol_name=protocol)
+        xml = format_header(replace(first.header, exam=exam, parameters=first.header.parameters | announced))
+        return latency(port, "slam-star+dicom", xml, list(scan.readouts()), pace_s, is_spectrum)
 
-    baseline = best_of(plain)
-    with server("-o", folder / "slam", "--mask", folder / "mask.nii", "--sens", folder / "sens.nii") as port:
-        times = {
-            "encodes announced": session(1, {"EncodedMatrix": "5 5 1"}),
-            "protocol run before": session(2, {}),
-        }
-    for case, seconds in times.items():
-        yield Row(f"Inline SENSE SLAM*, 25 × 32 × 1024, {case}", seconds, baseline, "plain `pinv` solve", 5)
+    with serial_blas():
+        baseline = best_of(plain)
+    baseline = min(baseline, best_of(plain))
+    announced, guessed, unforeseen = [], [], []
+    maps = "--mask", folder / "mask.nii", "--sens", folder / "sens.nii"
+    for run in range(LATENCY_RUNS):
+        with server("-o", folder / f"slam{run}", *maps) as port:
+            announced.append(session(port, 3 * run + 1, "a", {"EncodedMatrix": "5 5 1"}, SLAM_PACE_S))
+            guessed.append(session(port, 3 * run + 2, "b", {}, SLAM_PACE_S))
+            unforeseen.append(session(port, 3 * run + 3, "c", {"EncodedMatrix": "1 1 1"}, 0.005))
+    task, peer = "Inline SENSE SLAM*, 25 × 32 × 1024", (baseline, "plain `pinv` solve")
+    yield latency_row(f"{task}, a new node's first scan, encodes announced", announced, *peer, 20, 0.05)
+    yield latency_row("A protocol's first scan, encodes not announced", guessed, *peer, 20, 0.05)
+    yield latency_row("The same, with encodes that are not foreseen", unforeseen, *peer)
 
 
 def csi(folder: Path) -> Iterator[Row]:
@@ -129,18 +142,22 @@ def csi(folder: Path) -> Iterator[Row]:
             )
 
     def session(port: int, config: str) -> float:
-        return min(latency(port, config, xml, readouts(), 0.01, is_spectrum) for _ in range(2))
+        seconds = latency(port, config, xml, readouts(), CSI_PACE_S, is_spectrum)
+        for spool in folder.rglob("*.mrd"):  # of half a gigabyte
+            spool.unlink()
+        return seconds
 
     def is_spectrum(message: Message) -> bool:
         return message.id == Id.IMAGE and np.iscomplexobj(message.value.data)
 
     with server("-o", folder / "csi") as port:
-        ours = session(port, "csi")
+        ours = [session(port, "csi") for _ in range(LATENCY_RUNS)]
     task = "Inline CSI, 32 × 32 × 2048 samples, 32 channels combined"
     if peer := os.environ.get("MRD_PEER_PORT"):
-        yield Row(task, ours, session(int(peer), "spectroscopy"), "python-ismrmrd-server, one coil", 1)
+        theirs = median(session(int(peer), "spectroscopy") for _ in range(PEER_RUNS))
+        yield latency_row(task, ours, theirs, "python-ismrmrd-server, one coil", 5)
     else:
-        yield Row(task, ours, 1.1, "python-ismrmrd-server's best, as recorded (MRD_PEER_PORT runs it)", 1)
+        yield latency_row(task, ours, 1.1, "python-ismrmrd-server, as recorded (MRD_PEER_PORT runs it)", 5)
 
 
 def _limits() -> str:

@@ -9,12 +9,13 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
 from benchmarks.bench_inline import latency, server
-from benchmarks.harness import Row
+from benchmarks.harness import LATENCY_RUNS, Row, latency_row
 from mrsinode.inline.examination.gallery import Gallery
 from mrsinode.inline.examination.record import recent
 from protocols.mrd.header import format_header
@@ -25,7 +26,6 @@ from recon_core.phantoms.simulation import simulate
 
 HEAD = Path(__file__).resolve().parents[2] / "shared" / "data" / "anatomy" / "head-t1"
 LIMIT_S, PATIENCE_S = 10.0, 60.0
-REPEATS = 5
 
 
 @contextmanager
@@ -50,36 +50,32 @@ def send_head(dicom_port: int) -> None:
     subprocess.run([_dcmtk("storescu"), "+sd", "127.0.0.1", str(dicom_port), HEAD], check=True)
 
 
-def until_proposed() -> float:
-    with node() as (folder, _, dicom_port):
-        send_head(dicom_port)
-        sent, gallery = time.perf_counter(), Gallery(recent(folder, 1)[0])
-        while not any(shown.proposal for shown in gallery.anatomies()):
-            if time.perf_counter() > sent + PATIENCE_S:
-                raise TimeoutError(f"No mask was proposed: {gallery.anatomies()} {gallery.problems()}")
-            time.sleep(0.02)
-        return time.perf_counter() - sent
+def until_proposed(folder: Path, sent: float) -> float:
+    gallery = Gallery(recent(folder, 1)[0])
+    while not any(shown.proposal for shown in gallery.anatomies()):
+        if time.perf_counter() > sent + PATIENCE_S:
+            raise TimeoutError(f"No mask was proposed: {gallery.anatomies()} {gallery.problems()}")
+        time.sleep(0.02)
+    return time.perf_counter() - sent
 
 
-def scan_latencies() -> tuple[float, float]:
-    """While the head is being assembled and segmented, and on the idle node."""
+def measure() -> Iterator[Row]:
+    """Each run has a new node. A scan is sent to it when idle, and again while it works on the head."""
     scan = simulate(brain_phantom(BRAIN_GRID), (8, 8, 1), points=1024, channels=16, noise_sd=5.0)
     xml, readouts = format_header(scan.header), list(scan.readouts())
 
     def is_spectrum(message: Message) -> bool:
         return message.id == Id.IMAGE and message.value.series == 0
 
-    busy, idle = [], []
-    for _ in range(REPEATS):
-        with node() as (_, port, dicom_port):
-            latency(port, "csi", xml, readouts, 0.005, is_spectrum)
+    proposed, busy, idle = [], [], []
+    for _ in range(LATENCY_RUNS):
+        with node() as (folder, port, dicom_port), ThreadPoolExecutor(1) as watcher:
             idle.append(latency(port, "csi", xml, readouts, 0.005, is_spectrum))
             send_head(dicom_port)
+            proposal = watcher.submit(until_proposed, folder, time.perf_counter())
             busy.append(latency(port, "csi", xml, readouts, 0.005, is_spectrum))
-    return median(busy), median(idle)
-
-
-def measure() -> Iterator[Row]:
-    slowest = max(until_proposed() for _ in range(REPEATS))
-    yield Row("From the last image of `head-t1` to its proposed mask", slowest, LIMIT_S, "the limit", 1)
-    yield Row("Inline CSI, 8 × 8 × 1024, 16 channels, during that work", *scan_latencies(), "the idle node")
+            proposed.append(proposal.result())
+    task = "From the last image of `head-t1` to its proposed mask"
+    yield latency_row(task, proposed, LIMIT_S, "the limit", 1, LIMIT_S)
+    task = "Inline CSI, 8 × 8 × 1024, 16 channels, during that work"
+    yield latency_row(task, busy, median(idle), "the idle node")

@@ -7,7 +7,10 @@ import os
 import subprocess
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from statistics import median
 from time import perf_counter
+
+LATENCY_RUNS = 20
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,8 @@ class Row:
     baseline_name: str
     target: float | None = None
     unit: str = "s"
+    worst: float | None = None  # of several runs, whose median is `ours`
+    worst_limit: float | None = None
 
     def cells(self) -> list[str]:
         ratio = self.baseline / self.ours
@@ -27,7 +32,25 @@ class Row:
             "" if self.target is None else f"{self.target:g}" + ("" if ratio >= self.target else " (missed)")
         )
         baseline = f"{self.baseline:.3g} {self.unit}, {self.baseline_name}"
-        return [self.task, f"{self.ours:.3g} {self.unit}", baseline, f"{ratio:.3g}", verdict]
+        ours = f"{self.ours:.3g} {self.unit}"
+        if self.worst is not None:
+            ours += f", worst {self.worst:.3g} {self.unit}"
+        if self.worst is not None and self.worst_limit is not None:
+            limit = f"worst {self.worst_limit:g} {self.unit}" + " (missed)" * (self.worst > self.worst_limit)
+            verdict = "; ".join(filter(None, (verdict, limit)))
+        return [self.task, ours, baseline, f"{ratio:.3g}", verdict]
+
+
+def latency_row(
+    task: str,
+    times: Sequence[float],
+    baseline: float,
+    baseline_name: str,
+    target: float | None = None,
+    worst_limit: float | None = None,
+) -> Row:
+    """The median of `LATENCY_RUNS` times, which the ratio is of, and the worst."""
+    return Row(task, median(times), baseline, baseline_name, target, "s", max(times), worst_limit)
 
 
 def best_of(work: Callable[[], object], repeats: int = 3) -> float:

@@ -42,7 +42,7 @@ class Link:
         self._selector.register(sock, selectors.EVENT_READ)
         self._stop_by = 0.0
         self._closed = False
-        self._queue: Queue[Chunks | None] = Queue()
+        self._queue: Queue[Chunks | threading.Event | None] = Queue()
         self._sender = threading.Thread(target=self._send_all, name="mrd-send", daemon=True)
         self._sender.start()
 
@@ -79,9 +79,18 @@ class Link:
                 self._closed = True
                 self._queue.put(None)
 
+    def flush(self, within_s: float) -> None:
+        """Wait until the queue is sent. Beside a busy thread, each send waits 5 ms for the interpreter."""
+        if not self._closed and self._sender.is_alive():
+            self._queue.put(sent := threading.Event())
+            sent.wait(within_s)
+
     def _send_all(self) -> None:
         with suppress(OSError):
             for chunks in iter(self._queue.get, None):
+                if isinstance(chunks, threading.Event):
+                    chunks.set()
+                    continue
                 for chunk in chunks:
                     view = memoryview(chunk)
                     while view:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -19,9 +20,14 @@ Stage = tuple[type[Gadget], GadgetSettings]
 
 
 def methods() -> list[str]:
-    return sorted(
-        entry.name.removesuffix(".toml") for entry in PRESETS.iterdir() if entry.name.endswith(".toml")
-    )
+    return sorted(_presets())
+
+
+@cache
+def _presets() -> dict[str, str]:
+    """Each method's TOML."""
+    files = (entry for entry in PRESETS.iterdir() if entry.name.endswith(".toml"))
+    return {entry.name.removesuffix(".toml"): entry.read_text("utf-8") for entry in files}
 
 
 def method_name(text: str) -> str:
@@ -106,7 +112,7 @@ class Config:
 
     def stages(self, has_mask: bool) -> tuple[list[Stage], list[str]]:
         """The gadgets with their checked settings, and the sections that belong to none of them."""
-        preset = Config.parse((PRESETS / f"{self.chosen_method(has_mask)}.toml").read_text("utf-8"))
+        preset = Config.parse(_presets()[self.chosen_method(has_mask)])
         gadgets = [find_gadget(name) for name in self._with_optional(self.gadgets or preset.gadgets)]
         stages, used = [], set()
         for gadget in gadgets:

@@ -18,6 +18,7 @@ from recon_core.model.kspace import Scan
 from recon_core.model.plausible import doubts
 from recon_core.model.readout import Flag, Readout
 from recon_core.model.spectra import Spectra
+from recon_core.parallel import serial_blas
 
 
 class Chain:
@@ -29,7 +30,9 @@ class Chain:
         self.run = run
         self.replaced: set[str] = set()
         self.gadgets: list[Gadget] = []
-        self.foreseen = not run.live
+        self.foresees = run.live
+        self.guess: Scan | None = None
+        self.preparing: threading.Thread | None = None
         self.arrived = 0  # readouts that are not noise
         for note in (*run.header.notes, *doubts(run.header)):
             run.warn(note)
@@ -55,6 +58,7 @@ class Chain:
         run.configure({gadget.name: settings for gadget, settings in chosen})
         run.timings_s = {name: run.timings_s.get(name, 0.0) for name in run.settings}
         self.gadgets = kept + [gadget(settings, run) for gadget, settings in stages]
+        self.prepared = False  # whether these gadgets have had the latest guess
 
     def push(self, readout: Readout) -> None:
         if not readout.flags & Flag.NOISE:
@@ -67,18 +71,22 @@ class Chain:
             )
             return
         self._flow(readout, self.gadgets)
-        if not self.foreseen:
+        if self.foresees and not (self.run.ended or (self.preparing and self.preparing.is_alive())):
             self._work_ahead()
 
     def _work_ahead(self) -> None:
-        """At a live scan's first signal, let the later gadgets prepare for it on a thread of their own."""
+        """Let the later gadgets prepare for a live scan on a thread of their own, whenever there is news."""
         try:
-            if not (collector := self._collector()) or (guess := collector.expected()) is None:
+            if (collector := self._collector()) and (guess := collector.expected()):
+                self.guess, self.prepared = guess, False
+            if self.prepared or self.guess is None:
                 return
-            threading.Thread(target=_prepare, args=(self._scratch_gadgets(), guess), name="prepare").start()
+            work = self._scratch_gadgets(), self.guess
         except InputError:
-            pass  # what is wrong with the scan is said at its end
-        self.foreseen = True
+            self.foresees = False  # what is wrong with the scan is said at its end
+            return
+        self.preparing, self.prepared = threading.Thread(target=_prepare, args=work, name="prepare"), True
+        self.preparing.start()
 
     def snapshot(self) -> Spectra | None:
         """The spectra from the readouts so far, or None if they give none yet."""
@@ -160,7 +168,9 @@ class Chain:
                 self.run.spectra = item
 
 
+@serial_blas()
 def _prepare(gadgets: Sequence[Gadget], guess: Scan) -> None:
+    """On one core: the readouts need another, and BLAS's threads wait long for one that is busy."""
     scan: Scan | None = guess
     with suppress(InputError):
         for gadget in gadgets:

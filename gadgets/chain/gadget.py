@@ -15,7 +15,7 @@ Item = Readout | Scan | Spectra
 
 
 class GadgetSettings(BaseModel):
-    """The base of every gadget's settings. Unknown keys are refused."""
+    """The base of every gadget's settings, a pydantic model. Unknown keys are refused."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -24,6 +24,20 @@ class Gadget:
     """One stage of a chain. Readouts flow up to `collect`, a `Scan` to the method, then `Spectra`.
 
     Override the method for the kind of item that the stage works on; other kinds pass through.
+    Raise `InputError` to refuse a scan.
+
+    Attributes
+    ----------
+    name
+        Its section in a config, and the GADGET of `--set GADGET.KEY=VALUE`.
+    Settings
+        A subclass of `GadgetSettings`, with a field for each key.
+    settings
+        The checked values of those keys.
+    run
+        The reconstruction in hand. It has `warn(text)`, the dictionaries `constants` and `quality`,
+        which go into the summary and the report, and the `header`, whose `parameters` are the MRD user
+        parameters.
     """
 
     name: ClassVar[str] = ""
@@ -40,13 +54,15 @@ class Gadget:
         return False
 
     def on_readout(self, readout: Readout) -> Iterable[Item]:
-        """Return what goes on: nothing, the readout, or several."""
+        """Called for each readout, before `collect`. Return a list of what goes on: none, it, or several."""
         return (readout,)
 
     def on_scan(self, scan: Scan) -> Scan | Spectra:
+        """Called once, after `collect`. Return the scan, or spectra if this is the method."""
         return scan
 
     def on_spectra(self, spectra: Spectra) -> Spectra:
+        """Called once, after the method. Return the spectra, or a changed copy by `dataclasses.replace`."""
         return spectra
 
     def prepare(self, scan: Scan) -> Scan | None:
@@ -67,4 +83,4 @@ class Collector(Gadget, ABC):
 
     @abstractmethod
     def expected(self) -> Scan | None:
-        """The scan as it will probably end, without samples; None before its first signal."""
+        """The scan as it will probably end, without samples. None unless that is news since the last call."""

@@ -3,6 +3,8 @@
 import numpy as np
 
 from recon_core.errors import InputError
+from recon_core.fourier.lines import Lines
+from recon_core.limits import memory_bytes
 from recon_core.model.kspace import KSpace
 from recon_core.model.readout import Readout
 from recon_core.spectral.repeats import Repeats
@@ -15,13 +17,16 @@ class Accumulator:
         self.dwell_s, self.placement = first.dwell_s, first.placement
         self.counted, self.whole_samples = first.counted, first.whole_samples
         self.first_start_s = first.start_s
-        rows = max(1, min(expected_shots, RESERVE_BYTES // (8 * first.shape[0] * first.shape[1])))
+        # Growing copies all rows, so there is room for a whole matrix of encodes if that may be collected.
+        room = memory_bytes() // 2 if first.counted else RESERVE_BYTES
+        rows = max(1, min(expected_shots, room // (8 * first.shape[0] * first.shape[1])))
         self.data = np.empty((rows, *first.shape), np.complex64)
         self.rows: dict[bytes, int] = {}
         self.k: list[np.ndarray] = []
         self.start_s: list[float] = []
         self.repeats: list[int] = []
         self.central = Repeats(first.dwell_s)  # those at k = 0
+        self.lines: Lines | None = None  # to be set before the first `add`
 
     def add(self, readout: Readout, k: np.ndarray) -> int:
         """Returns the bytes by which the k-space grew."""
@@ -44,7 +49,10 @@ class Accumulator:
             self.central.add(data)
         if row < len(self.repeats):
             self.repeats[row] += 1
-            self.data[row] += (data - self.data[row]) * np.float32(1 / self.repeats[row])
+            change = (data - self.data[row]) * np.float32(1 / self.repeats[row])
+            self.data[row] += change
+            if self.lines:
+                self.lines.add(self.data, row, k, change)
             return 0
         if row == len(self.data):
             grown = np.empty((2 * row, *readout.shape), np.complex64)
@@ -54,12 +62,13 @@ class Accumulator:
         self.k.append(k)
         self.start_s.append(readout.start_s)
         self.repeats.append(1)
+        if self.lines:
+            self.lines.add(self.data, row, k, data)
         return self.data[row].nbytes
 
     def kspace(self) -> KSpace:
         """A view of what has arrived so far."""
         length = max(len(k) for k in self.k)
         k = np.array(self.k if length == 1 else [np.broadcast_to(k, (length, 3)) for k in self.k])
-        return KSpace(
-            self.data[: len(k)], k, np.array(self.start_s), np.array(self.repeats, float), self.dwell_s
-        )
+        start_s, repeats = np.array(self.start_s), np.array(self.repeats, float)
+        return KSpace(self.data[: len(k)], k, start_s, repeats, self.dwell_s, self.lines)

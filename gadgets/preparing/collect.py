@@ -18,7 +18,7 @@ from gadgets.preparing.checks import (
     slab_grid,
     with_true_water,
 )
-from gadgets.preparing.foresight import expected_scan, remember
+from gadgets.preparing.foresight import Foresight, expected_scan, remember, takes_lines
 from gadgets.preparing.select import Select
 from readers.image_space import WATER_ONLY
 from recon_core.errors import InputError
@@ -43,6 +43,7 @@ class Collect(Collector):
         self.buffers: dict[tuple[str, int], dict[Frame, Accumulator]] = {}  # by role and slice
         self.counts: dict[str, set[int]] = {name: set() for name in run.header.loops if name in COUNTER}
         self.bytes = self.checked_bytes = self.readouts = 0
+        self.foresight = Foresight(run)
 
     def on_readout(self, readout: Readout) -> Iterable[Readout]:
         role = readout.role
@@ -62,6 +63,7 @@ class Collect(Collector):
             frames[frame] = Accumulator(
                 readout, len(earlier.k) if earlier else int(np.prod(self.run.header.matrix))
             )
+            frames[frame].lines = self.foresight.lines(readout)
         buffer = frames[frame]
         if readout.placement != buffer.placement and not same_place(readout.placement, buffer.placement):
             self.run.warn("The position or orientation changes during the scan; the first one was used.")
@@ -141,7 +143,11 @@ class Collect(Collector):
         return {number: frames for (role, number), frames in self.buffers.items() if role == "signal"}
 
     def expected(self) -> Scan | None:
-        return expected_scan(self.run, self.so_far(self.run.scratch())) if self.readouts else None
+        if not self.readouts:
+            return None
+        first = next(iter(next(iter(self._signal().values())).values()))
+        encodes = self.foresight.revised(first.k)
+        return None if encodes is None else expected_scan(self.so_far(self.run.scratch()), encodes)
 
     def so_far(self, run: Run) -> Scan:
         signal = self._signal()
@@ -232,6 +238,8 @@ def _flattened(loops: list[Dimension], counts: list[tuple[int, ...]]) -> Dimensi
 
 def _kspace(run: Run, buffer: Accumulator) -> KSpace:
     kspace = buffer.kspace()
+    if kspace.lines and not takes_lines(run):
+        kspace = replace(kspace, lines=None)
     if run.whitener and not run.whitened:
         return replace(kspace, data=run.whitener.matrix @ kspace.data)
     return kspace

@@ -22,6 +22,7 @@ from mrsinode.inline.upkeep.keeper import Keeper
 from mrsinode.inline.upkeep.privacy import private_files, tighten
 from mrsinode.inline.upkeep.resend import Resending
 from mrsinode.results.hidden import clear_collection
+from mrsinode.results.replies import rehearse
 from mrsinode.results.staging import require_free
 from protocols.mrd.wire import Id, Message
 from protocols.server import Link, Server
@@ -103,12 +104,15 @@ class Node:
         return sent.done
 
     def warm(self) -> None:
-        """Import now what the first scan would otherwise wait for."""
+        """Import and try out now what the first scan would otherwise wait for."""
         for name in HEAVY:
             import_module(name)
         for method in methods():
             with suppress(InputError):
                 Config(method).stages(has_mask=True)
+        rehearse()
+        gc.collect()
+        gc.freeze()  # or a full collection would pass through every module, at any moment of a scan
 
     def listen(self) -> Server:
         """A bound server, with the node started; run it with `.serve(node.stopping)`."""

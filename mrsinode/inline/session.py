@@ -29,6 +29,7 @@ from recon_core.model.spectra import Spectra
 QUIET_S = 0.5
 GREETING_S = 60.0  # the silence allowed before the header
 ORPHANS_S, UPDATES_S = 60.0, 10.0  # the longest waits for the backlog: before the spectra, and the close
+FLUSH_S = 0.1  # the longest that the pictures wait for the spectra to go out
 RUNNING_EVERY_S = 1.0
 MAX_BACKLOG = 1024
 ANSWERS = {
@@ -254,6 +255,7 @@ class Session:
         replies = Replies(finished.run, finished.spectra, dicom=dicom, carrier=carrier)
         try:
             self._send(replies.spectra())
+            self.link.flush(FLUSH_S)
             self.entry.latency_s = round(monotonic() - self.heard_at, 4)
             with self._optional("The pictures could not be made"):
                 self._send(replies.pictures())

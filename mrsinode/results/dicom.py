@@ -10,7 +10,7 @@ from mrsinode.results.preview import preview_rgb, signal_map
 from protocols.dicom.common import Study, identity_warnings, to_bytes
 from protocols.dicom.images import map_objects, picture_object
 from protocols.dicom.segmentation import segmentation_object
-from protocols.dicom.spectroscopy import spectroscopy_objects
+from protocols.dicom.spectroscopy import spectroscopy_attributes
 from recon_core.errors import InputError
 from recon_core.model.picture import Picture
 from recon_core.model.spectra import Spectra
@@ -76,7 +76,7 @@ class DicomExport:
         yield from self.made[kind] if self.run.live else make()
 
     def _spectra(self, spectra: Spectra, water: bool) -> Iterator[Named]:
-        objects = spectroscopy_objects(self.study, spectra, water=water, partial=self.run.header.partial)
+        objects = spectroscopy_attributes(self.study, spectra, water=water, partial=self.run.header.partial)
         for stem, dataset in objects:
             yield f"{stem}.dcm", to_bytes(dataset)
 

@@ -8,12 +8,13 @@ from gadgets.chain.run import Run
 from mrsinode.results.dicom import DicomExport, Named
 from protocols.mrd.carrier import carrier_image
 from protocols.mrd.image import COMPLEX, RGB, Image, Meta
-from protocols.mrd.wire import Id, Message
+from protocols.mrd.wire import Id, Message, encode
 from recon_core import DISCLAIMER
 from recon_core.model.geometry import Grid, transform
+from recon_core.model.header import Header
 from recon_core.model.picture import Picture
 from recon_core.model.readout import placement
-from recon_core.model.spectra import Spectra
+from recon_core.model.spectra import Compartments, Spectra
 
 # Clients want one shape in a series, so each map and each carrier has its own.
 SPECTRA_SERIES, RUNNING_SERIES, PREVIEW_SERIES, FIRST_MAP_SERIES, FIRST_CARRIER_SERIES = 0, 1, 2, 10, 1000
@@ -87,6 +88,15 @@ def _map_images(run: Run, picture: Picture, series: int) -> Iterator[Message]:
         where, counters = _slice_placement(grid, z), (0, z, 0, 0, 0, 0)
         image = Image(data, fov, where, meta, series=series, index=z + 1, counters=counters)
         yield Message(Id.IMAGE, image)
+
+
+def rehearse() -> None:
+    """Make and drop the replies to a one-point result: first uses take longer than a scan's own do."""
+    grid = Grid((1, 1, 1), np.ones(3))
+    parts = Compartments((1,), ("",), np.ones(grid.shape, int), grid)
+    spectra = Spectra(np.zeros((1, 1, 1), np.complex64), 1.0, 1e8, "1H", 0.0, grid, "", compartments=parts)
+    for message in Replies(Run(Header(1e8)), spectra, dicom=True).spectra():
+        encode(message.id, message.value)
 
 
 class Replies:

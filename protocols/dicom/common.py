@@ -14,6 +14,7 @@ from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import UID, ExplicitVRLittleEndian, generate_uid
 
+from protocols.dicom.encoding import Attributes, part10
 from recon_core import DISCLAIMER, VERSION
 from recon_core.model.geometry import Grid
 from recon_core.model.header import POSITIONS, Exam, Header
@@ -37,6 +38,15 @@ def put(dataset: Dataset, **attributes: Any) -> Dataset:
 
 def item(**attributes: Any) -> Dataset:
     return put(Dataset(), **attributes)
+
+
+def as_dataset(attributes: Attributes) -> Dataset:
+    def converted(value: Any) -> Any:
+        if isinstance(value, list):
+            return [converted(own) for own in value]
+        return as_dataset(value) if isinstance(value, Attributes) else value
+
+    return item(**{keyword: converted(value) for keyword, value in vars(attributes).items()})
 
 
 def decimal(value: float) -> str:
@@ -180,6 +190,10 @@ class Study:
 
     def start(self, sop_class: str, series: str, instance: int) -> Dataset:
         """A new object with the patient, study, series and equipment modules."""
+        return as_dataset(self.modules(sop_class, series, instance))
+
+    def modules(self, sop_class: str, series: str, instance: int) -> Attributes:
+        """The same as plain attributes."""
         exam = self.header.exam
         series_uid, number = self.series.setdefault(
             series, (new_uid(), self.block * SERIES_IN_BLOCK + len(self.series) + 1)
@@ -191,7 +205,7 @@ class Study:
             self.header.revision
         )
         cleared = {"PatientIdentityRemoved": "YES", "DeidentificationMethod": "mrsinode --anonymize"}
-        return item(
+        return Attributes(
             **(cleared if self.header.anonymized else {}),
             SpecificCharacterSet="ISO_IR 192",
             SOPClassUID=sop_class,
@@ -220,7 +234,7 @@ class Study:
             SoftwareVersions=", ".join(filter(None, (text(exam.software, 40), f"mrsinode {VERSION}"))),
         )
 
-    def place(self, dataset: Dataset) -> None:
+    def place(self, dataset: Dataset | Attributes) -> None:
         """Add the frame of reference, for an object that has a position in the patient."""
         position = self.header.exam.patient_position
         dataset.PatientPosition = self.known(
@@ -233,7 +247,7 @@ class Study:
         if min(self.header.fov_mm) <= 0:
             self.placeholders.update(("PixelSpacing", "SliceThickness"))
 
-    def comment(self, dataset: Dataset, *sentences: str) -> None:
+    def comment(self, dataset: Dataset | Attributes, *sentences: str) -> None:
         """Say what the object is, and which of its values are placeholders."""
         names = ", ".join(sorted(self.placeholders))
         listed = f"Placeholders, not from the scan: {names}." if names else ""
@@ -243,12 +257,19 @@ class Study:
         dataset.ImageComments = " ".join(filter(None, (description, DISCLAIMER, listed)))
 
 
-def to_bytes(dataset: Dataset) -> bytes:
+def to_bytes(dataset: Dataset | Attributes) -> bytes:
     """The object as a Part 10 file."""
-    dataset.file_meta = FileMetaDataset()
-    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-    dataset.file_meta.ImplementationClassUID = IMPLEMENTATION_UID
-    dataset.file_meta.ImplementationVersionName = f"MRSINODE {VERSION}"
+    meta = Attributes(
+        TransferSyntaxUID=ExplicitVRLittleEndian,
+        ImplementationClassUID=IMPLEMENTATION_UID,
+        ImplementationVersionName=f"MRSINODE {VERSION}",
+    )
+    if isinstance(dataset, Attributes):
+        meta.FileMetaInformationVersion = b"\0\1"
+        meta.MediaStorageSOPClassUID = dataset.SOPClassUID
+        meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
+        return part10(meta, dataset)
+    dataset.file_meta = FileMetaDataset(as_dataset(meta))
     buffer = io.BytesIO()
     dataset.save_as(buffer, enforce_file_format=True)
     return buffer.getvalue()

@@ -12,7 +12,8 @@ from pydicom import Dataset
 from pydicom.tag import Tag
 from pydicom.uid import MRSpectroscopyStorage
 
-from protocols.dicom.common import Study, decimal, decimals, directions, item, new_uid, put, text
+from protocols.dicom.common import Study, as_dataset, decimal, decimals, directions, new_uid, text
+from protocols.dicom.encoding import Attributes
 from recon_core.model.geometry import Grid, transform
 from recon_core.model.header import GAMMA_MHZ_PER_T
 from recon_core.model.spectra import Spectra
@@ -47,6 +48,14 @@ NEVER_KNOWN = (
 def spectroscopy_objects(
     study: Study, spectra: Spectra, *, water: bool = False, partial: bool = False
 ) -> Iterator[tuple[str, Dataset]]:
+    """`spectroscopy_attributes` as pydicom's datasets."""
+    for stem, attributes in spectroscopy_attributes(study, spectra, water=water, partial=partial):
+        yield stem, as_dataset(attributes)
+
+
+def spectroscopy_attributes(
+    study: Study, spectra: Spectra, *, water: bool = False, partial: bool = False
+) -> Iterator[tuple[str, Attributes]]:
     """(file stem, object) for the grid or for each compartment, and for each frame."""
     series = f"{spectra.method} {'water' if water else 'spectra'}"
     stem = "water" if water else "spectra"
@@ -76,7 +85,7 @@ def spectroscopy_objects(
             parts = [(stem + suffix, frame, spectra.grid, _thickness_note(spectra.grid))]
         for name, data, grid, what in parts:
             instance += 1
-            dataset = study.start(MRSpectroscopyStorage, series, instance)
+            dataset = study.modules(MRSpectroscopyStorage, series, instance)
             study.place(dataset)
             _describe(dataset, study, spectra, grid)
             _localise(dataset, study, spectra, grid)
@@ -110,13 +119,12 @@ def _term(terms: dict[str, str], words: str) -> str:
     return next((term for pattern, term in terms.items() if re.search(pattern, words)), "NONE")
 
 
-def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
+def _describe(dataset: Attributes, study: Study, spectra: Spectra, grid: Grid) -> None:
     header, steps = study.header, " ".join(spectra.steps).lower()
     study.placeholders.update(NEVER_KNOWN)
     kind = "VOLUME" if grid.shape[2] > 1 and not grid.thickness_mm else "PLANE"
     field_t = header.field_t or spectra.frequency_hz / 1e6 / GAMMA_MHZ_PER_T[spectra.nucleus]
-    put(
-        dataset,
+    vars(dataset).update(
         ImageType=IMAGE_TYPE,
         **DESCRIPTION,
         AcquisitionContextSequence=[],
@@ -156,30 +164,29 @@ def _describe(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> N
         dataset.FirstOrderPhaseCorrectionAngle = np.full(grid.size, spectra.first_order_deg, "<f4").tobytes()
 
 
-def _localise(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid) -> None:
+def _localise(dataset: Attributes, study: Study, spectra: Spectra, grid: Grid) -> None:
     box = grid if spectra.compartments else study.header.excited_volume()
     sequence = study.header.localisation or study.header.exam.sequence_name.lower()
     technique = "SLIM" if spectra.compartments else _term(LOCALISATIONS, sequence)
     if box is None or technique == "NONE":
         dataset.VolumeLocalizationTechnique = "NONE"
         return
-    dataset.VolumeLocalizationTechnique = technique
+    dataset.VolumeLocalizationTechnique, axes = technique, directions(box)
     dataset.VolumeLocalizationSequence = [
-        item(
+        Attributes(
             SlabThickness=float(box.fov_mm[a]),
-            SlabOrientation=directions(box)[a].tolist(),
+            SlabOrientation=axes[a].tolist(),
             MidSlabPosition=box.centre_mm.tolist(),
         )
         for a in (2, 1, 0)
     ]
 
 
-def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, data: np.ndarray) -> None:
+def _add_frames(dataset: Attributes, study: Study, spectra: Spectra, grid: Grid, data: np.ndarray) -> None:
     columns, rows, slices = grid.shape
     order = range(slices) if _ascends(grid) else range(slices - 1, -1, -1)
     organisation = new_uid()
-    put(
-        dataset,
+    vars(dataset).update(
         NumberOfFrames=slices,
         Rows=rows,
         Columns=columns,
@@ -188,9 +195,9 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
         DataRepresentation="COMPLEX",
         SignalDomainColumns="TIME",
         SpectroscopyData=data[:, :, list(order)].transpose(2, 1, 0, 3).astype("<c8", copy=False).tobytes(),
-        DimensionOrganizationSequence=item(DimensionOrganizationUID=organisation),
+        DimensionOrganizationSequence=Attributes(DimensionOrganizationUID=organisation),
         DimensionIndexSequence=[
-            item(
+            Attributes(
                 DimensionOrganizationUID=organisation,
                 DimensionIndexPointer=tag,
                 FunctionalGroupPointer=Tag("FrameContentSequence"),
@@ -199,8 +206,8 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
         ],
         SharedFunctionalGroupsSequence=_shared_groups(study, spectra, grid),
         PerFrameFunctionalGroupsSequence=[
-            item(
-                FrameContentSequence=item(
+            Attributes(
+                FrameContentSequence=Attributes(
                     StackID="1",
                     InStackPositionNumber=number,
                     DimensionIndexValues=[1, number],
@@ -208,7 +215,7 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
                     FrameReferenceDateTime=study.acquired,
                     FrameAcquisitionDuration=1e3 * study.header.duration_s,
                 ),
-                PlanePositionSequence=item(
+                PlanePositionSequence=Attributes(
                     ImagePositionPatient=decimals(transform(grid.affine, np.array([0, 0, z])))
                 ),
             )
@@ -217,22 +224,24 @@ def _add_frames(dataset: Dataset, study: Study, spectra: Spectra, grid: Grid, da
     )
 
 
-def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Dataset:
+def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Attributes:
     header, spacing = study.header, grid.spacing_mm
     code, meaning = study.known("AnatomicRegion", REGIONS.get(header.exam.body_part.upper()), ANY_REGION)
-    return item(
-        PixelMeasuresSequence=item(
+    return Attributes(
+        PixelMeasuresSequence=Attributes(
             PixelSpacing=decimals([spacing[1], spacing[0]]),
             SliceThickness=decimal(_thickness_mm(grid)),
             SpacingBetweenSlices=decimal(spacing[2]),
         ),
-        PlaneOrientationSequence=item(ImageOrientationPatient=decimals(directions(grid)[:2].ravel())),
-        FrameAnatomySequence=item(
+        PlaneOrientationSequence=Attributes(ImageOrientationPatient=decimals(directions(grid)[:2].ravel())),
+        FrameAnatomySequence=Attributes(
             FrameLaterality="U",
-            AnatomicRegionSequence=item(CodeValue=code, CodingSchemeDesignator="SCT", CodeMeaning=meaning),
+            AnatomicRegionSequence=Attributes(
+                CodeValue=code, CodingSchemeDesignator="SCT", CodeMeaning=meaning
+            ),
         ),
-        MRSpectroscopyFrameTypeSequence=item(FrameType=IMAGE_TYPE, **DESCRIPTION),
-        MRTimingAndRelatedParametersSequence=item(
+        MRSpectroscopyFrameTypeSequence=Attributes(FrameType=IMAGE_TYPE, **DESCRIPTION),
+        MRTimingAndRelatedParametersSequence=Attributes(
             RepetitionTime=decimal(study.known("RepetitionTime", header.repetition_time_ms, 0)),
             FlipAngle=decimal(study.known("FlipAngle", header.flip_angle_deg, 0)),
             EchoTrainLength=1,
@@ -240,12 +249,12 @@ def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Dataset:
             GradientEchoTrainLength=0,
             GradientOutputType="DB_DT",
             GradientOutput=0.0,
-            SpecificAbsorptionRateSequence=item(
+            SpecificAbsorptionRateSequence=Attributes(
                 SpecificAbsorptionRateDefinition="IEC_WHOLE_BODY", SpecificAbsorptionRateValue=0.0
             ),
-            OperatingModeSequence=item(OperatingModeType="RF", OperatingMode="IEC_NORMAL"),
+            OperatingModeSequence=Attributes(OperatingModeType="RF", OperatingMode="IEC_NORMAL"),
         ),
-        MRSpectroscopyFOVGeometrySequence=item(
+        MRSpectroscopyFOVGeometrySequence=Attributes(
             SpectroscopyAcquisitionDataColumns=spectra.points,
             SpectroscopyAcquisitionPhaseColumns=grid.shape[0],
             SpectroscopyAcquisitionPhaseRows=grid.shape[1],
@@ -253,10 +262,10 @@ def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Dataset:
             PercentSampling="100",
             PercentPhaseFieldOfView=decimal(100 * grid.fov_mm[1] / grid.fov_mm[0]),
         ),
-        MREchoSequence=item(
+        MREchoSequence=Attributes(
             EffectiveEchoTime=float(study.known("EffectiveEchoTime", header.echo_time_ms, 0))
         ),
-        MRModifierSequence=item(
+        MRModifierSequence=Attributes(
             InversionRecovery="NO",
             T2Preparation="NO",
             PartialFourier="NO",
@@ -265,16 +274,16 @@ def _shared_groups(study: Study, spectra: Spectra, grid: Grid) -> Dataset:
             SpectrallySelectedExcitation="NONE",
             SpatialPresaturation="NONE",
         ),
-        MRReceiveCoilSequence=item(
+        MRReceiveCoilSequence=Attributes(
             ReceiveCoilName=study.known("ReceiveCoilName", text(header.exam.receive_coil, 16)),
             ReceiveCoilManufacturerName="",
             ReceiveCoilType="VOLUME",
             QuadratureReceiveCoil="NO",
         ),
-        MRTransmitCoilSequence=item(
+        MRTransmitCoilSequence=Attributes(
             TransmitCoilName=study.known("TransmitCoilName", text(header.exam.transmit_coil, 16)),
             TransmitCoilManufacturerName="",
             TransmitCoilType="BODY",
         ),
-        MRAveragesSequence=item(NumberOfAverages=decimal(spectra.averages)),
+        MRAveragesSequence=Attributes(NumberOfAverages=decimal(spectra.averages)),
     )

@@ -2,7 +2,7 @@
 
 import struct
 from dataclasses import dataclass, field
-from xml.etree import ElementTree
+from html import escape
 
 import numpy as np
 
@@ -77,10 +77,14 @@ def parse_meta(text: str) -> Meta:
 
 
 def format_meta(meta: Meta) -> str:
-    root = ElementTree.Element("ismrmrdMeta")
-    for name, values in meta.items():
-        element = ElementTree.SubElement(root, "meta")
-        ElementTree.SubElement(element, "name").text = NOT_XML.sub("?", name)
-        for value in values:
-            ElementTree.SubElement(element, "value").text = NOT_XML.sub("?", value)
-    return '<?xml version="1.0"?>' + ElementTree.tostring(root, encoding="us-ascii").decode()
+    """As ASCII. ElementTree would take a millisecond for every few images."""
+    entries = (
+        f"<meta>{_element('name', name)}{''.join(_element('value', value) for value in values)}</meta>"
+        for name, values in meta.items()
+    )
+    xml = f'<?xml version="1.0"?><ismrmrdMeta>{"".join(entries)}</ismrmrdMeta>'
+    return xml.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _element(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(NOT_XML.sub('?', text), quote=False)}</{tag}>"

@@ -1,12 +1,14 @@
 """The measurement data header: what a Siemens scanner records of each readout."""
 
 from functools import cache
+from operator import itemgetter
 from typing import NamedTuple
 
 from recon_core.model.readout import Flag, Readout
 
 LIN, AVE, SLI, PAR, ECO, PHS, REP, SET, SEG, IDA, IDB, IDC, IDD, IDE = range(14)
 MRD_ORDER = (LIN, PAR, AVE, SLI, ECO, PHS, REP, SET, SEG, IDA, IDB, IDC, IDD, IDE)  # as converters have it
+_from_mrd_order = itemgetter(*map(MRD_ORDER.index, sorted(MRD_ORDER)))
 TICK_S = 2.5e-3  # of a time stamp
 FLAG_OF_BIT = {
     1: Flag.RT_FEEDBACK, 2: Flag.HP_FEEDBACK, 11: Flag.LAST_IN_MEASUREMENT,
@@ -38,10 +40,9 @@ class Mdh(NamedTuple):
     @classmethod
     def of_converted(cls, readout: Readout, is_vb: bool) -> "Mdh":
         """What siemens_to_ismrmrd leaves of it. After VB, the free parameters are lost."""
-        by_name = dict(zip(MRD_ORDER, readout.counters, strict=False))
         ints, floats = readout.user_int, [int(v) if abs(v) < 1 << 16 else 0 for v in readout.user_float]
         ice, free = (ints[:4], ints[4:7]) if is_vb else ((*ints[:7], 0, *floats), ())
-        counters = tuple(by_name[index] for index in sorted(by_name))
+        counters = _from_mrd_order(readout.counters)
         channels, samples = readout.shape
         return cls(
             0, readout.time_stamp, readout.flags, samples, channels, counters, readout.discard, ice, free,

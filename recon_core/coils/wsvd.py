@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recon_core.parallel import chunks, serial_blas
+from recon_core.parallel import chunks, in_threads, serial_blas
 
 ALIKE = 0.98  # the length of the mean coil vector, above which the coils look the same from every voxel
 BLOCK = 32  # locations at a time, which bounds the copies
@@ -40,7 +40,8 @@ def _by_squaring(grams: np.ndarray) -> np.ndarray:
     pure noise, and any mix of the two serves as well.
     """
     vectors = np.empty(grams.shape[:2], np.complex64)
-    for part in chunks(len(grams), BLOCK):
+
+    def fill(part: slice) -> None:
         power = grams[part] + np.float32(1e-30) * np.eye(grams.shape[1], dtype=np.float32)
         for _ in range(4):
             power *= 1 / np.einsum("vcc->v", power).real[:, None, None]
@@ -48,6 +49,8 @@ def _by_squaring(grams: np.ndarray) -> np.ndarray:
             power = power @ power
         column = power[np.arange(len(power)), :, np.einsum("vcc->vc", power).real.argmax(axis=1)]
         vectors[part] = column / np.linalg.norm(column, axis=1, keepdims=True)
+
+    in_threads(fill, chunks(len(grams), BLOCK))
     return vectors
 
 

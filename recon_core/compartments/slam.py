@@ -13,7 +13,7 @@ from recon_core.errors import InputError
 from recon_core.fourier.unfolding import Unfolding, row_noise, truncated_inverse
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, voxel_positions
-from recon_core.parallel import chunks
+from recon_core.parallel import chunks, serial_blas
 from recon_core.spectral.eddy import phasor
 
 DIRECT_TERMS = 1e8  # points × encodes, up to which the encoding is summed term by term
@@ -54,6 +54,7 @@ class Solution:
     conditions: np.ndarray | None = None  # the same at each time point
     sampled: np.ndarray | None = None  # R at the `noise_knots`, if `matrix` has only its first time
 
+    @serial_blas()  # the products are thin, and BLAS's threads wait long for a busy core
     def apply(self, data: np.ndarray) -> np.ndarray:
         """Signals (signals, channels, time) to (compartments, channels, time)."""
         if len(self.matrix) == 1:
@@ -71,7 +72,7 @@ class Solution:
     def noise_gains(self, repeats: np.ndarray) -> np.ndarray:
         """The same at the `noise_knots`: (compartments, knots). A constant R has one knot."""
         matrices = self.matrix[noise_knots(len(self.matrix))] if self.sampled is None else self.sampled
-        return np.array([row_noise(matrix, repeats) for matrix in matrices]).T
+        return row_noise(np.concatenate(list(matrices)), repeats).reshape(len(matrices), -1).T
 
 
 def noise_knots(points: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from recon_core.coils.wsvd import gram
 from recon_core.fourier.encoding import GridEncoding, density_weights, is_integer, is_orthogonal
+from recon_core.fourier.lines import Hybrid
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
 from recon_core.parallel import in_threads, shares
@@ -58,6 +59,8 @@ class Fourier:
         return self._image(kspace, vectors, (len(vectors),))
 
     def _image(self, kspace: KSpace, vectors: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+        if hybrid := self._hybrid(kspace):
+            return hybrid.channels() if vectors is None else hybrid.combined(vectors)
         encoding, weights = GridEncoding(kspace.encodes, self.shape), self.weights(kspace)
         image = np.empty((*shape, kspace.points), np.complex64)
 
@@ -67,6 +70,12 @@ class Fourier:
 
         in_threads(fill, self._shares(kspace))
         return image
+
+    def _hybrid(self, kspace: KSpace, scale: float = 1.0) -> Hybrid | None:
+        """What was transformed during the scan, which serves only if all encodes weigh the same."""
+        if kspace.lines is None or np.ptp(weights := self.weights(kspace)) > 0:
+            return None
+        return kspace.lines.hybrid(kspace, self.shape, float(weights[0]) / scale)
 
     def _shares(self, kspace: KSpace) -> list[slice]:
         return shares(kspace.points, THREAD_VALUES // (int(np.prod(self.shape)) * kspace.channels))
@@ -83,8 +92,12 @@ class Fourier:
             blocks = GridEncoding(kspace.encodes, self.shape).adjoint_blocks(kspace.data[..., part], weights)
             return reduce(iadd, (gram(block) for _, block in blocks))
 
-        heads = (frame.head(points) for frame in frames)
-        grams = (part for head in heads for part in in_threads(partial(grams_of, head), self._shares(head)))
+        def parts_of(head: KSpace) -> list[np.ndarray]:
+            if hybrid := self._hybrid(head, scale):
+                return [hybrid.grams()]
+            return in_threads(partial(grams_of, head), self._shares(head))
+
+        grams = (part for frame in frames for part in parts_of(frame.head(points)))
         return reduce(iadd, grams), self.channels(frames[0].head(1))[..., 0] / np.float32(scale)
 
     def noise_gain(self, kspace: KSpace) -> float:

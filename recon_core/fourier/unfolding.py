@@ -1,20 +1,24 @@
 """The truncated inverse of phase and coil encoding (Zhang et al., J Magn Reson 237:125, Eqs. 2–3)."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import GridEncoding, grid_encoding_matrix, is_orthogonal
 from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape
-from recon_core.parallel import chunks
+from recon_core.parallel import chunks, serial_blas
 
 FLOOR = 1e-7  # singular values below this share of the largest are rounding error, and always dropped
+SERIAL_ROWS = 1024  # up to which LAPACK's threads gain little, and lose tenfold beside a busy core
 BLOCK_VALUES = 2_000_000  # in the channel images of the rows that are formed at once: 32 MB
 
 
 def truncated_inverse(gram: np.ndarray, threshold: float) -> np.ndarray:
     """(AᴴA)⁺, or a stack of them, keeping singular values of A above `threshold` × the largest."""
-    values, vectors = np.linalg.eigh(gram)
+    with serial_blas() if gram.shape[-1] <= SERIAL_ROWS else nullcontext():
+        values, vectors = np.linalg.eigh(gram)
     keep = values > max(threshold, FLOOR) ** 2 * values[..., -1:]
     inverse = np.divide(1, values, out=np.zeros_like(values), where=keep)
     return (vectors * inverse[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

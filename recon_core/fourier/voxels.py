@@ -10,6 +10,7 @@ from recon_core.fourier.encoding import is_undersampled
 from recon_core.fourier.unfolding import Unfolding
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace, Scan, Slab
+from recon_core.parallel import serial_blas
 
 # Of the largest. Interpolation leaves such values at the edge of a masked map, and dividing by them would
 # make the ringing there outshine the water.
@@ -45,6 +46,7 @@ def weighting_data(slab: Slab, shape: Shape) -> list[KSpace]:
     return [within(slab.water, shape)] if slab.water and locates(slab.water, shape) else slab.frames
 
 
+@serial_blas()
 def scan_vectors(fourier: Fourier, scan: Scan) -> list[np.ndarray]:
     """Each slab's coil vectors (voxels, channels). All frames share them, and all slabs one rule of phase."""
     voxels, first = int(np.prod(fourier.shape)), scan.slabs[0]

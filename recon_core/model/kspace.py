@@ -1,6 +1,7 @@
 """Collected raw data."""
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import Grid, stack_slices
 from recon_core.model.loops import Loop
 from recon_core.model.volume import Volume
+
+if TYPE_CHECKING:
+    from recon_core.fourier.lines import Lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,7 @@ class KSpace:
     start_s: np.ndarray  # (shots,)
     repeats: np.ndarray  # (shots,)
     dwell_s: float
+    lines: "Lines | None" = None  # of a live scan; it knows whether it still fits `data`
 
     @classmethod
     def phase_encoded(
@@ -96,7 +101,19 @@ class Slab:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Everything that was collected. Frames run through `dimensions` in C order."""
+    """Everything that was collected.
+
+    Attributes
+    ----------
+    slabs
+        One for each slice or volume, with its `grid`, `frames` and any `water`. A frame has `data`
+        (shots, channels, samples), `k` (shots, 1 or samples, 3) and `repeats` (shots), and each shot is
+        the mean of its repeats.
+    dimensions
+        The loops. Frames run through them in C order.
+    grid
+        That of all slabs together.
+    """
 
     slabs: list[Slab]
     dimensions: tuple[Dimension, ...] = ()

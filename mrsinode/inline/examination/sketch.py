@@ -8,6 +8,7 @@ from pydantic import Field
 from mrsinode.inline.stored import Stored
 from recon_core.model.header import Header
 from recon_core.model.readout import COUNTER, NOWHERE, Readout
+from recon_core.parallel import serial_blas
 from recon_core.spectral.glance import is_unsuppressed, noise_colour
 
 # `fid` has no encoding, `grid` phase encodes, and `path` a k that moves. `header` has nothing but that.
@@ -101,6 +102,7 @@ class Survey:
     def noise_colour(self) -> float | None:
         return noise_colour(np.array(self._samples)) if self._samples and self.channels > 1 else None
 
+    @serial_blas()
     def _is_unsuppressed(self) -> bool:
         if self._strongest is None or self.moving or "reference" in self.roles:
             return False

@@ -1,10 +1,13 @@
 """Working ahead, running spectra, and the images that go back."""
 
 import threading
+from copy import copy
 from dataclasses import replace
+from io import BytesIO
 
 import numpy as np
 import pytest
+from pydicom import dcmread
 
 from gadgets.chain.config import Config
 from gadgets.chain.flow import Chain
@@ -37,13 +40,17 @@ def solvers(monkeypatch):
     return names
 
 
+def push(chain, readouts):
+    """As slowly as a scanner, which leaves time for the work ahead."""
+    for readout in readouts:
+        chain.push(readout)
+        if chain.preparing:
+            chain.preparing.join()
+
+
 def live(scan, header=None):
     chain = Chain(Config(), Run(header or scan.header, Inputs(scan.mask, scan.sens), live=True))
-    for readout in scan.readouts():
-        chain.push(readout)
-    for thread in threading.enumerate():
-        if thread.name == "prepare":
-            thread.join()
+    push(chain, scan.readouts())
     return chain.finish()
 
 
@@ -68,6 +75,54 @@ def test_a_protocol_that_has_run_is_solved_ahead_for_the_new_scans_own_noise(sol
         )
         < 1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("sizes", "centric"), [((3, 3), False), ((4, 4), False), ((5, 3), False), ((5, 5), True), ((4, 4), True)]
+)
+def test_encodes_that_are_not_announced_are_told_from_the_first_few(solvers, sizes, centric):
+    k, plain = full_encodes((*sizes, 1)), small_brain()
+    k = k[np.argsort(np.hypot(*k.T[:2]), kind="stable")] if centric else k
+    scan = simulate(plain.phantom, GRID.shape, k, points=32, sens=plain.sens.data, name=f"{sizes} {centric}")
+    spectra = live(scan)
+    assert set(solvers) == {"prepare"}
+    offline = run_chain(scan.header, scan.readouts(), mask=scan.mask, sens=scan.sens).spectra
+    assert error(spectra.data, offline.data) < 1e-4
+
+
+def rolled(volume):
+    return replace(volume, data=np.roll(volume.data, 1, axis=0))
+
+
+@pytest.mark.parametrize("change", ["mask", "mask during the scan", "sens", "noise", "position", "patient"])
+def test_nothing_worked_out_ahead_outlives_a_change(solvers, change):
+    scan = sense_scan(41, "changing")
+    before = live(scan)
+    header, mask, sens, readouts = scan.header, scan.mask, scan.sens, list(scan.readouts())
+    if change == "noise":
+        for readout in (own for own in readouts if own.role == "noise"):
+            readout.data = readout.data * np.arange(1, 1 + len(readout.data), dtype=np.float32)[:, None]
+    elif change == "position":
+        readouts = [replace(own, placement=(own.placement[0] + 15, *own.placement[1:])) for own in readouts]
+    elif change == "sens":
+        sens = rolled(sens)
+    else:
+        mask = rolled(mask)
+    if change == "patient":
+        header = replace(header, exam=replace(header.exam, patient_id="the next one"))
+    solvers.clear()
+    run = Run(header, Inputs(scan.mask if "during" in change else mask, sens), live=True)
+    chain = Chain(Config(), run)
+    push(chain, map(copy, readouts[:-4]))
+    run.inputs = Inputs(mask, sens)
+    chain.retarget(Config())
+    push(chain, map(copy, readouts[-4:]))
+    spectra = chain.finish()
+    assert "MainThread" not in solvers
+    assert error(spectra.data, run_chain(header, readouts, mask=mask, sens=sens).spectra.data) < 1e-5
+    assert error(spectra.data, before.data) > 1e-3
+    for _, content in Replies(run, spectra).export.spectra():
+        assert dcmread(BytesIO(content)).PatientID == header.exam.patient_id
 
 
 def test_a_wrong_guess_changes_nothing():
