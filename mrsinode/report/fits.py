@@ -88,11 +88,11 @@ def _number(value: float | str) -> str:
     return text(float(f"{value:.4g}")) if np.isfinite(value) else "–"
 
 
-def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) -> dict[str, Any]:
-    stack, baseline = "", []
+def fit_plot(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) -> Plot:
+    """Data, fit, residual and any baseline, in the order of `COLOURS`."""
+    baseline = []
     if fit.parts and (parts := levelled(fit.parts, index)) is not None:
         ppm, data, model, baseline = fit.parts.ppm, parts[0] + parts[2], parts[0], [parts[1]]
-        stack = stack_figure(fit.parts, index)
     else:
         ppm = spectra.ppm()[band(spectra)]
         data, model = (curve.real for curve in phased(spectra, fit, index))
@@ -102,10 +102,14 @@ def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) 
         curves |= {"Fit": (ppm, model), "Residual, moved down": (ppm, residual + below)}
     if baseline:
         curves["Baseline"] = ppm, baseline[0]
-    values, flags = numbers(fit, index)
+    return Plot(title, curves, "Chemical shift, ppm", "Phased real part, a.u.")
+
+
+def _one(spectra: Spectra, fit: FitOutcome, index: tuple[int, int], title: str) -> dict[str, Any]:
+    plot, (values, flags) = fit_plot(spectra, fit, index, title), numbers(fit, index)
     return {
-        "plot": plot_figure(Plot(title, curves, "Chemical shift, ppm", "Phased real part, a.u."), COLOURS),
-        "stack": stack,
+        "plot": plot_figure(plot, COLOURS),
+        "stack": stack_figure(fit.parts, index) if fit.parts and "Baseline" in plot.curves else "",
         "figures": [_number(values[index]) for values in figures(fit).values()],
         "rows": [
             (name, [_number(value) for value in row], str(flag))

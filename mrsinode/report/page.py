@@ -83,7 +83,11 @@ def _facts(run: Run) -> list[tuple[str, str]]:
         ("Scanner", f"{exam.manufacturer} {exam.model}".strip()),
         ("Coil", exam.receive_coil),
         ("Patient position", exam.patient_position),
-        *((name, f"{value:.5g} {unit}") for name, value, unit in numbers if value is not None),
+        *(
+            (name, f"{value:.5g} {unit}".replace(" °", "°"))
+            for name, value, unit in numbers
+            if value is not None
+        ),
     ]
     if spectra is not None:
         grid = spectra.grid
@@ -92,7 +96,7 @@ def _facts(run: Run) -> list[tuple[str, str]]:
             ("Transmitter", f"{spectra.frequency_hz * 1e-6:.6f} MHz, {spectra.centre_ppm:g} ppm"),
             ("Sampling", f"{spectra.points} points, {1 / spectra.dwell_s:.6g} Hz"),
             ("First sample", f"{spectra.start_s * 1e3:.4g} ms" if spectra.start_s else ""),
-            ("Matrix", _sizes(grid.shape)),
+            ("Grid of the compartments" if spectra.compartments else "Matrix", _sizes(grid.shape)),
             ("Field of view", f"{_sizes(grid.fov_mm)} mm"),
             ("Centre", f"{', '.join(centre)} mm"),
             ("Averages", f"{spectra.averages:.4g}"),

@@ -25,6 +25,7 @@ class Plot:
     y_label: str = ""
     markers: bool = False  # points, not lines
     log_y: bool = False
+    peaks: dict[str, float] = field(default_factory=dict)  # names to write over the first curve, at these x
 
 
 @dataclass(frozen=True, eq=False)

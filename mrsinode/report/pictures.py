@@ -126,9 +126,11 @@ class Scale:
         return png(np.where(np.isfinite(values), levels, 0), np.stack([*palette, alpha], axis=-1))
 
     def bar(self) -> Markup:
-        colours = Markup('<span>{:.3g}<i style="background:linear-gradient(90deg,{})"></i>{:.3g} {}</span>')
+        colours = Markup('<span>{:g}<i style="background:linear-gradient(90deg,{})"></i>{:g} {}</span>')
+        low, high = (float(f"{value:.3g}") for value in (self.low, self.high))
+        unit = "" if self.unit == "ratio" else self.unit
         return Markup('<div class="bar">{}{}</div>').format(
-            "" if self.empty else colours.format(self.low, ",".join(self.colours), self.high, self.unit),
+            "" if self.empty else colours.format(low, ",".join(self.colours), high, unit),
             Markup('<span><i class="gap"></i>flagged or missing</span>') if self.gaps else "",
         )
 
@@ -202,12 +204,14 @@ def _figure(title: str, sections: list[Markup], key: Markup) -> Markup:
     ).format("wide" if len(sections) > 1 else "", title, Markup().join(sections), key)
 
 
-def picture_figure(picture: Picture, anatomy: Volume | None = None, small: bool = False) -> Markup:
-    """Sections of a map through one voxel, over the anatomy, with its scale.
+def picture_figure(
+    picture: Picture, anatomy: Volume | None = None, small: bool = False, scale: Scale | None = None
+) -> Markup:
+    """Sections of a map through one voxel, over the anatomy, with its own scale unless one is given.
 
     A `small` one has one section.
     """
-    scale, sections = Scale.of(picture), []
+    scale, sections = scale or Scale.of(picture), []
     through = picture.through or np.unravel_index(strongest(picture.values), picture.grid.shape)
     for view in views(picture.grid)[: 1 if small else None]:
         plane = int(through[view.normal])

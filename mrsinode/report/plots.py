@@ -61,6 +61,7 @@ def plot_figure(plot: Plot, colours: tuple[str, ...] = COLOURS) -> Markup:
         curves.append((x, np.log10(np.where(y > 0, y, np.nan)) if plot.log_y else y))
     x0, x1 = _limits([x for x, _ in curves], 0.05 if plot.markers else 0)
     y0, y1 = _limits([y for _, y in curves], 0.05)
+    y1 += 0.05 * (y1 - y0) * bool(plot.peaks)
     start, end = (RIGHT, LEFT) if plot.x_label.rstrip(")] ").endswith("ppm") else (LEFT, RIGHT)
 
     def across(x: np.ndarray) -> np.ndarray:
@@ -86,6 +87,12 @@ def plot_figure(plot: Plot, colours: tuple[str, ...] = COLOURS) -> Markup:
         colour, path = colours[i % len(colours)], _path(across(x[keep]), up(y[keep]), plot.markers)
         svg.append(f'<path class="{"dots" if plot.markers else "curve"}" stroke="{colour}" d="{path}"/>')
         legend.append(f'<span><i style="background:{colour}"></i>{escape(name)}</span>')
+    for name, place in plot.peaks.items():
+        x, y = curves[0]
+        top = y[np.abs(x - place) <= 0.015 * (x1 - x0)].max(initial=y0)
+        svg.append(
+            f'<text class="x" x="{across(np.array(place)):.1f}" y="{up(top) - 6:.1f}">{escape(name)}</text>'
+        )
     svg.append(f'<text class="x" x="{(LEFT + RIGHT) / 2}" y="{HEIGHT - 6}">{escape(plot.x_label)}</text>')
     svg.append(
         f'<text class="x" transform="translate(11 {(TOP + BOTTOM) / 2}) rotate(-90)">'

@@ -54,7 +54,7 @@ QUALITY = {
     "fit_spectra": "Spectra fitted",
     "frequency_shift_hz": "Frequency shift applied, Hz",
     "integrals": "Peak integrals, a.u.",
-    "leakage": "Leakage from each compartment, in the order of their labels",
+    "leakage": "Leakage into each compartment, from each label in ascending order",
     "lipid_band_reduction": "Factor by which the lipid band fell",
     "mask_fit": "How well the mask fits the scan",
     "noise_profile": "Noise SD along the FID, over its RMS",
