@@ -18,11 +18,13 @@ from mrsinode.cli import (
     simulated,
     upkeep,
 )
+from mrsinode.cli.help import Command, Program
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
 
 app = typer.Typer(
+    cls=Program,
     help=f"From scanner raw data to MR spectra. {DISCLAIMER}",
     add_completion=False,
     no_args_is_help=True,
@@ -50,7 +52,7 @@ for command in (
     replaying.replay,
     simulated.simulate,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(wanted: bool) -> None:
