@@ -11,10 +11,7 @@ from typer import Argument, Option
 
 import mrsinode
 from mrsinode.cli import options as o
-from mrsinode.cli.terminal import say
-from mrsinode.results.staging import require_free, staged_folder
-
-DEMO_ENCODES = "6x8"
+from mrsinode.cli.terminal import say, show_warnings
 
 
 def demo(
@@ -30,22 +27,18 @@ def demo(
         float, Option(metavar="S", min=0, max=3600, help="With --console, how long the last scan takes.")
     ] = 20,
 ) -> None:
-    """Simulate a brain scan with a tumour, and reconstruct it as CSI and as SLAM*."""
+    """Simulate a head with a tumour, reconstruct and fit it, and compare with the truth."""
     if console:
         return _console_demo(output, port, scan_seconds)
-    require_free(output, overwrite, ("scan.h5", "csi", "slam-star"))
-    with staged_folder(output, overwrite) as stage:
-        say("Simulating a brain scan with a tumour, noise readouts and a water reference")
-        files = mrsinode.simulate("demo", stage)
-        say("Reconstructing it as CSI")
-        mrsinode.recon(files["scan"], anatomy=files["anatomy"]).save(stage / "csi")
-        say(f"Reconstructing it as SLAM* from the central {DEMO_ENCODES} encodes, a sixth of them")
-        slam = mrsinode.recon(
-            files["scan"], mask=files["mask"], anatomy=files["anatomy"], central=DEMO_ENCODES
-        )
-        slam.save(stage / "slam-star")
-    say(f"CSI report:   {(output / 'csi' / 'report.html').absolute()}")
-    say(f"SLAM* report: {(output / 'slam-star' / 'report.html').absolute()}")
+    from mrsinode.demo.running import run_demo
+
+    outcome = run_demo(output, overwrite, say)
+    for line in ("", *outcome.comparison.lines(), ""):
+        say(line)
+    show_warnings(outcome.warnings)
+    say(f"Open this first: {(output / 'index.html').absolute()}")
+    for folder, title in outcome.reports.items():
+        say(f"{title + ' report:':<17}{(output / folder / 'report.html').absolute()}")
 
 
 def _console_demo(output: Path, port: int, scan_s: float) -> None:

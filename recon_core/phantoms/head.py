@@ -75,7 +75,7 @@ class _Space:
         image += self.share(distance_mm) * (level - image)
 
 
-def synthetic_head(seed: int = 0, voxel_mm: float = 2.0) -> Head:
+def synthetic_head(seed: int = 0, voxel_mm: float = 2.0, *, tumour: bool = True) -> Head:
     """Sagittal slices of a tilted head, shaded and noisy. The tumour is in the left frontal lobe."""
     shape = as_shape(np.round(FOV_MM / voxel_mm))
     grid = Grid(shape, np.array(shape) * voxel_mm, FOV_CENTRE_MM, SAGITTAL)
@@ -83,6 +83,8 @@ def synthetic_head(seed: int = 0, voxel_mm: float = 2.0) -> Head:
     mottle = space.texture(5.0)
     brain = _brain(space)
     lesion = space.ellipsoid((29, -27, 17), (18, 22, 17)) + 1.2 * mottle
+    if not tumour:
+        lesion = np.full_like(lesion, FOV_MM.max())
     image, skin = _around_brain(space, brain, mottle)
     space.paint(image, brain, _brain_tissue(space, brain))
     rim = np.exp(-(((lesion + 2) / 2.5) ** 2))
@@ -97,6 +99,8 @@ def synthetic_head(seed: int = 0, voxel_mm: float = 2.0) -> Head:
     labels[brain <= 0] = BRAIN
     labels[lesion <= 0] = LESION
     names = {BRAIN: "brain", SCALP: "scalp", LESION: "tumour"}
+    if not tumour:
+        del names[LESION]
     return Head(Volume(t1, grid.affine, "anatomy"), Volume(labels, grid.affine, "mask", names))
 
 

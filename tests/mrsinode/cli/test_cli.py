@@ -6,15 +6,12 @@ import subprocess
 import sys
 from dataclasses import replace
 
-import nibabel
-import numpy as np
 import pytest
 
 import mrsinode
 from mrsinode.cli import main
 from mrsinode.offline.simulation import write_simulation
 from protocols.mrd.files import write_hdf5
-from tests.support.dicom import assert_valid
 from tests.support.scans import error, small_brain
 
 
@@ -22,21 +19,6 @@ from tests.support.scans import error, small_brain
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scan")
     return {role: folder / name for role, name in write_simulation(small_brain(), folder).items()}
-
-
-def test_the_demo_shows_the_tumour_from_a_sixth_of_the_encodes(tmp_path, capsys):
-    assert main(["demo", "-o", tmp_path]) == 0
-    assert str(tmp_path / "slam-star" / "report.html") in capsys.readouterr().out
-    quality = json.loads((tmp_path / "slam-star" / "summary.json").read_text())["quality"]
-    assert quality["encodes_acquired"] == 6 * quality["encodes_used"]
-    spectra = np.abs(
-        np.fft.fft(np.asarray(nibabel.load(tmp_path / "slam-star" / "spectra.nii").dataobj)[0, 0, 0], axis=0)
-    )
-    ppm = 4.65 - np.fft.fftfreq(512, 5e-4) / 123.25
-    choline, naa = (spectra[np.abs(ppm - shift) < 0.06].max(axis=0) for shift in (3.21, 2.01))
-    assert choline[1] < naa[1] and choline[2] > naa[2]
-    for path in tmp_path.glob("*/dicom*/*.dcm"):
-        assert_valid(path)
 
 
 def test_the_summary_records_inputs_settings_and_outputs(files, tmp_path):
@@ -132,7 +114,8 @@ def test_info_and_convert(files, tmp_path, capsys):
         ["--dwell-us", "fast"],
     ],
 )
-def test_a_refusal_is_one_line_and_writes_nothing(files, tmp_path, capsys, arguments):
+def test_a_refusal_is_one_line_and_writes_nothing(files, tmp_path, capsys, monkeypatch, arguments):
+    monkeypatch.chdir(files["scan"].parent)  # as "." is searched for DICOM
     assert main(["recon", files["scan"], "-o", tmp_path / "out", *arguments]) == 2
     assert len(capsys.readouterr().err.splitlines()) == 1 and not list(tmp_path.iterdir())
 
