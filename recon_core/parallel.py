@@ -24,10 +24,17 @@ def cores() -> int:
 
 
 @cache
-def _controller() -> Any:
+def _blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: Any, threads: int) -> None:
+    """threadpoolctl 3.8 ignores all other threads until the one that has set a number lets go."""
+    library.set_num_threads(threads)
+    if let_go := getattr(library, "clear_controlling_thread", None):
+        let_go()
 
 
 @contextmanager
@@ -36,7 +43,10 @@ def serial_blas() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            for library in _blas_libraries():  # not by the controller's `limit`, too slow for each readout
+                if (threads := library.get_num_threads()) != 1:
+                    _set_threads(library, 1)
+                    _limit.callback(_set_threads, library, threads)
         _users += 1
     try:
         yield
