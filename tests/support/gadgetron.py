@@ -18,6 +18,7 @@ import ismrmrd
 import numpy as np
 
 from protocols.mrd.wire import Id, encode
+from tests.support.forked import Forked
 
 PATIENCE_S = 60
 PAUSE_S = 0.7  # longer than the node takes for a silence
@@ -46,7 +47,7 @@ class Reply:
 @dataclass
 class Link:
     socket: socket.socket
-    process: subprocess.Popen | None = None
+    process: subprocess.Popen | Forked | None = None
 
     def send_text(self, number, text):
         self.socket.sendall(struct.pack("<HI", number, len(text.encode())) + text.encode())
@@ -84,8 +85,11 @@ class Link:
 
 
 @contextmanager
-def external(chain_xml, header_xml, environment=None, folder=None):
-    """The link to the chain's external gadget, with the config and the header sent."""
+def external(chain_xml, header_xml, environment=None, folder=None, fresh=False):
+    """The link to the chain's external gadget, with the config and the header sent.
+
+    With `fresh`, an executed gadget gets a new interpreter, as in Gadgetron, and not a forked one.
+    """
     chain = ElementTree.fromstring(chain_xml)
     assert chain.findtext("version") == "2"
     assert "AcquisitionReader" in [name.text for name in chain.iterfind("readers/reader/classname")]
@@ -95,7 +99,7 @@ def external(chain_xml, header_xml, environment=None, folder=None):
     with (
         _connected(node.find("connect"))
         if execute is None
-        else _executed(execute, environment, folder) as link
+        else _executed(execute, environment, folder, fresh) as link
     ):
         link.socket.settimeout(PATIENCE_S)
         inner = "".join(ElementTree.tostring(part, "unicode") for part in node.findall("configuration"))
@@ -113,14 +117,16 @@ def _connected(connect):
 
 
 @contextmanager
-def _executed(execute, environment, folder):
+def _executed(execute, environment, folder, fresh):
     assert execute.get("type") == "python"
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(PATIENCE_S)
         arguments = [str(listener.getsockname()[1]), execute.get("name"), execute.get("target")]
-        process = subprocess.Popen(
-            [sys.executable, "-m", "gadgetron", *arguments], env=environment, cwd=folder
-        )
+        if fresh:
+            command = [sys.executable, "-m", "gadgetron", *arguments]
+            process = subprocess.Popen(command, env=environment, cwd=folder)
+        else:
+            process = Forked("gadgetron", arguments, env=environment, cwd=folder)
         try:
             with listener.accept()[0] as sock:
                 yield Link(sock, process)

@@ -1,6 +1,5 @@
 """A server in a process of its own, which is killed with SIGKILL at a chosen point."""
 
-import multiprocessing
 import os
 import signal
 import threading
@@ -8,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pkgutil import resolve_name
 
 import mrsinode.results.result
-from mrsinode.inline.node import HEAVY
+from tests.support.forked import forking
 from tests.support.node import running_node
 
 
@@ -39,8 +38,7 @@ def _port(pipe):
 @contextmanager
 def mortal_node(folder, target="", thread="mrd-session", calls=1, **settings):
     """Gives the port. It dies as that thread enters the method `target` for the `calls`th time."""
-    context = multiprocessing.get_context("forkserver")  # so that the imports are done once
-    context.set_forkserver_preload([__name__, "pynetdicom", "gadgets.methods.slam.gadgets", *HEAVY])
+    context = forking()
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=(theirs, folder, settings, target, thread, calls))
     process.start()

@@ -2,9 +2,6 @@
 
 import json
 import os
-import subprocess
-import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -12,6 +9,7 @@ import pytest
 import mrsinode
 from gadgets.quantify.settings import prior_text
 from mrsinode.offline.simulation import write_simulation
+from tests.support.cluster import cluster
 from tests.support.scans import small_brain
 
 # Scales by the number in a file. If there is a file `fatal`, it kills its process once DICOM is staged.
@@ -47,36 +45,12 @@ def data(tmp_path_factory):
     return folder
 
 
-@contextmanager
-def cluster(home, count):
-    """Gives the scheduler's address. The workers start in `home`."""
-    from distributed import Client, LocalCluster
-
-    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, scheduler_port=0, **local) as own, Client(own) as client:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", own.scheduler_address]
-        command += ["--host", "127.0.0.1", "--nthreads", "2", "--no-nanny", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0"]
-        environment = os.environ | {"PYTHONPATH": str(Path(mrsinode.__file__).parents[1])}
-        workers = [
-            subprocess.Popen(command, cwd=home, env=environment, stderr=subprocess.DEVNULL)
-            for _ in range(count)
-        ]
-        try:
-            client.wait_for_workers(count, timeout=60)
-            yield own.scheduler_address
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-
-
 @pytest.fixture(scope="module")
 def elsewhere(tmp_path_factory):
     home = tmp_path_factory.mktemp("worker")
     (home / "prior.toml").write_text("not the client's")
     (home / "workers.toml").write_text(prior_text("brain-1h"))
-    with cluster(home, 1) as address:
+    with cluster(home, 1, threads=2) as (address, _):
         yield address
 
 
@@ -134,7 +108,7 @@ def test_a_killed_local_worker_leaves_nothing_by_the_time_it_is_reported(run):
 
 def test_a_killed_dask_worker_leaves_nothing(run, data):
     Path("fatal").touch()
-    with cluster(data, 2) as address:
+    with cluster(data, 2, threads=2) as (address, _):
         assert run(CHAIN, scheduler=address).status == "done"
     assert int(Path("staged").read_text()) > 0
     assert not list(Path("out").rglob(".*"))

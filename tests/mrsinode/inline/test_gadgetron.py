@@ -37,7 +37,7 @@ def messages():
 
 
 @contextmanager
-def linked(mode, home, setting="", patient="1", **settings):
+def linked(mode, home, setting="", patient="1", fresh=False, **settings):
     """Results go to `home`/mrsinode-results, which for `execute` is the default."""
     chain = chain_xml(mode).replace("</method>", "</method>" + setting)
     header = small_brain().header
@@ -51,7 +51,7 @@ def linked(mode, home, setting="", patient="1", **settings):
     else:
         environment = {name: value for name, value in os.environ.items() if not name.startswith("MRSINODE_")}
         environment |= {f"MRSINODE_{name.upper()}": str(value) for name, value in settings.items()}
-        with external(chain, header, environment | {"HOME": str(home)}) as link:
+        with external(chain, header, environment | {"HOME": str(home)}, fresh=fresh) as link:
             yield link
 
 
@@ -65,7 +65,8 @@ def signals(reply):
 
 @both_modes
 def test_results_equal_offline_despite_text_in_the_stream(mode, tmp_path, files, messages):
-    with linked(mode, tmp_path, '<set name="select.central" value="6x8"/>', mask=files["mask"]) as link:
+    setting = '<set name="select.central" value="6x8"/>'
+    with linked(mode, tmp_path, setting, fresh=True, mask=files["mask"]) as link:
         link.socket.sendall(b"".join(messages[:40]))
         link.send_text(5, "A remark from the scanner")
         link.socket.sendall(b"".join(messages[40:]))
