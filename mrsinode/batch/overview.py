@@ -37,6 +37,8 @@ HEADINGS = {
     "sd": "SD",
 }
 SHOWN_ROWS = 300
+# Files that differ from scan to scan, so that a technique says only whether there is one.
+OF_ONE_SCAN = ("sens", "b0", "t2star", "profile", "encodes", "tissues", "macromolecules")
 
 
 def _fit_rows(folder: Path) -> Iterator[Row]:
@@ -73,7 +75,9 @@ def _technique(entry: Entry) -> str:
             words.append(key if options["anonymize"] else Path(options[key]).stem.lower())
     if "config" in options and "method" not in options:
         del words[0]
-    words += [key for key in ("sens", "b0", "t2star", "profile", "encodes", "tissues") if key in options]
+    if "basis" in options:
+        words.append("basis" if options["anonymize"] else f"basis={Path(options['basis']).stem.lower()}")
+    words += [key for key in OF_ONE_SCAN if key in options]
     words += ["no-ecc"] if options.get("ecc") is False else []
     words += [f"{key}={Path(str(value)).name}" for key, value in sorted(options["settings"].items())]
     return entry.technique or " ".join(words)

@@ -6,8 +6,6 @@ import math
 import os
 import shutil
 import statistics
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
@@ -15,11 +13,13 @@ import pytest
 import mrsinode
 from mrsinode.batch.folder import read_folder
 from mrsinode.batch.job import Job, fingerprint, run_job
+from mrsinode.batch.overview import _technique
 from mrsinode.batch.repeatability import repeatability
 from mrsinode.batch.sheet import read_sheet
 from mrsinode.batch.workers import run_locally
 from mrsinode.cli import main
 from mrsinode.offline.simulation import write_simulation
+from tests.support.cluster import cluster
 from tests.support.scans import small_brain
 
 
@@ -76,6 +76,19 @@ def test_cor_and_cov_follow_their_definitions():
     assert (got["pairs"], got["excluded"]) == (2, 1)
 
 
+def test_fits_with_other_bases_or_macromolecules_are_no_repeats(tmp_path):
+    cells = (
+        "a,s,,",
+        "b,s,te30.basis,",
+        "c,s,te80.basis,",
+        "d,s,te30.basis,mm1.nii",
+        "e,s,te30.basis,mm2.nii",
+    )
+    (tmp_path / "s.csv").write_text("\n".join(["id,scan,basis,macromolecules", *cells]))
+    *distinct, repeat = map(_technique, read_sheet(tmp_path / "s.csv", {"fit": "brain-lcm"})[0])
+    assert len(set(distinct)) == 4 and repeat == distinct[-1]
+
+
 def test_a_bad_scan_is_named_and_a_rerun_does_only_what_changed(tmp_path, data, capsys):
     shutil.copytree(data, tmp_path / "b")
     table, out = tmp_path / "s.csv", tmp_path / "out"
@@ -125,22 +138,9 @@ def test_a_local_worker_that_dies_costs_one_scan(tmp_path, data):
 
 
 def test_a_cluster_survives_a_worker_killed_midway(tmp_path, data):
-    from distributed import Client, LocalCluster
-
     (tmp_path / "s.csv").write_text("id,scan\n" + "".join(f"{n},{data}/scan.h5\n" for n in range(4)))
-    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, scheduler_port=0, **local) as cluster, Client(cluster) as client:
-        address = cluster.scheduler_address
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
-        command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            client.wait_for_workers(2, timeout=60)
-            study = mrsinode.recon_study(
-                tmp_path / "s.csv", tmp_path / "out", scheduler=address, notify=lambda *_: workers[0].kill()
-            )
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+    with cluster(tmp_path, 2, threads=1) as (address, workers):
+        study = mrsinode.recon_study(
+            tmp_path / "s.csv", tmp_path / "out", scheduler=address, notify=lambda *_: workers[0].kill()
+        )
     assert [outcome.status for outcome in study.outcomes] == ["done"] * 4
