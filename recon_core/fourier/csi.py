@@ -1,5 +1,6 @@
 """Fourier chemical shift imaging with WSVD coil combination."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -12,7 +13,7 @@ from recon_core.fourier.encoding import GridEncoding, density_weights, is_intege
 from recon_core.fourier.lines import Hybrid
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
-from recon_core.parallel import in_threads, shares
+from recon_core.parallel import in_threads, serial_blas, shares
 
 THREAD_VALUES = 1 << 20  # the least work that is worth a thread
 WEIGHT_POINTS = 256  # of a grid's FIDs that fix its coil weights; the rest is mostly noise
@@ -65,8 +66,8 @@ class Fourier:
         image = np.empty((*shape, kspace.points), np.complex64)
 
         def fill(part: slice) -> None:
-            for times, block in encoding.adjoint_blocks(kspace.data[..., part], weights, vectors):
-                image[..., part][..., times] = block
+            for voxels, times, block in encoding.adjoint_blocks(kspace.data[..., part], weights, vectors):
+                image[voxels, ..., part][..., times] = block
 
         in_threads(fill, self._shares(kspace))
         return image
@@ -86,19 +87,45 @@ class Fourier:
         `scale` is about the size of the data, and keeps their squares within single precision.
         """
         points = frames[0].points if self.shape == (1, 1, 1) else max(WEIGHT_POINTS // len(frames), 16)
+        size = int(np.prod(self.shape))
 
         def grams_of(kspace: KSpace, part: slice) -> np.ndarray:
             weights = self.weights(kspace) / np.float32(scale)
             blocks = GridEncoding(kspace.encodes, self.shape).adjoint_blocks(kspace.data[..., part], weights)
-            return reduce(iadd, (gram(block) for _, block in blocks))
+            grams = np.zeros((size, kspace.channels, kspace.channels), np.complex64)
+            for voxels, _, block in blocks:
+                grams[voxels] += gram(block)
+            return grams
 
         def parts_of(head: KSpace) -> list[np.ndarray]:
+            if len(head.k) ** 2 < size and is_integer(head.encodes):
+                return [self._grams_of_few(head, scale)]
             if hybrid := self._hybrid(head, scale):
                 return [hybrid.grams()]
             return in_threads(partial(grams_of, head), self._shares(head))
 
         grams = (part for frame in frames for part in parts_of(frame.head(points)))
         return reduce(iadd, grams), self.channels(frames[0].head(1))[..., 0] / np.float32(scale)
+
+    @serial_blas()
+    def _grams_of_few(self, kspace: KSpace, scale: float) -> np.ndarray:
+        """A product of images is the transform of the encodes' correlation, which is quick for few encodes.
+
+        It is in double precision, since a faint voxel's matrix is then a small difference of large terms.
+        """
+        count, channels, k = len(kspace.k), kspace.channels, np.round(kspace.encodes)
+        weights = self.weights(kspace).astype(float) / scale
+        rows = (kspace.data * weights[:, None, None]).reshape(-1, kspace.points)
+        pairs = (rows @ rows.conj().T).reshape(count, channels, count, channels).swapaxes(1, 2)
+        lags, which = np.unique((k[:, None] - k).reshape(-1, 3), axis=0, return_inverse=True)
+        correlation = np.zeros((len(lags), channels, channels), complex)
+        for own, products in zip(which.reshape(count, count), pairs, strict=True):
+            np.add.at(correlation, own, products)
+        encoding = GridEncoding(lags, self.shape)
+        grams = np.empty((math.prod(self.shape), channels, channels), np.complex64)
+        for channel in range(channels):
+            grams[:, channel] = encoding.adjoint(correlation[:, channel])
+        return grams
 
     def noise_gain(self, kspace: KSpace) -> float:
         """The SD of a voxel over the SD of one readout."""

@@ -9,7 +9,9 @@ from recon_core.limits import require_memory
 from recon_core.model.geometry import Shape, lattice, voxel_centres
 from recon_core.parallel import chunks
 
-BLOCK_BYTES = 8 << 20  # of the channel images that are formed at once, to stay within the cache
+BLOCK_BYTES = 1 << 18  # of the channel images that are formed at once, to stay within the cache
+POINTS = 64  # of each signal that are transformed together; fewer make the products slow
+HYBRID_BYTES = 256 << 20  # the most that these may take
 FOLDED_BYTES = 64 << 20  # of the last axis's matrices with the coil vectors in them
 K_TOLERANCE = 1e-4  # cycles per FOV within which two encodes are the same
 
@@ -85,41 +87,53 @@ class GridEncoding:
 
     def adjoint_blocks(
         self, signals: np.ndarray, weights: np.ndarray, vectors: np.ndarray | None = None
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """The adjoint of weighted signals (encodes, channels, time), a few times at once, within the cache.
+    ) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """The adjoint of weighted signals (encodes, channels, time), as (voxels, times, block) in turn.
 
         Each block is (voxels, channels, times), or (voxels, times) when combined by `vectors` (voxels,
-        channels); the combination then rides on the last axis's matrix product. The next block overwrites it.
+        channels); the combination then rides on the last axis's matrix product. The next block may overwrite
+        it. The first axis is transformed a few lines at once and the others a few planes at once, so that the
+        work stays within the cache however large the grid is.
         """
         _, channels, points = signals.shape
         matrices = [factor.conj().T.astype(np.complex64) for factor in self.factors if factor.size > 1]
-        matrices = matrices or [np.ones((1, 1), np.complex64)]
-        if uniform := np.ptp(weights) == 0:
-            matrices[0] = matrices[0] * np.float32(weights[0])
-        voxels = int(np.prod([len(matrix) for matrix in matrices]))
+        first, *others = matrices or [np.ones((1, 1), np.complex64)]
+        rows, by_line = self._lines(first, weights)
+        plane = math.prod(len(matrix) for matrix in others)
         folded = None
-        if vectors is not None and voxels * matrices[-1].shape[1] * channels * 8 <= FOLDED_BYTES:
-            last = matrices.pop()
-            folded = last[:, :, None] * vectors.conj().reshape(-1, len(last), 1, channels)
-            folded = folded.reshape(-1, len(last), last.shape[1] * channels)
-        step = min(points, 16 * math.ceil(BLOCK_BYTES / (8 * 16 * max(voxels, self.cells) * channels)))
-        buffers: list[np.ndarray] = []
+        if vectors is not None and others and vectors.size * others[-1].shape[1] * 8 <= FOLDED_BYTES:
+            last = others.pop()
+            folded = last[:, :, None] * vectors.conj().reshape(len(first), -1, len(last), 1, channels)
+            folded = folded.reshape(*folded.shape[:3], -1)
+        point_bytes = 8 * len(first) * len(rows) * channels
+        step = min(points, max(BLOCK_BYTES // point_bytes, min(POINTS, HYBRID_BYTES // point_bytes), 16))
+        memory = np.empty(point_bytes // 8 * step, np.complex64)
         for times in chunks(points, step):
-            part = signals[..., times]
-            if not buffers or part.shape[2] < step:
-                buffers = [np.zeros((self.cells, *part.shape[1:]), np.complex64)]
-            buffers[0][self.cell] = part if uniform else part * weights[:, None, None]
-            done = 1
-            for stage, matrix in enumerate(matrices, 1):
-                source = buffers[stage - 1].reshape(done, matrix.shape[1], -1)
-                product = np.matmul(matrix, source, out=buffers[stage] if stage < len(buffers) else None)
-                buffers[stage : stage + 1] = [product]
-                done *= len(matrix)
-            if folded is not None:
-                yield times, (folded @ buffers[-1].reshape(done, -1, part.shape[2])).reshape(voxels, -1)
-            else:
-                image = buffers[-1].reshape(voxels, channels, -1)
-                yield times, image if vectors is None else (vectors.conj()[:, None] @ image)[:, 0]
+            count = times.stop - times.start
+            hybrid = memory[: point_bytes // 8 * count].reshape(len(first), len(rows), -1)
+            for lines in chunks(len(rows), BLOCK_BYTES // (8 * rows.shape[1] * channels * count)):
+                shots = signals[rows[lines], :, times].reshape(*rows[lines].shape, -1)
+                np.matmul(by_line[lines], shots, out=hybrid[:, lines].swapaxes(0, 1))
+            for planes in chunks(len(first), BLOCK_BYTES // (8 * max(plane, len(rows)) * channels * count)):
+                voxels = slice(planes.start * plane, planes.stop * plane)
+                block, done = hybrid[planes], planes.stop - planes.start
+                for matrix in others:
+                    block, done = matrix @ block.reshape(done, matrix.shape[1], -1), done * len(matrix)
+                if folded is not None:
+                    block = folded[planes] @ block.reshape(*folded[planes].shape[:2], -1, count)
+                    yield voxels, times, block.reshape(-1, count)
+                elif vectors is not None:
+                    block = vectors[voxels, None].conj() @ block.reshape(-1, channels, count)
+                    yield voxels, times, block[:, 0]
+                else:
+                    yield voxels, times, block.reshape(-1, channels, count)
+
+    def _lines(self, matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The encodes of each line along the first axis, and its matrix, which gives a gap no weight."""
+        rows, full = np.zeros(self.cells, int), np.zeros(self.cells, np.float32)
+        rows[self.cell], full[self.cell] = np.arange(self.encodes), weights
+        steps = matrix.shape[1]
+        return rows.reshape(steps, -1).T, np.multiply(matrix, full.reshape(steps, 1, -1).T, order="C")
 
 
 def _along_axes(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:

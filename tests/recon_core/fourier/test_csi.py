@@ -78,3 +78,15 @@ def test_blocks_and_threads_give_the_plain_sum(shape, stretch, monkeypatch):
     assert np.allclose(
         fourier.combined(kspace, vectors), np.einsum("vc,vct->vt", vectors.conj(), images), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("encodes", [7, 60])
+def test_coil_statistics_are_those_of_the_plain_images(encodes, monkeypatch):
+    """Few encodes go by their correlation, and many by blocks."""
+    monkeypatch.setattr("recon_core.fourier.encoding.BLOCK_BYTES", 4000)
+    k = K[np.random.default_rng(1).permutation(len(K))[:encodes]]
+    kspace, fourier = acquire(noise(60, 3, 70), k), Fourier(SHAPE, SHAPE, "hamming")
+    images = np.tensordot(dft(k, SHAPE).conj().T * fourier.weights(kspace), kspace.data, 1) / 5
+    grams, start = fourier.coil_statistics([kspace], 5.0)
+    assert_close(grams, images @ images.conj().swapaxes(1, 2))
+    assert_close(start, images[..., 0])
