@@ -30,7 +30,7 @@ from recon_core.phantoms.presets import BRAIN_GRID
 from recon_core.phantoms.sampling import full_encodes
 from recon_core.phantoms.simulation import simulate
 
-SLAM_PACE_S, CSI_PACE_S = 0.06, 0.003  # between readouts; a scanner leaves a second or more
+SLAM_PACE_S, CSI_PACE_S = 0.08, 0.003  # between readouts; a scanner leaves a second or more
 PEER_RUNS = 5
 
 
