@@ -17,7 +17,13 @@ from mrsinode.demo.reconstructions import reconstructions
 from recon_core.errors import InputError
 from tests.support.dicom import assert_valid
 
-SMALL = {"MATRIX": (18, 18, 1), "PHANTOM_SHAPE": (54, 54, 1), "POINTS": 512, "HEAD_VOXEL_MM": 4.0}
+SMALL = {
+    "MATRIX": (18, 18, 1),
+    "PHANTOM_SHAPE": (54, 54, 1),
+    "POINTS": 512,
+    "CHANNELS": 2,
+    "HEAD_VOXEL_MM": 4.0,
+}
 
 
 def table(folder):
