@@ -54,7 +54,19 @@ def fit(
     progress: Progress = no_progress,
     **options: Any,
 ) -> Result:
-    """Fit an image-space file, a result folder or a text FID. The arguments are those of `mrsinode fit`."""
+    """Fit spectra that are already reconstructed, as `mrsinode fit` does. `Result.table` has the levels.
+
+    Parameters
+    ----------
+    spectra
+        An image-space file, a result folder or a text FID.
+    preset
+        Such as `brain-lcm` or `cardiac-31p`, or a file of prior knowledge. ¹H has a default.
+    conjugate
+        For a text FID in which a higher shift is a negative frequency.
+    progress
+        Called with (what, done, total) as the work goes on.
+    """
     path, given = Path(spectra), Given(options)
     reading, config = given.reading, given.config()
     usual = LCM if given.named(*SHARED) else "auto"

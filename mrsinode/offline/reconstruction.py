@@ -14,9 +14,14 @@ if TYPE_CHECKING:
 
 @takes(RECON)
 def recon(scan: File, *, progress: "Progress | None" = None, **options: Any) -> "Result":
-    """Reconstruct a scan. The arguments are those of `mrsinode recon`, with `settings` for `--set`.
+    """Reconstruct a scan, as `mrsinode recon` does. Nothing is written until `Result.save`.
 
-    `progress` is called with (what, done, total). Bad input raises `InputError`.
+    Parameters
+    ----------
+    scan
+        A raw file, an export, or a folder of exports.
+    progress
+        Called with (what, done, total) as the work goes on.
     """
     path = Path(scan)
     with Checksums() as checksums:

@@ -51,6 +51,21 @@ SLIM_STARTS = 6  # fewer than SLAM's, as each is slower
 
 
 class Plan(Outcome):
+    """The encodes that `fslam` chose.
+
+    Attributes
+    ----------
+    k
+        (encodes, 3) along read, phase and slice, in cycles per FOV.
+    repeats
+        The readouts of each encode.
+    figures
+        The predictions, such as `recovery`, and `leakage_ratio` and `noise_ratio` over the central
+        encodes.
+    warnings
+        What a user of the plan must know.
+    """
+
     def sequence(self, kind: str, **options: Any) -> "PulseSequence":
         """`mrsinode.sequence` for these encodes, with the plan's TR if it has one."""
         from mrsinode.sequencing.sequence import sequence
@@ -131,7 +146,55 @@ def fslam(
     readouts: int | None = None,
     seq: File | Sequence[File] | None = None,
 ) -> Plan:
-    """Choose encodes that leak little into the target compartments. The arguments are the command's flags."""
+    """Choose encodes that leak little into the target compartments, as `mrsinode fslam` does.
+
+    Nothing is written until `Plan.save`.
+
+    Parameters
+    ----------
+    mask
+        The compartments: a file, `auto`, or several to lay over one another.
+    encodes
+        Steps along read, phase and slice, such as `4x4x4`.
+    target
+        The labels to protect, by number or name.
+    like
+        A scan that gives the grid, the nucleus and the TR.
+    matrix
+        In place of `like`: divides the mask's own box.
+    fov_mm
+        With `matrix`: resizes that box about its centre.
+    nucleus
+        For gradient areas. Default: that of `like`.
+    tr_ms
+        For scan times. Default: that of `like`.
+    method
+        `slam` or `slim`, whichever will reconstruct the scan.
+    weights
+        The variance within each label; 1 where not given.
+    anatomy
+        The image that `auto` segments.
+    structures
+        Take only these structures of the mask.
+    sens
+        Coil sensitivities, by which leakage is weighted.
+    trade_off
+        The weight of noise against leakage.
+    max_noise
+        The cap on a target's noise SD, over that of the central encodes.
+    min_recovery
+        The least share of its own signal that a target keeps.
+    max_k
+        The bound on each component of k, in cycles per FOV.
+    free
+        Move every encode on its own, and not whole steps of an axis.
+    averages
+        Repeats of every encode.
+    readouts
+        In place of `averages`: readouts to share among the encodes.
+    seq
+        The sequence of `like`, if that is a Pulseq scan.
+    """
     if (like is None) == (matrix is None) or (like is not None and fov_mm is not None):
         raise InputError("Give the grid either by --like SCAN, or by --matrix with or without --fov-mm.")
     if seq and like is None:
