@@ -21,7 +21,8 @@ from tests.support.data import tool
 from tests.support.manual import DOCS, blocks, commands, printed_until, run, started, steps
 
 PICTURES = DOCS.resolve() / "img"
-REPORT_WINDOW, CONSOLE_WINDOW = {"width": 1100, "height": 900}, {"width": 1360, "height": 800}
+REPORT_WINDOW, CONSOLE_WINDOW = {"width": 1400, "height": 4000}, {"width": 1360, "height": 800}
+MARGIN = 8  # pixels
 OUTLINE_MM = np.array([19.0, 22.0, 0])  # half the tumour's width and length
 
 
@@ -38,22 +39,27 @@ def section(page: Page, report: str, title: str) -> Locator:
     return page.locator("section", has=page.get_by_role("heading", name=re.compile(f"^{title}"))).first
 
 
-def keep(part: Locator, name: str) -> None:
-    picture = Image.open(io.BytesIO(part.screenshot())).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        PICTURES / name, optimize=True
-    )
+def keep(parts: Locator, name: str) -> None:
+    """The box around these parts. The window is tall, so that no bar lies over them."""
+    parts.first.scroll_into_view_if_needed()
+    boxes = [box for part in parts.all() if (box := part.bounding_box())]
+    low = np.min([(box["x"], box["y"]) for box in boxes], axis=0) - MARGIN
+    high = np.max([(box["x"] + box["width"], box["y"] + box["height"]) for box in boxes], axis=0) + MARGIN
+    picture = Image.open(io.BytesIO(parts.page.screenshot())).convert("RGB").crop((*low, *high))
+    picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    picture.save(PICTURES / name, optimize=True)
 
 
 def file(page: Page) -> None:
     follow("walk-file.md")
-    keep(section(page, "csi/report.html", "Maps"), "walk-maps.png")
+    keep(section(page, "csi/report.html", "Maps").locator(".parts > *"), "walk-maps.png")
     keep(section(page, "levels/report.html", "Fit").locator(".fit", has_text="tumour"), "walk-fit.png")
 
 
 def fslam(page: Page) -> None:
     follow("walk-fslam.md")
-    keep(section(page, "plan/report.html", ".*[Rr]esponse"), "walk-plan.png")
+    response = section(page, "plan/report.html", "Response")
+    keep(response.locator(".parts > *", has_text=re.compile("(central|planned) encodes")), "walk-plan.png")
     keep(section(page, "heart.html", "One TR"), "walk-sequence.png")
     keep(section(page, "planned/report.html", "Fit").locator(".fit", has_text="heart"), "walk-heart.png")
 

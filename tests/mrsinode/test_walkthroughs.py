@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 
 import mrsinode
@@ -99,13 +100,26 @@ def approve_the_tumour(url, examination):
     offset = transform(np.array(about["affine"]), np.moveaxis(np.indices(drawn.shape), 0, -1)) - centre
     drawn[(np.hypot(offset[..., 0], offset[..., 1]) < 19) & (np.abs(offset[..., 2]) < 10)] = 3
     labels = [*about["labels"], {"value": 3, "name": "tumour"}]
-    answer = ask(url, f"{address}/approve", drawing(anatomy["digest"], drawn, labels))
+    drawn = drawing(anatomy["digest"], drawn, labels)
+    question = {"drawing": drawn, "slab": examination["scans"][0]["slab"], "method": "slam-star"}
+    full, few = (
+        row["own"]
+        for encodes in ("16x16", "6x6")
+        for row in ask(url, f"{address}/forecast", question | {"encodes": encodes}).json["rows"]
+        if row["name"] == "tumour"
+    )
+    assert full > 0.95 and few < 0.8
+    answer = ask(url, f"{address}/approve", drawn)
     assert answer.status == 200, answer.body
 
 
 def cho_over_naa(fid, ppm):
     spectrum = np.abs(np.fft.fftshift(np.fft.fft(fid)))
     return spectrum[np.abs(ppm - 3.21) < 0.08].max() / spectrum[np.abs(ppm - 2.01) < 0.08].max()
+
+
+def archived():
+    return b"".join(file.read_bytes() for file in Path("mrsinode-demo/pacs").glob("*.dcm"))
 
 
 def test_an_examination_at_the_console():
@@ -127,8 +141,14 @@ def test_an_examination_at_the_console():
         approve_the_tumour(url, examination)
         again = Path("mrsinode-demo/node", ask(url, f"/api/scans/{first['name']}/again", {}).json["scan"])
         until((again / "summary.json").exists)
-        pacs = Path("mrsinode-demo/pacs")
-        until(lambda: {b"repeat" in file.read_bytes() for file in pacs.glob("*.dcm")} == {True, False})
+        uids = [
+            pydicom.dcmread(file).SOPInstanceUID.encode()
+            for folder in (again, again.with_name(first["name"]))
+            for file in folder.glob("dicom/spectra*")
+        ]
+        assert len(uids) == 4 + 3 and uids[0] not in archived()
+        until(lambda: ask(url, f"/api/scans/{again.name}/send", {}).status == 200)
+        until(lambda: all(uid in archived() for uid in uids))
     names = [own["name"] for own in json.loads((again / "summary.json").read_bytes())["compartments"]]
     spectra = mrsinode.recon(again / "spectra.nii").spectra
     fids = dict(zip(names, spectra.fids[:, 0], strict=True))
