@@ -5,12 +5,14 @@ from pathlib import Path
 
 from mrsinode.inline.examination.automatic import segmented
 from mrsinode.inline.examination.gallery import Gallery, Series, Verdict
+from mrsinode.inline.examination.identity import PADDING
 from mrsinode.inline.examination.inbox import OUTLINE, PROPOSALS
 from mrsinode.inline.examination.record import find
 from mrsinode.inline.receiving.assembly import assemble, series_title
 from readers.dicom.files import load, parsing
 from readers.masks import read_mask
 from recon_core.errors import InputError
+from recon_core.model.header import Exam
 from recon_core.model.volume import Volume
 
 
@@ -34,7 +36,7 @@ def _file_series(gallery: Gallery, name: str, paths: list[Path]) -> None:
     series = Series(time=max(path.stat().st_mtime for path in paths), objects=len(paths))
     if paths[0].name == OUTLINE:
         try:
-            series.mask = gallery.keep("mask", _outline(paths[0]))
+            series.mask = gallery.keep("mask", _outline(paths[0], gallery.examination.exam))
         except InputError as error:
             cause = str(error).replace(f"{paths[0]}: ", "").replace(f"{OUTLINE}: ", "").replace(OUTLINE, "It")
             series.problems.append(f"A received mask could not be used. {cause}")
@@ -49,8 +51,12 @@ def _file_series(gallery: Gallery, name: str, paths: list[Path]) -> None:
     gallery.file_series(name, series)
 
 
-def _outline(path: Path) -> Volume:
+def _outline(path: Path, exam: Exam) -> Volume:
+    """A structure set is filed by its first structure's frame, which need not be that of its contours."""
     mask = read_mask([path])
+    frames = {own.frame_of_reference_uid.strip(PADDING) for own in (mask.exam or exam, exam)}
+    if len(frames - {""}) > 1:
+        raise InputError("Its contours lie in another frame of reference. Export those of one series alone.")
     with parsing(path):
         name = f"The received mask “{series_title(load(path, pixels=False))}”"
     return replace(mask, name=name, notes=tuple(note.replace(OUTLINE, name) for note in mask.notes))

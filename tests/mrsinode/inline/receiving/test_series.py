@@ -15,6 +15,7 @@ from mrsinode.inline.upkeep.retention import DAY_S, Sweep
 from readers.dicom.files import read_exam
 from readers.dicom.series import read_series
 from tests.support.data import real
+from tests.support.masks import rectangle, write_rtstruct
 from tests.support.receiving import EXAM, noise_volume, receiving_node, same_volume, write_series
 
 VOLUME = noise_volume((12, 10, 6))
@@ -77,6 +78,18 @@ def test_a_damaged_image_is_shown_as_a_problem(tmp_path, node):
     node.send(write_series(tmp_path, VOLUME, "nowhere", ImagePositionPatient=None))
     short, nowhere = node.gallery().problems()
     assert short.startswith("short: An image holds fewer pixels") and "position" in nowhere
+
+
+def test_contours_in_another_frame_than_the_first_structures_are_no_mask(tmp_path, node):
+    box = [rectangle((0, 20), (0, 20), z) for z in (20, 24)]
+    named = {"PatientName": EXAM.patient_name, "PatientID": EXAM.patient_id, "SeriesInstanceUID": "1.7"}
+    dataset = dcmread(path := write_rtstruct(tmp_path / "set.dcm", {"empty": [], "GTV": box}, **named))
+    empty, drawn = dataset.StructureSetROISequence
+    empty.ReferencedFrameOfReferenceUID = EXAM.frame_of_reference_uid
+    drawn.ReferencedFrameOfReferenceUID = "1.2.7"
+    dataset.save_as(path)
+    node.send([path])
+    assert not node.gallery().mask() and "another frame of reference" in node.gallery().problems()[0]
 
 
 def test_a_restart_takes_up_what_was_confirmed(tmp_path, in_thread, monkeypatch):
