@@ -82,7 +82,7 @@ class Starter:
     def priors(self, scores: np.ndarray, neighbours: Sequence[Sequence[int]] | None) -> np.ndarray:
         """The probability of each offset (FIDs, offsets): near zero, and near what the neighbours show."""
         usual = _normalised(np.exp(-0.5 * (self.offsets_ppm / USUAL_PPM) ** 2))
-        if neighbours is None:
+        if not neighbours:
             return np.broadcast_to(usual, scores.shape)
         # The score is no true likelihood, so it counts for no more than a clear but fallible vote.
         votes = _normalised(

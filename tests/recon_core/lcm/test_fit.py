@@ -125,6 +125,7 @@ def test_noise_nothing_and_too_few_points():
     noise = np.random.default_rng(0).normal(size=(brains.POINTS, 2)).view(complex)[:, 0]
     found, *none = fitter().fit(np.array([noise, 0 * noise, np.nan * noise]))
     assert none == [None, None]
+    assert fitter().fit(np.zeros((0, brains.POINTS), complex), None, []) == []  # an empty frame of a grid
     assert (WEIGHTS @ found.amplitude < 5 * np.sqrt(np.diag(WEIGHTS @ found.covariance @ WEIGHTS.T))).all()
     with pytest.raises(InputError, match="points"):
         Fitter(BASIS, 32, 5e-4, brains.FREQUENCY_HZ, 4.65)
