@@ -105,6 +105,7 @@ class Sender:
         with self._lock:
             for association in self._associations:
                 association.dul.kill_dul()
+                association.dimse.msg_queue.put((None, None))  # or its caller would wait on for a reply
 
     def store(self, association: Any, dataset: Any) -> tuple[int | None, str]:
         """The peer's status, or None if it broke off; and why the object is not stored, if it is not."""

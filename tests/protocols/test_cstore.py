@@ -239,9 +239,13 @@ def test_stopping_breaks_off_the_queue_s_association_despite_one_from_memory(tmp
         until(lambda: links)
         assert outbox.send_now([written(tmp_path, 2).read_bytes()]) == []
         assert links[1].is_established
+        sending = outbox._thread
         outbox.stop(0)
         until(lambda: before.issuperset(requestors()))
+        sending.join(cstore.REPLY_TIMEOUT_S / 2)
+        assert not sending.is_alive()
         go_on.set()
+        links[1].abort()
     assert len(outbox.pending()) == 1
 
 
