@@ -39,7 +39,10 @@ def voxel_positions(shape: Sequence[int]) -> np.ndarray:
 
 def transform(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Apply a 4 × 4 affine to points (..., 3)."""
-    return points @ affine[:3, :3].T + affine[:3, 3]
+    moved = points @ affine[:3, :3].T
+    for axis in range(3):  # several times faster than broadcasting along so short an axis
+        moved[..., axis] += affine[axis, 3]
+    return moved
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,9 +41,10 @@ class Volume:
         return transform(np.linalg.inv(self.to_fov(grid)), u)
 
     def contains(self, indices: np.ndarray) -> np.ndarray:
-        return np.all(
-            (indices >= -0.5 - 1e-6) & (indices < np.array(self.data.shape[:3]) - 0.5 + 1e-6), axis=1
-        )
+        inside = np.ones(len(indices), bool)
+        for along, size in zip(indices.T, self.data.shape, strict=False):
+            inside &= (along >= -0.5 - 1e-6) & (along < size - 0.5 + 1e-6)
+        return inside
 
     def at(self, grid: Grid, u: np.ndarray, *, extend: bool = False) -> np.ndarray:
         """Linear interpolation at the points `u` of `grid`: (points,) or (points, channels).

@@ -32,7 +32,7 @@ def slab_through(
     axes = oblique_axes(*SLAB_TILT_DEG)
     indices = np.argwhere(labels.data)
     places_mm = transform(labels.affine, indices) @ axes.T
-    in_lesion = labels.data[tuple(indices.T)] == lesion
+    in_lesion = labels.data[labels.data != 0] == lesion
     if not in_lesion.any():
         raise InputError(f"{labels.name} has no label {lesion}. Say which label is the lesion.")
     level_mm = places_mm[in_lesion, 2].mean()

@@ -110,10 +110,15 @@ def touching(mask: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 def stepped(mask: np.ndarray) -> np.ndarray:
     """With the six neighbours of each voxel."""
     result = mask.copy()
-    for axis in range(3):
-        grown, given = np.moveaxis(result, axis, 0), np.moveaxis(mask, axis, 0)
-        grown[1:] |= given[:-1]
-        grown[:-1] |= given[1:]
+    result[1:] |= mask[:-1]
+    result[:-1] |= mask[1:]
+    result[:, 1:] |= mask[:, :-1]
+    result[:, :-1] |= mask[:, 1:]
+    # Rows are short, so they are shifted as one, and what crosses from a row to the next is dropped.
+    for step, end in ((1, 0), (-1, -1)):
+        moved = np.roll(mask, step)
+        moved[..., end] = False
+        result |= moved
     return result
 
 
