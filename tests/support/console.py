@@ -17,6 +17,7 @@ from tests.support.data import tool
 OFFLINE = (
     "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
 )
+HASTE = "const wait = setTimeout; window.setTimeout = (work, ms) => wait(work, Math.min(ms, LONGEST));"
 
 
 @dataclass
@@ -54,7 +55,7 @@ def drawing(anatomy, indices, labels):
 
 
 @contextmanager
-def browser_page(width=1280, height=800):
+def browser_page(width=1280, height=800, longest_pause_ms=None):
     """On leaving, the page must have had no script error, and have asked no other host."""
     from playwright.sync_api import expect, sync_playwright
 
@@ -63,6 +64,8 @@ def browser_page(width=1280, height=800):
         browser = playwright.chromium.launch(executable_path=tool("chromium"), args=OFFLINE.split())
         page, faults, hosts = browser.new_page(viewport={"width": width, "height": height}), [], set()
         page.set_default_timeout(90_000)
+        if longest_pause_ms:
+            page.add_init_script(HASTE.replace("LONGEST", str(longest_pause_ms)))
         page.on("pageerror", lambda error: faults.append(error))
         page.on(
             "console",

@@ -1,6 +1,7 @@
 """A head with its reference brain, and what scanners and diseases do to it."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -24,6 +25,7 @@ def on_grid_of(target, labels):
     )
 
 
+@cache
 def real_head():
     """`head-t1`. Its labels are model-labelled, by another method than ours."""
     anatomy = read_anatomy(real("anatomy/head-t1"))

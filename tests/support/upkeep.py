@@ -22,13 +22,6 @@ from recon_core.model.header import Exam
 _numbers = count()
 
 
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
 def write_object(path):
     dataset = pydicom.Dataset()
     dataset.SOPClassUID, dataset.SOPInstanceUID = MRSpectroscopyStorage, generate_uid()

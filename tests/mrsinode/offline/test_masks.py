@@ -1,7 +1,6 @@
 """Automatic and drawn masks through every offline command, on a real head with a simulated scan."""
 
 import json
-from dataclasses import replace
 
 import nrrd
 import numpy as np
@@ -20,12 +19,12 @@ from recon_core.compartments.overlay import overlay
 from recon_core.errors import InputError
 from recon_core.model.header import Exam
 from recon_core.phantoms.head_scan import scan_head, slab_through
-from recon_core.segmentation import head
 from tests.support.data import real
 from tests.support.masks import centre_mm, rectangle, write_rtstruct
 from tests.support.node import running_node
 from tests.support.scans import error
 
+pytestmark = pytest.mark.usefixtures("shared_outlines")
 PATIENT = {"PatientName": "Zwölfer^Quirina", "PatientID": "PX77123", "SpecificCharacterSet": "ISO_IR 100"}
 STRANGER = PATIENT | {"PatientName": "Ohlendorf^Xaver", "PatientID": "PY88234"}
 SECRETS = ("lfer", "quirina", "px77123", "ohlendorf", "xaver", "py88234")
@@ -54,8 +53,8 @@ def write_lesion(path, name="GTV Quirina", **attributes):
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    """The scan is simulated on the labels that come with the head. Each segmentation is done once."""
-    folder, done, segment = tmp_path_factory.mktemp("Quirina"), {}, head.segment_head
+    """The scan is simulated on the labels that come with the head."""
+    folder = tmp_path_factory.mktemp("Quirina")
     labels = read_mask([real("anatomy/head-seg.dcm")])
     truth = overlay(labels, read_mask([write_lesion(folder / "Zwölfer.dcm")], "GTV Quirina"))
     exam = Exam("ZWOELFER^QUIRINA", "PX77123", frame_of_reference_uid=labels.exam.frame_of_reference_uid)
@@ -64,15 +63,7 @@ def files(tmp_path_factory):
     write_stream(folder / "scan.mrd", scan.header, scan.readouts())
     write_volume(folder / "mask.nii", truth.data, truth.affine)
     write_series(folder / "t1", PATIENT)
-
-    def once(anatomy, *, tissues):
-        if tissues not in done:
-            done[tissues] = segment(anatomy, tissues=tissues)
-        return replace(done[tissues], exam=anatomy.exam)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(head, "segment_head", once)
-        yield folder
+    return folder
 
 
 def automatic(files):

@@ -1,6 +1,7 @@
 """Where raw CSI lands, judged by a scanner's own image and by the gradients in real readout headers."""
 
 import struct
+from functools import cache
 
 import numpy as np
 import pydicom
@@ -23,11 +24,16 @@ DECAY = np.exp(-np.arange(64) / 8)
 WHOLE_BAND = {"sSpecPara.ucRemoveOversampling": "0x0"}
 
 
+@cache
+def gradient_echo():
+    """(line, channel, sample)."""
+    with open_scan(real("pulseq/gre.dat")) as source:
+        return np.array([readout.data for readout in source.readouts()])
+
+
 def gradient_echo_lines(names):
     """The centre of a real gradient echo's k-space, each sample made a FID, with the product's half voxel."""
-    with open_scan(real("pulseq/gre.dat")) as source:
-        kspace = np.array([readout.data for readout in source.readouts()])  # line, channel, sample
-    steps = np.arange(N) - N // 2
+    kspace, steps = gradient_echo(), np.arange(N) - N // 2
     return [
         Line(
             kspace[128 + y, :, 128 + x, None] * DECAY * np.exp(-2j * np.pi * (x + y) * 0.5 / N),

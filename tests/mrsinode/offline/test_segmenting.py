@@ -31,7 +31,7 @@ def segment(image, output, *flags):
     return main(["segment", str(image), "-o", str(output), *flags])
 
 
-def test_a_dicom_head_gives_a_named_automatic_mask_in_its_place(tmp_path, capsys):
+def test_a_dicom_head_gives_a_named_automatic_mask_in_its_place(tmp_path, capsys, shared_outlines):
     assert segment(real("anatomy/head-t1"), tmp_path / "mask.nii.gz") == 0
     assert "The mask is automatic" in capsys.readouterr().err
     mask = read_mask([tmp_path / "mask.nii.gz"])

@@ -16,7 +16,6 @@ from tests.support.console import Screen, browser_page
 from tests.support.receiving import EXAM, noise_volume, receiving_node
 
 IMAGE = noise_volume((60, 40, 14), np.eye(3))  # centred on 11, -7, 23
-HASTE = "const wait = setTimeout; window.setTimeout = (work, ms) => wait(work, Math.min(ms, 60));"
 NUMBERS = count(1)
 
 
@@ -26,10 +25,9 @@ def console(tmp_path_factory):
     with (
         pytest.MonkeyPatch.context() as patch,
         receiving_node(folder, dicom_port=None, console_port=0) as running,
-        browser_page() as page,
+        browser_page(longest_pause_ms=60) as page,
     ):
         patch.setattr(Worker, "run", staticmethod(asyncio.to_thread))  # a process takes seconds to start
-        page.add_init_script(HASTE)
         page.on("dialog", lambda dialog: dialog.accept())
         page.goto(running.node.console_url)
         yield page, folder

@@ -178,14 +178,14 @@ def assert_returns_the_lesion(files):
     assert abs(len(mm) * abs(np.linalg.det(volume.affine)) / drawn_mm3 - 1) < 0.06
 
 
-def test_from_the_images_to_the_lesions_spectrum(tmp_path, quick):
+def test_from_the_images_to_the_lesions_spectrum(tmp_path, quick, in_thread, shared_outlines):
     files, labels = sorted(real("anatomy/head-t1").iterdir()), head_with_lesion()
     exam = read_anatomy(real("anatomy/head-t1")).exam
     played = PlayedExamination(scan_head(labels, slab_through(labels), exam, points=512, channels=2))
     with (
         archive() as (pacs, stored),
         receiving_node(tmp_path / "node", console_port=0, console_token=TOKEN, dicom_to=pacs) as running,
-        browser_page() as page,
+        browser_page(longest_pause_ms=400) as page,
     ):
         page.goto(running.node.console_url)
         page.fill("[name=token]", TOKEN)

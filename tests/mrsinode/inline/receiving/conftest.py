@@ -1,7 +1,5 @@
 import pytest
 
-from mrsinode.inline.receiving import jobs
-from mrsinode.inline.receiving.worker import DONE, Worker
 from tests.support.receiving import receiving_node
 
 
@@ -12,13 +10,6 @@ def _brisk(monkeypatch, quick):
     monkeypatch.setattr("mrsinode.inline.receiving.dispatcher.ENDED_QUIET_S", 0)
     monkeypatch.setattr("mrsinode.inline.receiving.dispatcher.BUSY_POLL_S", 0.01)
     monkeypatch.setenv("TCP_NODELAY", "1")  # for dcmtk
-
-
-@pytest.fixture
-def in_thread(monkeypatch):
-    """The jobs without a process of their own, which takes a second to start."""
-    monkeypatch.setattr(Worker, "start", lambda _: None)
-    monkeypatch.setattr(Worker, "do", lambda worker, *job: jobs.do(worker.output, *job) or DONE)
 
 
 @pytest.fixture

@@ -27,6 +27,7 @@ from tests.support.masks import centre_mm, rectangle, write_rtstruct
 from tests.support.peer import CLOSE, exchange, opening, said, spectra_in, wire
 from tests.support.receiving import EXAM, noise_volume, receiving_node, same_volume, write_series
 
+pytestmark = pytest.mark.usefixtures("shared_outlines")
 BLANK = replace(noise_volume(), data=np.zeros((12, 10, 2)))
 AUTO = {"mask": ["auto"]}
 

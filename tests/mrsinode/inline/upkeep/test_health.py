@@ -13,8 +13,9 @@ from mrsinode.cli import main
 from mrsinode.inline.upkeep import metrics
 from protocols.mrd.wire import Id
 from recon_core.errors import InputError
+from tests.support.examination import until
 from tests.support.peer import CLOSE, connect, exchange, opening, readouts, said, stream
-from tests.support.upkeep import filed, listening, until
+from tests.support.upkeep import filed, listening
 
 DOCKER = Path(__file__).parents[4] / "docker"
 

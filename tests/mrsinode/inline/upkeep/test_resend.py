@@ -6,7 +6,8 @@ from mrsinode.cli import main
 from mrsinode.inline.journal import Journal
 from protocols.cstore import NO_SEGMENTATIONS
 from protocols.dicom.queue import DicomQueue
-from tests.support.upkeep import filed, listening, uids, until, write_object
+from tests.support.examination import until
+from tests.support.upkeep import filed, listening, uids, write_object
 
 
 def saved(folder, *names):

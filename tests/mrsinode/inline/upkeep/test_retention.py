@@ -11,8 +11,9 @@ from mrsinode.inline.journal import Journal
 from mrsinode.inline.site import NodeSettings
 from mrsinode.inline.upkeep.retention import Sweep
 from recon_core.errors import InputError
+from tests.support.examination import until
 from tests.support.peer import exchange, stream
-from tests.support.upkeep import filed, listening, until
+from tests.support.upkeep import filed, listening
 
 ALL = {"keep_days": 0, "keep_results_days": 0, "keep_failed_days": 0}
 
