@@ -95,7 +95,9 @@ class Select(Gadget):
             )
         self.whole_steps &= all(value.is_integer() for value in encode)
         for values, value, count in zip(self.nearest, encode, counts, strict=True):
-            if value not in values:
+            if value not in values and (
+                len(values) < count or nearest_first(value) < nearest_first(values[-1])
+            ):
                 values[:] = sorted([*values, value], key=nearest_first)[:count]
                 self.held = {key: held for key, held in self.held.items() if self._among_nearest(key)}
         if self.whole_steps and all(

@@ -1,15 +1,19 @@
 """One slab's frames and water reference as compartment signals, with the channels combined."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon_core.coils.wsvd import coil_vectors, combine, unit_scale
+from recon_core.coils.wsvd import coil_vectors, combine
 from recon_core.compartments.model import CompartmentModel
 from recon_core.compartments.slam import require_signals
 from recon_core.fourier.csi import WEIGHT_POINTS
 from recon_core.fourier.voxels import Imager, like, weighting_data, within
 from recon_core.model.kspace import KSpace, Slab
+from recon_core.parallel import chunks, serial_blas
+
+PIECE_VALUES = 1 << 20  # of the channel images that are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,35 +37,45 @@ def reconstruct_slab(slab: Slab, imager: Imager, model: CompartmentModel) -> Sla
     weights = np.ones((model.sources.count, 1), np.complex64)
     if frames.shape[2] > 1:
         source = weighting_data(slab, model.grid.shape)[0]
-        head = source.head(WEIGHT_POINTS)
-        images = imager.fourier.channels(head).swapaxes(0, 1)
-        images = model.inhomogeneity.removed(images, head.times).swapaxes(0, 1)
+        images = _channel_images(source.head(WEIGHT_POINTS), imager, model)
         signals = np.concatenate(frames, axis=-1) if source is first or water is None else water
         weights = compartment_vectors(signals, images, imager.vectors, model.response(first))
     gain = model.solution(first).noise_gains(first.repeats) * np.linalg.norm(weights, axis=1, keepdims=True)
     return SlabResult(combine(weights, frames), None if water is None else combine(weights, water), gain)
 
 
+def _channel_images(kspace: KSpace, imager: Imager, model: CompartmentModel) -> Iterator[np.ndarray]:
+    """Corrected images (voxels, channels, times), a few times at once."""
+    correction = model.inhomogeneity.correction(kspace.times)
+    for times in chunks(kspace.points, max(PIECE_VALUES // (model.grid.size * kspace.channels), 16)):
+        images = imager.fourier.channels(replace(kspace, data=kspace.data[..., times]))
+        if correction is not None:
+            images *= np.broadcast_to(correction, (len(images), kspace.points))[:, None, times]
+        yield images
+
+
+@serial_blas()
 def compartment_vectors(
-    signals: np.ndarray, voxel_signals: np.ndarray, voxel_vectors: np.ndarray, response: np.ndarray
+    signals: np.ndarray, voxel_signals: Iterable[np.ndarray], voxel_vectors: np.ndarray, response: np.ndarray
 ) -> np.ndarray:
     """WSVD vectors for compartment signals (compartments, channels, time), scaled to agree with CSI.
 
     A coil's phase varies across a compartment, so its mean signal partly cancels, while CSI combines each
     voxel on its own and loses nothing. The loss is measured on `voxel_signals` (voxels, channels, time), the
-    same data's channel images: it is the complex factor that best takes the combination of their
-    compartment mean to the compartment mean of their combinations. The means are taken with the method's own
-    `response` (compartments, voxels). A plain mean of blurred images reaches further than SLAM and SLIM do,
-    so that more of it cancels, and they would be scaled too high.
+    same data's channel images in pieces of time: it is the complex factor that best takes the combination of
+    their compartment mean to the compartment mean of their combinations. The means are taken with the
+    method's own `response` (compartments, voxels). A plain mean of blurred images reaches further than SLAM
+    and SLIM do, so that more of it cancels, and they would be scaled too high.
     """
     vectors = coil_vectors(signals)
-    images = unit_scale(voxel_signals)
     weights = response.astype(np.complex64)
-    wanted = weights @ combine(voxel_vectors, images)
-    got = combine(vectors, (weights @ images.reshape(len(images), -1)).reshape(-1, *images.shape[1:]))
-    power = np.sum(np.abs(got).astype(float) ** 2, axis=1)
-    overlap = np.sum(got.conj() * wanted, axis=1)
-    factor = np.divide(overlap, power, out=np.ones(len(got), complex), where=power > 0)
+    power, overlap = np.zeros(len(vectors)), np.zeros(len(vectors), complex)
+    for images in voxel_signals:
+        means = (weights @ images.reshape(len(images), -1)).reshape(-1, *images.shape[1:])
+        got = combine(vectors, means).astype(complex)
+        power += np.sum(np.abs(got) ** 2, axis=1)
+        overlap += np.sum(got.conj() * (weights @ combine(voxel_vectors, images)), axis=1)
+    factor = np.divide(overlap, power, out=np.ones(len(vectors), complex), where=power > 0)
     return (vectors * factor.conj()[:, None]).astype(np.complex64)
 
 

@@ -14,6 +14,7 @@ def test_combined_compartments_keep_the_scale_of_csi_when_coil_phases_cancel():
     gain = np.linalg.norm(sens, axis=1)
     expected = (averaging @ (gain * density))[:, None] * fids
     assert (np.linalg.norm(means, axis=1) < 0.8 * np.abs(expected)).all()
+    pieces = np.split(images, [20], axis=-1)
     assert_close(
-        combine(compartment_vectors(means, images, sens / gain[:, None], averaging), means), expected
+        combine(compartment_vectors(means, pieces, sens / gain[:, None], averaging), means), expected
     )
