@@ -35,3 +35,14 @@ def deferring(modules: Iterable[str]) -> Iterator[None]:
     finally:
         for own in stand_ins:
             own._withdraw()
+
+
+class _Lazy(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        return getattr(import_module(self.__name__), name)
+
+
+def load_on_use(module: str) -> None:
+    """Let `from package import module` load nothing until the module is used."""
+    package, _, name = module.rpartition(".")
+    vars(import_module(package)).setdefault(name, _Lazy(module))

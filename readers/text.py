@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from protocols.mrd.wire import western
+from protocols.text import western
 from recon_core.errors import InputError
 from recon_core.limits import MAX_TEXT_BYTES
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from protocols.deferring import deferring
+from protocols.deferring import deferring, load_on_use
 
 # pydicom looks up its example files on import, and loads requests and tqdm, if installed, to download more.
 UNUSED = ("pydicom.examples", "pydicom.data.download")
@@ -22,6 +22,7 @@ def haste() -> Iterator[None]:
     thresholds, switch_s = gc.get_threshold(), sys.getswitchinterval()
     if "numpy" not in sys.modules:
         os.environ.setdefault(*BLAS_SPIN)
+    load_on_use("urllib.request")  # nibabel takes it, and with it ssl, to open addresses
     gc.set_threshold(OBJECTS_PER_COLLECTION)
     sys.setswitchinterval(SWITCH_S)
     atexit.register(gc.freeze)  # which spares the last collections: the system frees everything anyway

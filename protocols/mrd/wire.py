@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from protocols.mrd import acquisition, image
+from protocols.text import western
 from recon_core.errors import InputError
 from recon_core.limits import MAX_READOUT_BYTES, MAX_TEXT_BYTES
 from recon_core.model.readout import Readout
@@ -140,14 +141,6 @@ class Decoder:
         if data_type not in ARRAY_ITEM_BYTES or dimensions > MAX_ARRAY_DIMENSIONS:
             raise InputError("An MRD array has an unknown type or too many dimensions. The data are corrupt.")
         return ARRAY_ITEM_BYTES[data_type] * math.prod(self.take(8 * dimensions).view("<u8").tolist())
-
-
-def western(raw: bytes) -> str:
-    """Windows-1252, as scanners write it, or Latin-1 if there is a byte that it lacks."""
-    try:
-        return raw.decode("cp1252")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
 
 
 def decode_text(raw: bytes) -> str:

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from protocols.mrd.wire import western
+from protocols.text import western
 from recon_core.model.geometry import Grid, Shape
 
 DWELL_KEYS = ("sRXSPEC.alDwellTime[0]", "DwellTimeSig", "DwellTime")  # all in ns
