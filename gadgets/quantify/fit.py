@@ -9,7 +9,7 @@ from gadgets.chain.run import Run, Tabulated
 from gadgets.methods.method import is_tissue
 from gadgets.quantify.concentrations import Concentrations
 from gadgets.quantify.constants import Constants, check_names
-from gadgets.quantify.fitter import Fitter
+from gadgets.quantify.fitter import Fitter, is_apodised
 from gadgets.quantify.linking import relink
 from gadgets.quantify.maps import add_maps
 from gadgets.quantify.peaks import PeakFitter
@@ -99,8 +99,7 @@ class Fit(Gadget):
 
     def _noise(self, spectra: Spectra) -> tuple[np.ndarray | None, str]:
         """The noise SD of each FID where its visible noise misleads, and a flag if that is unknown."""
-        filtered = any("apodi" in step.lower() for step in spectra.steps)
-        if not (spectra.modelled or filtered):
+        if not (spectra.modelled or is_apodised(spectra)):
             return None, ""
         why = "lie in a fitted subspace" if spectra.modelled else "are apodised"
         if spectra.noise_sd is None:

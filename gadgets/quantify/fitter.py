@@ -33,6 +33,11 @@ class Estimates:
     doubts: Sequence[tuple[np.ndarray, str]] = field(default_factory=list)  # (n,) where, and a flag
 
 
+def is_apodised(spectra: Spectra) -> bool:
+    """By us or by the program that wrote their file, in either spelling."""
+    return any("apodi" in step.lower() for step in spectra.steps)
+
+
 class Fitter(Protocol):
     names: tuple[str, ...]  # of its rows, without the ratios
     protons: np.ndarray  # (M,) behind each amplitude; NaN for a row that has no concentration

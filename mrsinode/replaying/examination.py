@@ -5,8 +5,6 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
-import numpy as np
-
 from gadgets.chain.run import Progress, no_progress
 from mrsinode.replaying.stream import announced_header
 from protocols.client import ServerError, Timed, exchange, parse_address, split_level
@@ -15,7 +13,7 @@ from protocols.dicom.common import Study, new_uid, put, to_bytes
 from protocols.dicom.images import map_objects
 from protocols.mrd.wire import Id, encode
 from readers.source import Source
-from recon_core.model.geometry import Grid, as_shape, transform
+from recon_core.model.geometry import Grid
 from recon_core.model.header import Exam, Header
 from recon_core.model.volume import Volume
 from recon_core.phantoms.head import synthetic_head
@@ -126,10 +124,7 @@ def _begun_now(header: Header, protocol: str) -> Header:
 
 def t1_series(t1: Volume, header: Header) -> list[bytes]:
     """An MR image for each slice, as a scanner labels its own, with the patient and study of `header`."""
-    shape, steps = np.array(t1.data.shape), t1.affine[:3, :3].T
-    spacing_mm = np.linalg.norm(steps, axis=1)
-    centre_mm = transform(t1.affine, (shape - 1) / 2)
-    grid = Grid(as_shape(shape), shape * spacing_mm, centre_mm, steps / spacing_mm[:, None])
+    grid = Grid.from_affine(t1.data.shape, t1.affine)
     files = []
     for image in map_objects(Study(_begun_now(header, T1_PROTOCOL)), T1_PROTOCOL, t1.data, grid):
         del image.RealWorldValueMappingSequence

@@ -87,7 +87,7 @@ def _from_matrix(request: Request) -> Encoding:
         block = _block(request, "central", matrix)
     if math.prod(block) > 2 * MAX_READOUTS:  # an ellipsoid fills over half of its box
         require_few(math.prod(block))
-    k = lattice([np.arange(n, dtype=float) - n // 2 for n in block[::-1]])[:, ::-1]
+    k = _in_playing_order(block)
     radius = np.linalg.norm(k / (np.array(block) / 2), axis=1)
     if sampling in ("elliptical", "weighted"):
         k, radius = k[radius <= 1 + 1e-9], radius[radius <= 1 + 1e-9]
@@ -95,6 +95,11 @@ def _from_matrix(request: Request) -> Encoding:
     averages = request.count("averages", SINGLE_VOXEL_AVERAGES if max(matrix) == 1 else usual)
     weights = np.cos(np.pi * radius / 2) ** 2 if sampling == "weighted" else np.ones(len(k))
     return Encoding(matrix, Encodes(k, np.maximum(np.rint(averages * weights), 1).astype(int)), sampling)
+
+
+def _in_playing_order(block: Shape) -> np.ndarray:
+    """The central encodes of that size, with read running fastest."""
+    return lattice([np.arange(n, dtype=float) - n // 2 for n in block[::-1]])[:, ::-1]
 
 
 def _block(request: Request, name: str, matrix: Shape) -> Shape:
@@ -139,6 +144,6 @@ def water_encodes(request: Request, encoding: Encoding) -> Encodes:
     if "water_central" in request:
         block = _block(request, "water_central", encoding.matrix)
         require_few(math.prod(block))
-        k = lattice([np.arange(n, dtype=float) - n // 2 for n in block[::-1]])[:, ::-1]
+        k = _in_playing_order(block)
     k = k[np.sort(np.unique(k, axis=0, return_index=True)[1])]
     return Encodes(k, np.full(len(k), 1 if encoding.encoded.any() else SINGLE_VOXEL_WATER))

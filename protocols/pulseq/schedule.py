@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from protocols.pulseq.blocks import Block, duration_us, wait
-from protocols.pulseq.conventions import ROLES
+from protocols.pulseq.conventions import MAX_BLOCKS, ROLES
 from protocols.pulseq.design import PHASE, Design, Encodes
 from protocols.pulseq.kernel import Kernel, chosen_us
 from recon_core.errors import InputError
@@ -19,7 +19,6 @@ RF_SPOILED_BELOW_US, RF_SPOILING_DEG = 500_000, 117
 RAPID_WATER_TR_US = 600_000
 NOISE_GAP_US = 5000  # for the receiver to pass a readout on
 MAX_HOURS = 24
-MAX_BLOCKS = 1_000_000  # as many as our reader takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +60,8 @@ class Schedule:
 
     def _require_playable(self) -> None:
         shots = sum(part.dummies + part.encodes.readouts for part in self.parts)
-        per_shot = (
-            len(self.blocks(self.parts[-1], self.design.signal.k[0])) + 1
-        )  # another part's TR may add a wait
+        # Another part's TR may add a wait.
+        per_shot = len(self.blocks(self.parts[-1], self.design.signal.k[0])) + 1
         if (blocks := shots * per_shot + self.design.noise * len(self.noise)) > MAX_BLOCKS:
             raise InputError(
                 f"The file would have about {blocks} blocks, and the limit is {MAX_BLOCKS}. "

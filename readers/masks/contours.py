@@ -21,9 +21,10 @@ def area_vector(points: np.ndarray) -> np.ndarray:
     return np.cross(centred, np.roll(centred, -1, axis=0)).sum(axis=0) / 2
 
 
-def distinct(heights: Sequence[float] | np.ndarray) -> np.ndarray:
+def distinct(heights: Sequence[float] | np.ndarray, same_mm: float = SAME_PLANE_MM) -> np.ndarray:
+    """Ascending, with the lowest of those that are the same."""
     ordered = np.sort(heights)
-    return ordered[np.diff(ordered, prepend=-np.inf) > SAME_PLANE_MM]
+    return ordered[np.diff(ordered, prepend=-np.inf) > same_mm]
 
 
 def plane_limits(planes: np.ndarray, usual_mm: float, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,15 +88,13 @@ class Stack:
         on_plane: dict[int, dict[bytes, np.ndarray]] = {}
         for contour in self.contours:  # one that is stored twice must not cancel itself
             plane = int(np.abs(self.planes - contour[:, 2].mean()).argmin())
-            on_plane.setdefault(plane, {})[contour.tobytes()] = ((contour - origin_mm) / step_mm - first)[
-                :, :2
-            ]
+            indices = (contour - origin_mm) / step_mm - first
+            on_plane.setdefault(plane, {})[contour.tobytes()] = indices[:, :2]
         heights = origin_mm[2] + step_mm[2] * (first[2] + np.arange(data.shape[2]))
         for plane, polygons in on_plane.items():
             start, stop = np.searchsorted(heights, [self.low[plane], self.high[plane]])
-            data[..., start:stop] |= filled(list(polygons.values()), (data.shape[0], data.shape[1]))[
-                ..., None
-            ]
+            inside = filled(list(polygons.values()), (data.shape[0], data.shape[1]))
+            data[..., start:stop] |= inside[..., None]
         affine = np.eye(4)
         affine[:3] = np.column_stack([axes.T * step_mm, origin_mm @ axes])
         return Volume(data, moved(affine, first))

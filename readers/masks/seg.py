@@ -11,7 +11,7 @@ from pydicom.pixels import iter_pixels
 from pydicom.uid import JPEG2000TransferSyntaxes, JPEGLSTransferSyntaxes
 
 from readers.dicom.files import attribute, read_exam
-from readers.masks.contours import plane_limits
+from readers.masks.contours import distinct, plane_limits
 from readers.masks.structures import MARGIN_MM, Choice, Structures, dicom_name, require_held
 from recon_core.compartments.regions import cropped, moved, require_size
 from recon_core.errors import InputError
@@ -156,9 +156,8 @@ def _lattice(dataset: Dataset, count: int) -> tuple[np.ndarray, tuple[int, ...],
     affine[:3] = np.column_stack([*(along * spacings[0, ::-1, None]), normal * step_mm, lowest])
     shifts = np.linalg.solve(affine[:3, :3], (positions - lowest).T).T[:, :2]
     if np.abs(shifts - shifts.round()).max() > OFF_LATTICE and np.ptp(heights) > SAME_PLANE_MM:
-        affine[:3, 2] = (
-            (highest - lowest) * step_mm / np.ptp(heights)
-        )  # a sheared stack, as of a tilted gantry
+        # A sheared stack, as of a tilted gantry.
+        affine[:3, 2] = (highest - lowest) * step_mm / np.ptp(heights)
         shifts = np.linalg.solve(affine[:3, :3], (positions - lowest).T).T[:, :2]
     if np.abs(shifts - shifts.round()).max() > OFF_LATTICE:
         raise InputError("Its frames are shifted by parts of a pixel. Draw it on one stack of images.")
@@ -173,8 +172,7 @@ def _slices(
     heights: np.ndarray, spacing_mm: float, thickness_mm: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The step between slices, and each frame's first slice and number of slices. Slice 0 is at height 0."""
-    ordered = np.sort(heights)
-    planes = ordered[np.diff(ordered, prepend=-np.inf) > SAME_PLANE_MM]
+    planes = distinct(heights, SAME_PLANE_MM)
     if len(planes) == 1:
         return (
             thickness_mm or spacing_mm or UNSTATED_THICKNESS_MM,

@@ -8,11 +8,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from protocols.pulseq.conventions import MAX_BLOCKS
 from readers.pulseq.events import Adc, Envelope, Extras, Gradient, Offsets, Pulse, SequenceFile, Waveform
 from readers.source import refusing, require_at_most
 from recon_core.errors import InputError
 
-MAX_BLOCKS, MAX_EVENTS, MAX_SHAPES = 1_000_000, 200_000, 20_000
+MAX_EVENTS, MAX_SHAPES = 200_000, 20_000
 MAX_SHAPE_SAMPLES = 20_000_000  # of all shapes together
 MAX_EXTENSIONS = 64  # of one block
 MAX_BLOCK_S, MAX_VALUE = 3600.0, 1e12

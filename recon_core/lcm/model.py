@@ -46,12 +46,8 @@ class Model:
     """What all the FIDs of one scan share. `start_s` is the time of their first sample."""
 
     def __init__(self, basis: Basis, window: Window, start_s: float, delay_known: bool) -> None:
-        self.basis, self.window, self.baseline, self.start_s = (
-            basis,
-            window,
-            Baseline(window, start_s),
-            start_s,
-        )
+        self.basis, self.window, self.start_s = basis, window, start_s
+        self.baseline = Baseline(window, start_s)
         self.count, hz_per_ppm = len(basis.elements), window.hz_per_ppm
         self.times = (start_s + np.arange(window.coarse) * window.coarse_s).astype(np.float32)
         signals = [
@@ -124,11 +120,8 @@ class LineShape:
             self.weight = model.coarsened(1 / known.noise)
         decayed = np.pi * width_hz * t
         # The phases keep no mean and no slope where the line is strong, as those are φ's and Δ's.
-        rise, weight, plain = (
-            (1 - np.exp(-decayed / RISES)) ** 2,
-            np.exp((decayed[0] - decayed) / 2),
-            np.vander(t, 2),
-        )
+        rise = (1 - np.exp(-decayed / RISES)) ** 2
+        weight, plain = np.exp((decayed[0] - decayed) / 2), np.vander(t, 2)
         weighted = plain.T * weight**2
         rise -= np.linalg.solve(weighted @ plain, weighted @ rise.T).T @ plain.T
         self.phases = np.array([2 * np.pi * t, *rise], np.float32)

@@ -103,10 +103,8 @@ class Solver:
     def _jacobian(self, moving: np.ndarray, present: np.ndarray) -> np.ndarray:
         """Rows for those parameters, in units of their SDs; for those amplitudes; and the residual."""
         model, point = self.model, self.point
-        weights, own = (
-            point.amplitude.astype(np.float32),
-            moving[SHARED:][: len(moving[SHARED:]) // 2] - SHARED,
-        )
+        weights = point.amplitude.astype(np.float32)
+        own = np.split(moving[SHARED:], 2)[0] - SHARED  # the elements whose shifts, and then widths, move
         slopes = self.shape.slopes(
             point.shape * (weights @ point.moved.view(np.float32)).view(np.complex64), len(moving) - SHIFT
         )

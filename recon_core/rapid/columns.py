@@ -62,9 +62,8 @@ class Columns:
         """Of a column of a map with unit power at k = 0, and `falloff` to that power elsewhere."""
         steps, length = central_encodes(self.shape), self.shape[self.axis]
         others = tuple(a for a in range(3) if a != self.axis)
-        power = (falloff(steps) ** steepness).reshape(self.shape).sum(axis=others) * (
-            length / len(steps)
-        ) ** 2
+        scale = (length / len(steps)) ** 2
+        power = (falloff(steps) ** steepness).reshape(self.shape).sum(axis=others) * scale
         dft = axis_encoding(np.unique(steps[:, self.axis]), length)
         return np.kron(np.eye(self.folds), (dft.conj().T / power) @ dft)
 

@@ -46,17 +46,15 @@ def solve(problem: Problem, turns: Turns, sens: np.ndarray | None, order: int | 
         weights = whiteners(encoding, lines, density, problem.sd, residual)
         system = System(encoding, prior, smoothness, weights, _sd(problem, turns, lines, residual))
         maps, inverses = system.solve()
-        if residual is None and (surprise := _surprise(system, maps, inverses)) > SURPRISE:
+        is_first = residual is None
+        if is_first and (surprise := _surprise(system, maps, inverses)) > SURPRISE:
             freedom = surprise
             prior = Prior.of(lines, spread, times_s, problem.sd, False, freedom)
             system = replace(system, prior=prior)
             maps, inverses = system.solve()
-        first_round, residual = (
-            residual is None,
-            problem.partitions.data - encoding.forward(system.basis, maps),
-        )
+        residual = problem.partitions.data - encoding.forward(system.basis, maps)
         mean = MeanFid.of(problem, system, maps, at_reference, residual)
-        if first_round and max(np.mean(np.abs(residual) ** 2), problem.sd**2) < system.sd**2 / 2:
+        if is_first and max(np.mean(np.abs(residual) ** 2), problem.sd**2) < system.sd**2 / 2:
             break  # the fit is better than the model can be trusted, so there is nothing to learn
         if search is not None:
             problem = replace(problem, sd=max(problem.sd, LEAST_NOISE * lines.size(times_s)))

@@ -18,6 +18,7 @@ MAX_STEP_PER_S = 4.0
 OWN_MAP_SNR = 30.0  # a line weaker than this in the reference borrows the others' dephasing
 SPLIT_ORDER = 40  # of the HSVD that takes the water out of the reference
 WATER_LINES = 2
+NARROW_PER_S = 20.0  # lines that decay faster have ever less say in the common dephasing
 
 
 class LineSearch:
@@ -134,7 +135,8 @@ class LineSearch:
             solution += linalg.solve_triangular(factor, pull, check_finite=False)
         maps = system.as_maps(solutions - shifts @ step)[..., 0] @ mixing.T
         sums, totals = self.turns.T @ maps, self.turns[:, 0] @ maps
-        weights = totals.conj() * (problem.is_narrow(lines.rates) + 1e-6) / (400 + lines.rates.real**2) ** 2
+        breadth = NARROW_PER_S**2 + lines.rates.real**2
+        weights = totals.conj() * (problem.is_narrow(lines.rates) + 1e-6) / breadth**2
         self.common = sums @ weights / (totals @ weights)
         faint = (OWN_MAP_SNR * problem.fid_sd) ** 2
         dephasing = (sums * totals.conj() + faint * self.common[:, None]) / (np.abs(totals) ** 2 + faint)

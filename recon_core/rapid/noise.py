@@ -9,13 +9,14 @@ from recon_core.rapid.system import System, hermitian
 
 PROBES = 32  # scans of pure noise, where the covariance has no closed form
 MAIN_LINES, APART_HZ = 3, 12.0
+SHARPEST_PER_S = 10.0  # a line that decays more slowly counts as hardly any taller
 FAINT = 0.03  # of the tallest peak: a spectrum of one or two lines has no further main ones
 
 
 def main_lines(rates: np.ndarray, power: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     """(time, lines) of unit norm: the tallest peaks, each apart from the others. `power` is zero to omit."""
     chosen: list[complex] = []
-    heights = power / (100 + rates.real**2)
+    heights = power / (SHARPEST_PER_S**2 + rates.real**2)
     for line in np.argsort(-heights)[: max(np.count_nonzero(heights > FAINT**2 * heights.max()), 1)]:
         if all(abs(rates[line].imag - other.imag) > 2 * np.pi * APART_HZ for other in chosen):
             chosen.append(rates[line])

@@ -112,9 +112,8 @@ class System:
 
     def penalty(self, column: int | slice = slice(None)) -> np.ndarray:
         """sd² P⁻¹: (..., signals, length, length)."""
-        spread = self.prior.spread[self.encoding.columns.index[column]][..., self.prior.kinds].swapaxes(
-            -1, -2
-        )
+        voxels = self.encoding.columns.index[column]
+        spread = self.prior.spread[voxels][..., self.prior.kinds].swapaxes(-1, -2)
         return self.sd**2 * self.smoothness / (spread[..., None] * spread[..., None, :])
 
     def factor(self, column: int, signals: np.ndarray) -> np.ndarray:

@@ -13,6 +13,8 @@ from recon_core.sparse.normal import Normal
 from recon_core.subspace.solvers import conjugate_gradients
 
 WATER_RIDGE = 0.3  # in the brain's water band where it holds only noise; less as the water grows
+STRONG_WATER, MOST_RELIEF = 30, 300  # its power over the noise's from which it lessens; by how much at most
+FIRST_SIZE = 30.0  # in noise SDs: the |ρ| that sets the first weights, alike for all
 ROUNDING = 0.3  # of |ρ| at zero, in noise SDs
 FIRST_STEPS, LATER_STEPS = 30, 6
 TOLERANCE = 2e-5
@@ -78,7 +80,7 @@ class Problem:
         weights = np.zeros(self.rhs.shape, np.float32)
         if not self.smooth_water:
             power = np.mean(np.abs(self.rhs[:brain, ~bins] / self.noise_sd) ** 2, axis=0)
-            weights[:brain, ~bins] = WATER_RIDGE / np.clip(power / 30, 1, 300)
+            weights[:brain, ~bins] = WATER_RIDGE / np.clip(power / STRONG_WATER, 1, MOST_RELIEF)
         rhs = self.distorted(self.rhs, adjoint=True)
 
         def apply(spectra: np.ndarray) -> np.ndarray:
@@ -92,8 +94,9 @@ class Problem:
         total, steps, change = first + rounds * LATER_STEPS, 0, 0.0
         spectra = np.zeros_like(rhs) if start is None else start
         for turn in range(rounds + 1):
-            if sparsity:  # the first weights are those of pure noise at its largest, alike for all
-                size = np.abs(spectra[:brain, bins]) / self.noise_sd if turn or start is not None else 30.0
+            if sparsity:
+                is_known = turn or start is not None
+                size = np.abs(spectra[:brain, bins]) / self.noise_sd if is_known else FIRST_SIZE
                 weights[:brain, bins] = sparsity / np.hypot(size, ROUNDING)
             before, done = spectra, steps
             spectra, history = conjugate_gradients(

@@ -33,7 +33,8 @@ def tissue_labels(volume: Volume) -> dict[int, str]:
     """The tissue of each label that has one.
 
     A label without a name counts by its number only if no other label contradicts our numbering: programs
-    that use label 1, or go beyond 5, mean something else by 3, 4 and 5.
+    that use label 1, or go beyond 5, mean something else by 3, 4 and 5. Nor is 3 grey matter when it stands
+    alone beside the scalp, where it may as well be a lesion.
     """
     present = set(np.unique(volume.data[volume.data != 0]).tolist())
     named = {n: own for n in present if (own := tissue_named(volume.label_names.get(n, "")))}
@@ -48,7 +49,7 @@ def renumbered(volume: Volume, labels: dict[int, str]) -> Volume:
     """With these labels under our numbers, and no others."""
     data = np.zeros(volume.data.shape, np.uint8)
     for label, tissue in labels.items():
-        data[volume.data == label] = 3 + TISSUES.index(tissue)
+        data[volume.data == label] = list(NUMBERS)[TISSUES.index(tissue)]
     return replace(volume, data=data, label_names=dict(NUMBERS))
 
 

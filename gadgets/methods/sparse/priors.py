@@ -11,10 +11,9 @@ from recon_core.errors import InputError
 from recon_core.model.geometry import Grid
 from recon_core.model.kspace import Slab
 from recon_core.model.volume import Volume
-from recon_core.sparse.calibration.maps import Calibration, calibrate
+from recon_core.sparse.calibration.maps import BORDER_VOXELS, Calibration, calibrate
 from recon_core.sparse.pipeline import Priors
 
-BORDER_VOXELS = 2
 SHORTEST_T2STAR_MS = 1.0
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gadgets.methods.method import first_of, is_tissue
+from gadgets.quantify.fitter import is_apodised
 from gadgets.quantify.lcm.sequence import Warn
 from recon_core.lcm.fit import Fitted
 from recon_core.lcm.known import Known, water_shape, without_ringing
@@ -45,7 +46,7 @@ class Shapes:
             return "the water reference has a lower resolution than the scan"
         if CORRECTED not in spectra.steps or CORRECTED not in water.steps:
             return "it needs eddy-current correction"
-        if spectra.modelled or any("apodi" in step.lower() for step in spectra.steps):
+        if spectra.modelled or is_apodised(spectra):
             return "these spectra are modelled or apodised, so their lines are not the water's"
         return None
 

@@ -144,7 +144,7 @@ class Console:
         return _json({"scan": await run_in_threadpool(self.node.again, request.path_params["scan"], method)})
 
     async def send(self, request: Request) -> Response:
-        await _read(request, Again)
+        await _read(request, Again)  # only so that it must be JSON
         return _json({"objects": await run_in_threadpool(self.node.send, request.path_params["scan"])})
 
     def _desk(self, request: Request) -> Desk:

@@ -72,10 +72,6 @@ class Shown:
     scan: str = ""  # the session that brought it, if one did
 
     @property
-    def description(self) -> str:
-        return self.name
-
-    @property
     def is_scout(self) -> bool:
         return min(self.shape) < MIN_VOLUME_SLICES or bool(SCOUT.search(self.name))
 

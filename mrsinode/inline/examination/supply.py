@@ -309,7 +309,7 @@ class Supply:
     def watch(self) -> None:
         """Reserve what is written to a file while the scan uses it: it is most likely a correction."""
         for role, first in self._first.items() if not self.filing.resumed else ():
-            now = self._current(self.site.files[role], lambda _: None) if first.claim else None
+            now = self._current(self.site.files[role], _unsaid) if first.claim else None
             reserved = self.entry.reserved.get(role, [])
             if now and now.claim not in ("", first.claim, *reserved):
                 self.entry.reserved[role] = [*reserved, now.claim]

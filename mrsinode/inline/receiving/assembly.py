@@ -12,6 +12,7 @@ from readers.dicom.files import attribute, load, parsing, read_exam
 from readers.dicom.planes import frame_plane, stack
 from readers.dicom.series import NOMINAL_THICKNESS_MM, moment, pixels_of, rescaled, source_image
 from readers.masks.structures import tidy
+from readers.siemens.protocol import main_plane
 from readers.volumes import FIRST_VOLUME
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
@@ -58,7 +59,7 @@ def assemble(paths: Sequence[Path]) -> Iterator[Volume | str]:
         yield f"{title}: it has more than {MAX_STACKS} orientations, and is no anatomy."
         return
     for own in stacks:
-        name = f"{title} ({PLANES[np.argmax(np.abs(own[0].plane.axes[2]))]})" if len(stacks) > 1 else title
+        name = f"{title} ({PLANES[main_plane(own[0].plane.axes[2])]})" if len(stacks) > 1 else title
         try:
             yield _volume(own, name)
         except InputError as error:

@@ -8,7 +8,7 @@ from time import time
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from mrsinode.inline.journal import Journal
-from mrsinode.inline.upkeep.layout import FOLDERS, nearest
+from mrsinode.inline.upkeep.layout import FOLDERS, made_by_the_node, nearest
 from mrsinode.inline.upkeep.locks import is_in_hand, is_locked
 from protocols.dicom.queue import DicomQueue
 
@@ -46,7 +46,7 @@ def queue_of(output: Path, node: "Node | None") -> DicomQueue:
 def is_visitor(output: Path) -> bool:
     """Whether this user may only read another's node, so that a failed write says nothing of it."""
     with suppress(OSError, AttributeError):  # Windows has no user ids
-        own = next((output / name for name in FOLDERS if (output / name).is_dir()), output)
+        own = made_by_the_node(output)
         return own.stat().st_uid != os.geteuid() and not (
             os.access(own, os.W_OK) and os.access(output, os.W_OK)
         )

@@ -12,6 +12,7 @@ from recon_core.errors import InputError
 
 SESSION = re.compile(r"[0-9]{8}-[0-9]{6}-[0-9a-f]{6}")
 FOLDERS = ("spool", "journal", "examinations", "outbox", "received", "planned")
+DICOM_FOLDERS = ("dicom", "dicom-water")  # of a result
 HIDDEN = re.compile(r"\.claims-[0-9]+|\.mrsinode-.*|earlier-results-[0-9a-f]{12}")
 
 
@@ -26,6 +27,11 @@ def names_in(folder: Path, suffix: str = "") -> list[str]:
 def nearest(path: Path) -> Path:
     """The path if it exists, or else the parent in which it would be made."""
     return next((each for each in (path, *path.absolute().parents) if os.path.lexists(each)), path)
+
+
+def made_by_the_node(output: Path) -> Path:
+    """A folder whose owner is the node's user. Somebody else may have made `output` for it."""
+    return next((output / name for name in FOLDERS if (output / name).is_dir()), output)
 
 
 def is_recognisable(output: Path) -> bool:
@@ -56,7 +62,7 @@ def summary_of(folder: Path) -> dict[str, Any]:
 
 
 def dicom_files(folder: Path) -> list[Path]:
-    return sorted(path for name in ("dicom", "dicom-water") for path in (folder / name).glob("*.dcm"))
+    return sorted(path for name in DICOM_FOLDERS for path in (folder / name).glob("*.dcm"))
 
 
 def result_files(folder: Path, entry: Entry | None) -> list[Path]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mrsinode.inline.journal import Journal
 from mrsinode.inline.upkeep.health import try_writing
-from mrsinode.inline.upkeep.layout import FOLDERS, SESSION, dicom_files, names_in, require_node
+from mrsinode.inline.upkeep.layout import SESSION, dicom_files, made_by_the_node, names_in, require_node
 from mrsinode.inline.upkeep.ledger import Ledger
 from mrsinode.inline.upkeep.locks import holding
 from mrsinode.inline.upkeep.privacy import private_files
@@ -74,7 +74,7 @@ class Resending:
 
     def _require_owner(self) -> None:
         """The node could not read what another user wrote, even root."""
-        own = next((self.output / name for name in FOLDERS if (self.output / name).is_dir()), self.output)
+        own = made_by_the_node(self.output)
         with suppress(OSError):  # a full disk is no reason not to send
             try:
                 if try_writing(own).st_uid == own.stat().st_uid:

@@ -21,14 +21,21 @@ from mrsinode.inline.examination.record import find
 from mrsinode.inline.examination.sketch import Sketch
 from mrsinode.inline.journal import Entry, Journal
 from mrsinode.inline.site import NodeSettings
-from mrsinode.inline.upkeep.layout import SESSION, dicom_files, names_in, result_files, summary_of
+from mrsinode.inline.upkeep.layout import (
+    DICOM_FOLDERS,
+    SESSION,
+    dicom_files,
+    names_in,
+    result_files,
+    summary_of,
+)
 from mrsinode.inline.upkeep.locks import holding, is_unfinished
 from mrsinode.results.staging import SUMMARY
 from protocols.spool import SUFFIX
 
 DAY_S = 86400.0
 ACTIVE_S = DAY_S  # after its last session, an examination may go on
-ABANDONED_S = 3600.0
+ABANDONED_S = 3600.0  # a half-written file this old belongs to no living process
 LENDERS = ("noise", "water", "reference")
 LEFTOVER = re.compile(r"\..+\.[0-9a-f]{8}\.part|\.mrsinode-[0-9a-f]{12}\.probe")
 EXAMINATION = re.compile(r"[0-9a-f]{16}-([0-9a-f]{16})")  # its frame, and the start of its key
@@ -59,8 +66,8 @@ class Sweep:
             self.visit(name)
             yield
         claims = (self.output / name for name in names_in(self.output) if name.startswith(".claims-"))
-        self._clear_leftovers([self.output, self.journal.folder, self.output / "outbox", *claims])
-        self._clear_leftovers([self.inbox.folder])
+        outbox = self.output / "outbox"
+        self._clear_leftovers([self.output, self.journal.folder, outbox, self.inbox.folder, *claims])
         for name in self.inbox.series():
             with suppress(OSError):
                 self._expire_received(name)
@@ -117,9 +124,9 @@ class Sweep:
             self.journal.write(entry)
             files[-1].unlink()
             self.deleted["results"] += 1
-            for name in ("dicom", "dicom-water", "maps", ""):
+            for emptied in (*DICOM_FOLDERS, "maps", ""):
                 with suppress(OSError):  # a user's files keep it
-                    (folder / name).rmdir()
+                    (folder / emptied).rmdir()
 
     def _entry_for(self, name: str, saved: Path) -> Entry:
         """For results that have none. Without one, the backlog would reconstruct their spool."""
@@ -179,17 +186,19 @@ class Sweep:
         )
 
     def _is_stale(self, then: float, key: str) -> bool:
-        return self._is_past(then, max(self.settings.keep_days, ACTIVE_S / DAY_S)) and not self._is_active(
-            key
-        )
+        days = max(self.settings.keep_days, ACTIVE_S / DAY_S)
+        return self._is_past(then, days) and not self._is_active(key)
 
     def _expire_received(self, name: str) -> None:
         home, folder = name.partition(".")[0], self.inbox.folder / name
         is_orphan = not (self.output / "examinations" / home).exists()
         if is_orphan or self._is_stale(folder.stat().st_mtime, home[-16:]):
-            shutil.rmtree(folder)
-            self.inbox.strike(name)
+            self._remove_received(name)
             self.deleted["received series"] += 1
+
+    def _remove_received(self, name: str) -> None:
+        shutil.rmtree(self.inbox.folder / name)
+        self.inbox.strike(name)
 
     def _expire_gallery(self, key: str, folder: Path) -> None:
         """The anatomies that no scan used; and the whole of an examination that never had a session."""
@@ -200,13 +209,12 @@ class Sweep:
         if not names_in(folder / "scans", ".json"):
             self._remove(folder)
         elif examination := find(self.output, folder.name):
-            self.deleted.update({"anatomies": count} if (count := Gallery(examination).thin()) else {})
+            self.deleted += Counter(anatomies=Gallery(examination).thin())
 
     def _remove(self, folder: Path) -> None:
         for name in self.inbox.series():
             if name.startswith(folder.name):
-                shutil.rmtree(self.inbox.folder / name)
-                self.inbox.strike(name)
+                self._remove_received(name)
         shutil.rmtree(folder)
         self.deleted["examinations"] += 1
 

@@ -14,9 +14,7 @@ LEAST_POINTS = 8  # with fewer, the delays within an echo and the fat spoil the 
 KNOTS_S = 0.008  # between the knots of a voxel's course, which thus holds about ±50 Hz
 FAT_WIDTH_HZ, FAT_TERMS = 20.0, 3
 NARROWEST_PERCENT = 25  # of the brain's voxels, which are not narrowed: enough to hold the ventricles
-EDDY_REACH = (
-    0.15  # of the FOV: the SD of the blur that leaves eddy currents and takes out a voxel's own phase
-)
+EDDY_REACH = 0.15  # of the FOV: the SD of the blur that keeps eddy currents, but no voxel's own phase
 LEAST_LEVEL = 0.02  # of the narrowest lines' start, below which no dephasing is measured
 
 
