@@ -14,6 +14,7 @@ from protocols.mrd.wire import Chunks, Decoder, Id, encode
 from recon_core.errors import InputError
 
 MAX_IMAGE_BYTES = 256 << 20
+JOINED_BYTES = 64 << 10  # up to which copying a message costs less than sending its parts one by one
 POLL_S = 0.1
 LINGER_S = 2.0  # how long to read on once stopping or closing
 ADMIT_S = 1.0  # how long to wait for a probe's close, and then for a free session
@@ -91,7 +92,7 @@ class Link:
                 if isinstance(chunks, threading.Event):
                     chunks.set()
                     continue
-                for chunk in chunks:
+                for chunk in [b"".join(chunks)] if sum(map(len, chunks)) <= JOINED_BYTES else chunks:
                     view = memoryview(chunk)
                     while view:
                         view = view[self.sock.send(view) :]

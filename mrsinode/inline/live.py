@@ -78,6 +78,8 @@ class LiveScan:
         if self._supply and monotonic() > self._watched + WATCH_EVERY_S:
             self._supply.watch()
             self.mask_changed |= self._supply.has_news()
+            if self.arrivals.survey:
+                self.arrivals.survey.is_unsuppressed()
             self._watched = monotonic()
 
     def drop(self) -> None:

@@ -20,7 +20,7 @@ ITEM = struct.pack("<2H", 0xFFFE, 0xE000)
 
 
 class Attributes(SimpleNamespace):
-    """A dataset's values by keyword. A sequence is a list of `Attributes`, or one alone. Text is UTF-8."""
+    """A dataset's values by keyword: one, or a list. Those of a sequence are `Attributes`. Text is UTF-8."""
 
 
 def part10(meta: Attributes, dataset: Attributes) -> bytes:
@@ -30,7 +30,6 @@ def part10(meta: Attributes, dataset: Attributes) -> bytes:
     return b"".join([PREAMBLE, *length, group, *_elements(dataset)])
 
 
-@cache
 def _entry(keyword: str) -> tuple[int, str, bytes]:
     """The tag, the VR, and an element's bytes up to its length."""
     tag = Tag(keyword)
@@ -38,19 +37,28 @@ def _entry(keyword: str) -> tuple[int, str, bytes]:
     return int(tag), vr, struct.pack("<2H", tag.group, tag.element) + vr.encode() + bytes(2 * (vr in LONG))
 
 
+@cache
+def _layout(keywords: tuple[str, ...]) -> list[tuple[str, str, bytes, int]]:
+    """In the order of the tags: each keyword, its VR, its bytes up to the length, and the length's size."""
+    entries = sorted((_entry(keyword), keyword) for keyword in keywords)
+    return [(keyword, vr, start, 4 if vr in LONG else 2) for (_, vr, start), keyword in entries]
+
+
 def _elements(dataset: Attributes) -> list[bytes]:
     parts: list[bytes] = []
-    for (_, vr, start), value in sorted((_entry(key), value) for key, value in vars(dataset).items()):
-        content = _value(vr, value if isinstance(value, list | tuple) else [value])
-        parts += start, len(content).to_bytes(4 if vr in LONG else 2, "little"), content
+    values = vars(dataset)
+    for keyword, vr, start, size in _layout(tuple(values)):
+        content = _value(vr, values[keyword])
+        parts += start, len(content).to_bytes(size, "little"), content
     return parts
 
 
-def _value(vr: str, values: Any) -> bytes:
+def _value(vr: str, value: Any) -> bytes:
     if vr in TEXTS:
-        content = "\\".join(map(str, values)).encode()
+        content = ("\\".join(map(str, value)) if isinstance(value, list) else str(value)).encode()
         content = content.rstrip(b"=") if vr == "PN" else content  # empty groups at the end are left out
         return content + (b"\0" if vr == "UI" else b" ") * (len(content) % 2)
+    values = value if isinstance(value, list) else [value]
     if vr in NUMBERS:
         return struct.pack(f"<{len(values)}{NUMBERS[vr]}", *values)
     if vr == "SQ":

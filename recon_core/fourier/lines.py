@@ -84,7 +84,8 @@ class Lines:
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
-        self._data = self._image = self._lines = np.empty(0, np.complex64)
+        nothing: np.ndarray = np.empty(0, np.complex64)
+        self._data = self._image = self._lines = nothing
         self._k: list[np.ndarray] = []  # of each row of the k-space
         self._axis = -1  # until there are two encodes
         self._usable = True

@@ -1,6 +1,7 @@
 """Reconstructed signals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,15 @@ class Compartments:
 
     def box(self, label: int) -> Grid:
         """The bounding box of one compartment."""
+        if label not in self._boxes:
+            self._boxes[label] = self._box(label)
+        return self._boxes[label]
+
+    @cached_property
+    def _boxes(self) -> dict[int, Grid]:
+        return {}
+
+    def _box(self, label: int) -> Grid:
         voxels = np.argwhere(self.image == label)
         if not len(voxels):
             return self.grid.with_shape((1, 1, 1))

@@ -58,7 +58,10 @@ class Slam(Method):
         return voxel_layout(mask, grids)
 
     def prepare(self, scan: Scan) -> None:
-        for slab, model in zip(scan.slabs, self._models(scan).slabs, strict=True):
+        models = self._models(scan)
+        for label in models.compartments.labels:
+            models.compartments.box(label)  # for the replies' headers
+        for slab, model in zip(scan.slabs, models.slabs, strict=True):
             if not slab.frames[0].moves:
                 model.solution(slab.frames[0].in_order())
 

@@ -63,6 +63,7 @@ class Survey:
         self.encoded = self.moving = False
         self._weakest: dict[object, float] = {}  # by encode
         self._strongest: tuple[float, object, np.ndarray, float] | None = None  # level, encode, FID, dwell
+        self._is_water: bool | None = None  # whether that FID looks unsuppressed, once it has been asked
         self._samples: list[np.ndarray] = []
         self._room = SAMPLE_BYTES * samples
 
@@ -97,27 +98,31 @@ class Survey:
         level = float(np.abs(fid[:, :EARLY_SAMPLES]).max(initial=0))
         self._weakest[encode] = min(level, self._weakest.get(encode, level))
         if np.isfinite(level) and level > (self._strongest[0] if self._strongest else 0):
-            self._strongest = level, encode, fid.copy(), readout.dwell_s
+            self._strongest, self._is_water = (level, encode, fid.copy(), readout.dwell_s), None
 
     def noise_colour(self) -> float | None:
         return noise_colour(np.array(self._samples)) if self._samples and self.channels > 1 else None
 
     @serial_blas()
-    def _is_unsuppressed(self) -> bool:
+    def is_unsuppressed(self) -> bool:
+        """Asking during the scan saves the time at its end."""
         if self._strongest is None or self.moving or "reference" in self.roles:
             return False
         level, encode, fid, dwell_s = self._strongest
         header = self.header
         usable = dwell_s > 0 and header.frequency_hz > 0 and np.isfinite(fid).all()
-        return bool(usable and self._weakest[encode] > ALIKE * level) and is_unsuppressed(
-            fid.astype(complex), dwell_s, header.frequency_hz, header.centre_ppm
-        )
+        if not (usable and self._weakest[encode] > ALIKE * level):
+            return False
+        if self._is_water is None:
+            frequency = header.frequency_hz, header.centre_ppm
+            self._is_water = is_unsuppressed(fid.astype(complex), dwell_s, *frequency)
+        return self._is_water
 
     def _kind(self) -> Kind:
         if "signal" not in self.roles:
             kinds: tuple[Kind, ...] = ("water", "reference", "noise")
             return next((kind for kind in kinds if kind in self.roles), "header")
-        if self._is_unsuppressed():
+        if self.is_unsuppressed():
             return "water"
         return "path" if self.moving else "grid" if self.encoded else "fid"
 
