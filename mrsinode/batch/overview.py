@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from importlib.resources import files
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -143,6 +143,7 @@ def write_overview(
     _write(folder / "results.csv", combined(), ("id", "metabolite", "amplitude", "crlb_percent"))
     _write(folder / "status.csv", status, ())
     _write(folder / "repeatability.csv", repeats, ("technique", "metabolite", "pairs", "cor", "cov"))
+    shown = sorted((row for row in repeats if row["scans"]), key=lambda row: row.get("label") == "0")
     source = (files("mrsinode.batch") / "index.html").read_text("utf-8")
     environment = Environment(autoescape=True)
     environment.filters.update(heading=partial(words, known=HEADINGS), method=partial(words, known=METHODS))
@@ -150,7 +151,7 @@ def write_overview(
     page = template.render(
         status=status,
         failed=len(entries) - len(good),
-        repeats=list(islice((row for row in repeats if row["scans"]), SHOWN_ROWS)),
+        repeats=shown[:SHOWN_ROWS],
         repeat_count=len(repeats),
         warnings=warnings,
         footer=f"mrsinode {VERSION}. {DISCLAIMER}",
