@@ -15,6 +15,7 @@ default_role = "code"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 autodoc_class_signature = "separated"
+autodoc_default_options = {"exclude-members": "__init__, __new__"}
 autodoc_member_order = "bysource"
 add_module_names = False
 python_use_unqualified_type_names = True
@@ -22,6 +23,7 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"mrsinode {release}"
+html_theme_options = {"light_css_variables": {"sidebar-item-spacing-vertical": "0.2rem"}}
 html_static_path = ["site"]
 html_css_files = ["manual.css"]
 html_show_copyright = html_copy_source = html_use_index = False
