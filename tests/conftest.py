@@ -1,8 +1,10 @@
 """What keeps the whole suite quick."""
 
+import copy
 import gc
 import hashlib
 import os
+import pickle
 
 import pytest
 
@@ -24,20 +26,28 @@ def _servers_stop_at_once():
         yield
 
 
+def _once(function):
+    """Remembers its results by the content of its arguments, and hands out copies."""
+    found = {}
+
+    def remembering(*arguments):
+        content = [(own.shape, own.tobytes()) if hasattr(own, "shape") else own for own in arguments]
+        if (key := hashlib.sha256(pickle.dumps(content)).digest()) not in found:
+            found[key] = function(*arguments)
+        return copy.deepcopy(found[key])
+
+    return remembering
+
+
 @pytest.fixture(scope="session")
-def _outlines_found():
-    return {}
+def _segmenting_once():
+    from recon_core.segmentation import head
+
+    return {name: _once(getattr(head, name)) for name in ("_labels", "outlines")}
 
 
 @pytest.fixture
-def shared_outlines(monkeypatch, _outlines_found):
-    """Finding a head's outlines takes two seconds, so it is done once for each image in this process."""
-    from recon_core.segmentation.brain import outlines
-
-    def once(*arrays):
-        key = tuple((own.shape, hashlib.sha256(own.tobytes()).digest()) for own in arrays)
-        if key not in _outlines_found:
-            _outlines_found[key] = outlines(*arrays)
-        return _outlines_found[key]
-
-    monkeypatch.setattr("recon_core.segmentation.head.outlines", once)
+def shared_outlines(monkeypatch, _segmenting_once):
+    """Segmenting a head takes two seconds, so it is done once for each image in this process."""
+    for name, function in _segmenting_once.items():
+        monkeypatch.setattr(f"recon_core.segmentation.head.{name}", function)
