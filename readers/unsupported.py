@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from protocols.mrd.wire import VERSION_2
+from protocols.mrd import VERSION_2
 
 GE_PFILE = "This is a GE P-file, which mrsinode does not read. Convert it to NIfTI-MRS with `spec2nii ge`."
 GE_ARCHIVE = (

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from protocols.mrd import acquisition, image
+from protocols.mrd import VERSION_2, acquisition, image
 from protocols.text import western
 from recon_core.errors import InputError
 from recon_core.limits import MAX_READOUT_BYTES, MAX_TEXT_BYTES
@@ -22,9 +22,6 @@ MAX_OBJECT_BYTES = 1 << 30  # an image or a DICOM object
 CONFIG_NAME_BYTES = 1024  # with its closing NUL
 ARRAY_ITEM_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}  # by MRD's data type
 MAX_ARRAY_DIMENSIONS = 32
-VERSION_2 = (
-    "This is MRD version 2, and mrsinode reads version 1. Convert it with the MRD project's mrd_to_ismrmrd."
-)
 Chunks = list[bytes | memoryview]
 
 
