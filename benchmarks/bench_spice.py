@@ -9,10 +9,9 @@ from tempfile import TemporaryDirectory
 from benchmarks.harness import Row, process_cost
 
 MRSINODE = [sys.executable, "-m", "mrsinode"]
-MEMORY_GB = 12.0
 
 
-def protocol(preset: str, task: str, acquisition_s: float, target: float) -> Iterator[Row]:
+def protocol(preset: str, task: str, acquisition_s: float, target: float, limit_gb: float) -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         scan = Path(folder) / "scan"
         subprocess.run([*MRSINODE, "simulate", preset, "-o", scan], check=True, stdout=subprocess.DEVNULL)
@@ -20,8 +19,8 @@ def protocol(preset: str, task: str, acquisition_s: float, target: float) -> Ite
         command = ["recon", scan / "scan.h5", "--method", "spice", *maps, "-o", Path(folder) / "out"]
         seconds, memory_gb = process_cost([*MRSINODE, *command])
     yield Row(task, seconds, acquisition_s, "the scan", target)
-    yield Row(f"{task}: memory", memory_gb, MEMORY_GB, "the limit", 1, "GB")
+    yield Row(f"{task}: memory", memory_gb, limit_gb, "the limit", 1, "GB")
 
 
 def measure() -> Iterator[Row]:
-    return protocol("spice-2d", "SPICE, 80 × 80, 128 echoes, 12 channels", 600.0, 10)
+    return protocol("spice-2d", "SPICE, 80 × 80, 128 echoes, 12 channels", 600.0, 10, 1.5)

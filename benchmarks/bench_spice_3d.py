@@ -7,4 +7,4 @@ from benchmarks.harness import Row
 
 
 def measure() -> Iterator[Row]:
-    return protocol("spice-3d", "SPICE, 80 × 80 × 20, 120 echoes, 12 channels", 1500.0, 2)
+    return protocol("spice-3d", "SPICE, 80 × 80 × 20, 120 echoes, 12 channels", 1500.0, 10, 6.0)

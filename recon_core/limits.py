@@ -29,6 +29,14 @@ def memory_bytes() -> int:
     return 16 * 10**9
 
 
+def release_freed_memory() -> None:
+    """Hand back what glibc keeps of small freed arrays, which large ones cannot reuse."""
+    import ctypes
+
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def require_memory(needed_bytes: float, what: str, remedy: str) -> None:
     """Refuse work that will not fit."""
     if needed_bytes > (available := memory_bytes()):

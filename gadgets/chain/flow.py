@@ -150,13 +150,14 @@ class Chain:
     def _drain(self, route: Sequence[Gadget], count: int) -> None:
         for index, gadget in enumerate(route[:count]):
             started = perf_counter()
-            items = gadget.finish()
+            items = list(gadget.finish())
             self.run.timings_s[gadget.name] += perf_counter() - started
-            for item in items:
-                self._flow(item, route[index + 1 :])
+            while items:
+                self._flow(items.pop(0), route[index + 1 :])
 
     def _flow(self, item: Item, route: Sequence[Gadget]) -> None:
         items = [item]
+        del item  # so that a scan's memory is freed once a gadget has made another of it
         for gadget in route:
             started = perf_counter()
             items = [result for item in items for result in _through(gadget, item)]

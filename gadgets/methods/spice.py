@@ -12,7 +12,7 @@ from gadgets.methods.mask_fit import check_mask_later
 from gadgets.methods.method import Method, coil_steps, lipid_labels, stack_maps, stack_slabs
 from recon_core.errors import InputError
 from recon_core.fourier.encoding import is_undersampled
-from recon_core.limits import require_memory
+from recon_core.limits import release_freed_memory, require_memory
 from recon_core.model.kspace import KSpace, Scan, Slab
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.noise import Band
@@ -72,10 +72,10 @@ class Spice(Method):
         self.run.used.add("reference")
         references = [_training(slab) for slab in scan.slabs]
         points = references[0].points if is_still(references[0]) else 512
-        needed = memory_needed(
-            references[0], first.frames[0], shape, points, len(first.frames) * len(scan.slabs)
-        )
+        frames, replica = len(first.frames) * len(scan.slabs), self._wants_replica(first.grid.size)
+        needed = memory_needed(references[0], first.frames[0], shape, points, frames, replica=replica)
         require_memory(needed, "SPICE", "Keep less with select.slice")
+        release_freed_memory()
         waters = [slab.water and water_fids(slab.water, shape, self._water_hz()) for slab in scan.slabs]
         eddies = self._eddies(scan, waters)
         if self.run.volume("b0") is None:
@@ -154,6 +154,7 @@ class Spice(Method):
             frame = self._aligned(eddy.without_mean(raw) if eddy else raw, reference)
             removal = self._cleaned(slab, reference, frame, b0_hz if field else None, sens)
             fids = as_fids(removal.training, band)
+            release_freed_memory()
             if maps is None:
                 if is_undersampled(fids.encodes):
                     raise InputError(
@@ -199,9 +200,11 @@ class Spice(Method):
             self.run.progress,
         )
 
+    def _wants_replica(self, voxels: int) -> bool:
+        return voxels <= MOST_REPLICATED if self.settings.replica is None else self.settings.replica
+
     def _replicates(self, removal: Removal) -> bool:
-        wanted = self.settings.replica
-        wanted = removal.lipid_support.size <= MOST_REPLICATED if wanted is None else wanted
+        wanted = self._wants_replica(removal.lipid_support.size)
         if removal.remover and not wanted and not self.noise:
             self.run.warn(
                 "The noise map lacks what the removal of water and lipid adds, so a fit's bounds may be "

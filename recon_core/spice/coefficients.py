@@ -3,6 +3,7 @@
 R is Σ w²|DU|² (`l2`) or 2 Σ w|DU| (`l1`), where |·| is the length over the subspace at one edge.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -11,13 +12,16 @@ import numpy as np
 import scipy.fft
 
 from recon_core.model.geometry import Shape
-from recon_core.subspace.solvers import Map, conjugate_gradients
+from recon_core.parallel import cores, in_threads
+from recon_core.subspace.solvers import DriftingSolve, Map, conjugate_gradients
 
 Penalty = Literal["l1", "l2"]
 Report = Callable[[int, int], None]
 EDGE_CONTRAST = 0.04  # of the anatomy's bright level: a step of this size halves the squared weight
 LEAST_WEIGHT = 0.1
 TOLERANCE = 1e-3
+RELAXATION = 1.5  # of ADMM's split variable, which converges sooner for overshooting
+THREADED = 2**17  # values from which a second thread gains more than it costs
 LEEWAY = 1.5  # of the limit on λ, so that it rarely binds when the noise level is right
 
 
@@ -36,19 +40,38 @@ class Edges:
         waves = np.meshgrid(*(4 * np.sin(np.pi * np.arange(n) / n) ** 2 for n in shape), indexing="ij")
         self.spectrum = np.sum(waves, axis=0).reshape(-1, 1).astype(np.float32)  # of DᴴD
 
+    def _along(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """As (before, that axis, after)."""
+        return values.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
+
     def differences(self, x: np.ndarray) -> np.ndarray:
-        cube = x.reshape(*self.shape, -1)
-        return np.array([np.roll(cube, -1, axis) - cube for axis in self.axes]).reshape(-1, *x.shape)
+        steps = np.empty((len(self.axes), *x.shape), x.dtype)
+        for own, axis in zip(steps, self.axes, strict=True):
+            lines, out = self._along(x, axis), self._along(own, axis)
+            np.subtract(lines[:, 1:], lines[:, :-1], out=out[:, :-1])
+            np.subtract(lines[:, 0], lines[:, -1], out=out[:, -1])
+        return steps
 
     def adjoint(self, steps: np.ndarray) -> np.ndarray:
-        cubes = steps.reshape(len(steps), *self.shape, -1)
-        total = sum(np.roll(cube, 1, axis) - cube for cube, axis in zip(cubes, self.axes, strict=True))
-        return np.reshape(total, steps.shape[1:])
+        total = np.zeros(steps.shape[1:], steps.dtype)
+        for own, axis in zip(steps, self.axes, strict=True):
+            lines, out = self._along(own, axis), self._along(total, axis)
+            out[:, 1:] += lines[:, :-1]
+            out[:, 0] += lines[:, -1]
+            total -= own
+        return total
+
+    def penalised(self, x: np.ndarray, stiffness: np.ndarray | np.floating) -> np.ndarray:
+        """Dᴴ (stiffness ∘ D x)."""
+        steps = self.differences(x)
+        steps.view(steps.real.dtype)[...] *= stiffness
+        return self.adjoint(steps)
 
     def filtered(self, x: np.ndarray, response: np.ndarray) -> np.ndarray:
-        waves = scipy.fft.fftn(x.reshape(*self.shape, -1), axes=self.axes)
+        workers = cores() if x.size > THREADED else 1
+        waves = scipy.fft.fftn(x.reshape(*self.shape, -1), axes=self.axes, workers=workers)
         waves *= response.reshape(*self.shape, -1)
-        return scipy.fft.ifftn(waves, axes=self.axes, overwrite_x=True).reshape(x.shape)
+        return scipy.fft.ifftn(waves, axes=self.axes, overwrite_x=True, workers=workers).reshape(x.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +85,8 @@ class Problem:
 
     def _inverse(self, stiffness: np.ndarray) -> Map:
         floor = 1e-6 * self.density.max(axis=0)
-        response = 1 / (self.density + stiffness.mean() * self.edges.spectrum + floor)
-        return lambda x: self.edges.filtered(x, response.astype(np.float32))
+        response = (1 / (self.density + stiffness.mean() * self.edges.spectrum + floor)).astype(np.float32)
+        return lambda x: self.edges.filtered(x, response)
 
     def quadratic(
         self, weight: float, start: np.ndarray | None, iterations: int, report: Report | None = None
@@ -80,7 +103,7 @@ class Problem:
                 report(iteration, iterations)
 
         x, _ = conjugate_gradients(
-            lambda x: self.normal(x) + edges.adjoint(stiffness * edges.differences(x)),
+            lambda x: self.normal(x) + edges.penalised(x, stiffness),
             self.rhs,
             start=start,
             preconditioner=self._inverse(stiffness),
@@ -99,23 +122,20 @@ class Problem:
         inverse, limit = self._inverse(np.array(mu)), np.float32(weight / coupling) * edges.weights
 
         def apply(x: np.ndarray) -> np.ndarray:
-            return self.normal(x) + mu * edges.adjoint(edges.differences(x))
+            return self.normal(x) + edges.penalised(x, mu)
 
-        dual, applied = np.zeros_like(edges.differences(x)), apply(x)
+        solve, split = DriftingSolve(apply, inverse, x), edges.differences(x)
+        dual = np.zeros_like(split)
         for iteration in range(iterations):
-            steps = edges.differences(x) + dual
-            length = np.linalg.norm(steps, axis=2, keepdims=True)
-            dual = steps * np.minimum(limit / np.maximum(length, 1e-30), 1)
-            residual, previous = self.rhs + mu * edges.adjoint(steps - 2 * dual) - applied, x
-            direction, before = np.zeros_like(x), np.inf
-            for _ in range(2):  # conjugate gradients that keep `applied` current, which saves a product
-                step = inverse(residual)
-                if (energy := float(np.vdot(residual, step).real)) <= 0:
-                    break
-                direction, before = step + energy / before * direction, energy
-                image = apply(direction)
-                size = energy / float(np.vdot(direction, image).real)
-                x, applied, residual = x + size * direction, applied + size * image, residual - size * image
+            steps = edges.differences(x)
+            steps -= split
+            steps *= np.float32(RELAXATION)
+            steps += split
+            steps += dual
+            np.multiply(steps, np.minimum(limit / np.maximum(lengths(steps), 1e-30), 1), out=dual)
+            np.subtract(steps, dual, out=split)
+            rhs = self.rhs + mu * edges.adjoint(np.subtract(split, dual, out=steps))
+            previous, x = x, solve.towards(rhs)
             changes.append(_change(x, previous))
             if report:
                 report(iteration + 1, iterations)
@@ -124,15 +144,41 @@ class Problem:
         return x, np.array(changes)
 
 
+def lengths(steps: np.ndarray) -> np.ndarray:
+    """Of each edge's differences: (axes, voxels, 1)."""
+    parts = steps.view(steps.real.dtype)
+    return np.sqrt(np.einsum("avl,avl->av", parts, parts))[..., None]
+
+
 def _change(x: np.ndarray, previous: np.ndarray) -> float:
-    return float(np.linalg.norm(x - previous) / max(float(np.linalg.norm(x)), 1e-30))
+    step = x - previous
+    return float(np.sqrt(np.vdot(step, step).real / max(float(np.vdot(x, x).real), 1e-30)))
 
 
 def _crossing(excess: Callable[[float], float], guess: float, decades: float, steps: int) -> float:
-    """Where a rising function passes zero, by bisection of the logarithm."""
-    for step in range(steps):
-        guess *= 10 ** (decades / 2 ** (step + 1) * (-1 if excess(guess) > 0 else 1))
-    return guess
+    """Where a rising function passes zero: the middle of one of 2^steps cells, even in the logarithm.
+
+    Bisection would find the same cell. The secant gets there sooner, and has `steps` tries to do so.
+    """
+    low, high = 0, 2**steps
+    tried: list[tuple[int, float]] = []
+
+    def at(place: float) -> float:
+        return guess * 10 ** (decades * (place / 2 ** (steps - 1) - 1))
+
+    while high - low > 1:
+        place = (low + high) // 2
+        if 2 <= len(tried) < steps:
+            (a, before), (b, after) = tried[-2:]
+            if (slope := (after - before) / (b - a)) > 0:
+                place = round(min(max(b - after / slope, low + 1), high - 1))
+        tried.append((place, excess(at(place))))
+        low, high = (low, place) if tried[-1][1] > 0 else (place, high)
+    return at(low + 0.5)
+
+
+def _log_ratio(a: float, b: float) -> float:
+    return math.log(max(a, 1e-30) / max(b, 1e-30))
 
 
 def discrepancy_weights(
@@ -158,19 +204,19 @@ def discrepancy_weights(
         return float(np.sum(precision * np.abs(x - image) ** 2))
 
     def excess(weight: float) -> float:
-        freedom = np.vdot(probe, problem(probe).quadratic(weight, None, 15)[0]).real
-        x = problem(image).quadratic(weight, None, 15)[0]
-        roughness = weight * np.sum(np.abs(edges.weights * edges.differences(x)) ** 2)
-        return float(max(moved(x) - (live.sum() - freedom), roughness - LEEWAY * freedom))
+        seen, x = in_threads(lambda values: problem(values).quadratic(weight, None, 15)[0], (probe, image))
+        freedom = float(np.vdot(probe, seen).real)
+        roughness = weight * float(np.sum((edges.weights * lengths(edges.differences(x))) ** 2))
+        return max(_log_ratio(moved(x), live.sum() - freedom), _log_ratio(roughness, LEEWAY * freedom))
 
     quadratic = _crossing(excess, float(density.max()), 3, 7)
     if penalty == "l2":
         return quadratic, 0.0
     smooth = problem(image).quadratic(quadratic, None, 25)[0]
-    typical = float(np.mean(edges.weights * np.linalg.norm(edges.differences(smooth), axis=2, keepdims=True)))
+    typical = float(np.mean(edges.weights * lengths(edges.differences(smooth))))
     target = moved(smooth)
 
     def excess_l1(weight: float) -> float:
-        return moved(problem(image).sparse(weight, quadratic, smooth, 12)[0]) - target
+        return _log_ratio(moved(problem(image).sparse(weight, quadratic, smooth, 12)[0]), target)
 
     return quadratic, _crossing(excess_l1, quadratic * typical, 1, 5)

@@ -7,6 +7,7 @@ from recon_core.fourier.csi import Fourier
 from recon_core.fourier.voxels import within
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
 from recon_core.subspace.time import VaryingPhase, phase_factors
 
@@ -15,8 +16,9 @@ WEIGHT_POINTS = 96
 
 def leading_channels(values: np.ndarray, share: float, most: int) -> np.ndarray:
     """Orthonormal rows (virtual, channels) that keep `share` of the energy of `values` (..., channels)."""
-    flat = values.reshape(-1, values.shape[-1]).astype(complex)
-    energies, vectors = np.linalg.eigh(flat.T @ flat.conj())
+    parts = chunks(len(values), 2**16 // values[0].size)
+    flats = (values[part].reshape(-1, values.shape[-1]).astype(complex) for part in parts)
+    energies, vectors = np.linalg.eigh(np.asarray(sum(flat.T @ flat.conj() for flat in flats)))
     count = 1 + int(np.sum(np.cumsum(energies[::-1]) < share * energies.sum()))
     return vectors[:, ::-1][:, : min(count, most)].conj().T.astype(np.complex64)
 

@@ -12,6 +12,7 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_centres
 from recon_core.model.kspace import KSpace
+from recon_core.subspace.layout import alike
 
 SHORTEST_LOBE = 4  # samples
 MAX_LOBES = 32  # of each navigator; later ones are mostly noise
@@ -40,8 +41,8 @@ def is_bipolar(kspace: KSpace) -> bool:
     """Whether k goes to and fro along just one axis."""
     if not kspace.moves or np.count_nonzero(np.ptp(kspace.k[0], axis=0) > 0.5) != 1:
         return False
-    paths = np.unique(kspace.k[:64, :, moving_axis(kspace)], axis=0)
-    return len({backward for path in paths for _, backward in lobes(path)}) == 2
+    paths = kspace.k[:64, :, moving_axis(kspace)]
+    return len({backward for path in paths[alike(paths)[0]] for _, backward in lobes(path)}) == 2
 
 
 def estimate_ghost(navigator: KSpace, size: int) -> Ghost:
@@ -85,9 +86,9 @@ def estimate_ghost(navigator: KSpace, size: int) -> Ghost:
 def without_ghost(kspace: KSpace, ghost: Ghost) -> KSpace:
     """Evenly sampled lobes are interpolated back to their stated k; others get their true k instead."""
     axis, data, k = moving_axis(kspace), kspace.data.copy(), kspace.k
-    paths, group = np.unique(kspace.k[..., axis], axis=0, return_inverse=True)
-    for number, path in enumerate(paths):
-        shots = np.flatnonzero(group.ravel() == number)
+    first, group = alike(kspace.k[..., axis])
+    for number, path in enumerate(kspace.k[first, :, axis]):
+        shots = np.flatnonzero(group == number)
         for part in (part for part, backward in lobes(path) if backward):
             steps = np.diff(path[part])
             turned = data[shots, :, part] * np.complex64(np.exp(-1j * ghost.phase))
@@ -96,7 +97,7 @@ def without_ghost(kspace: KSpace, ghost: Ghost) -> KSpace:
                 u += (1 - len(u) % 2) * 0.5 / len(u) / steps[0]  # centred on the FOV
                 waves = np.exp(2j * np.pi * np.outer(path[part], u))
                 shifting = (waves * np.exp(2j * np.pi * ghost.shift * u)) @ waves.conj().T / len(u)
-                turned = turned @ shifting.astype(np.complex64)
+                turned = np.tensordot(turned, shifting.astype(np.complex64), 1)
             else:
                 k = k.copy() if k is kspace.k else k
                 k[shots, part, axis] += ghost.shift

@@ -9,7 +9,7 @@ import numpy as np
 
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.noise import Band
-from recon_core.spice.coefficients import Edges
+from recon_core.spice.coefficients import Edges, lengths
 from recon_core.spice.subspace import Subspace
 from recon_core.subspace.solvers import Map, conjugate_gradients
 
@@ -38,7 +38,7 @@ def l2_curvature(edges: Edges, weight: float) -> Map:
 def l1_curvature(edges: Edges, weight: float, coupling: float, x: np.ndarray) -> Map:
     """The same at `x`. A step grows and shrinks freely, and is harder to turn the smaller it is."""
     found = edges.differences(x)
-    length = np.linalg.norm(found, axis=2, keepdims=True)
+    length = lengths(found)
     pull = np.float32(weight) * edges.weights
     least = pull / np.float32(FUSED * coupling)
     stiffness, way = pull / np.hypot(length, least), found / np.hypot(length, least)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from recon_core.limits import release_freed_memory
 from recon_core.model.kspace import KSpace
 from recon_core.spectral.noise import Band, fid_noise_sd
 from recon_core.spice.noise import Window, linear_power, replica_power, with_noise
@@ -94,6 +95,7 @@ class Passes:
                 self.setting.operator(own, start.subspace.at).forward(start.coefficients, own.data)
                 for own in (scans.training, scans.sparse)
             )
+            release_freed_memory()
             removal = removal.remover.again(*signals)
             scans = replace(scans, training=removal.training, sparse=removal.sparse)
         choice = self.choices.get("final", _Choice(self.rank))
@@ -115,6 +117,7 @@ class Passes:
         return found
 
     def _fit(self, name: str, scans: Scans, subspace: Subspace, options: Options, choice: _Choice) -> Fit:
+        release_freed_memory()
         fit = Fit(scans, self.setting, subspace, options, self.progress, choice.weights)
         self.choices[name] = _Choice(len(subspace.functions), (fit.smooth, fit.sharp))
         return fit

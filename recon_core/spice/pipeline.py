@@ -1,7 +1,7 @@
 """SPICE for one slab: from training and sparse data without nuisance signals to coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.parallel import chunks, in_threads
 from recon_core.spectral.noise import MOST_SHOTS, noise_variance
 from recon_core.spice.coefficients import Edges, Penalty, Problem, discrepancy_weights
 from recon_core.spice.coils import leading_channels
 from recon_core.spice.noise import Sampling, coefficient_variance, l1_curvature, l2_curvature
-from recon_core.spice.samples import sample_times
+from recon_core.spice.samples import energies, sample_times
 from recon_core.spice.subspace import Subspace
-from recon_core.subspace.operator import SubspaceOperator
+from recon_core.subspace.layout import Layout
+from recon_core.subspace.operator import SubspaceOperator, checked_layout
 from recon_core.subspace.solvers import Map
 from recon_core.subspace.time import VaryingPhase
 
@@ -27,6 +29,8 @@ MOST_TRUST = 30  # the weight of a training encode over that of a sparse one, to
 ROUGH_ITERATIONS = 8
 LEAST_NOISE = 1e-4  # of the largest sample
 OPERATOR_TOLERANCE = 3e-3
+BLOCK = 2**18  # samples whose k are looked at together, within the cache
+FIXED_BYTES = 5e8  # for the libraries, and for finding the subspace, whose grid is bounded
 WORK_VALUES = 1500  # complex numbers that are allowed in each voxel for the operators and the solvers
 
 
@@ -39,19 +43,19 @@ class Setting:
     b0_hz: np.ndarray
     varying: VaryingPhase | None
     edges: Edges
+    layouts: list[tuple[KSpace, Layout]] = field(default_factory=list)  # of the last two scans, without data
 
     def operator(self, kspace: KSpace, basis: Map, weights: np.ndarray | None = None) -> SubspaceOperator:
-        return SubspaceOperator(
-            kspace.k,
-            sample_times(kspace),
-            self.shape,
-            basis,
-            self.b0_hz,
-            self.maps,
-            weights,
-            tolerance=OPERATOR_TOLERANCE,
-            varying=self.varying,
-        )
+        return SubspaceOperator.on(self._layout(kspace), basis, self.b0_hz, self.maps, weights, self.varying)
+
+    def _layout(self, kspace: KSpace) -> Layout:
+        for known, layout in self.layouts:
+            same_times = known.start_s is kspace.start_s and known.dwell_s == kspace.dwell_s
+            if known.k is kspace.k and same_times and layout.size[1] == kspace.points:
+                return layout
+        layout = checked_layout(kspace.k, sample_times(kspace), self.shape, OPERATOR_TOLERANCE)
+        self.layouts[:] = [*self.layouts[-1:], (replace(kspace, data=np.zeros(0)), layout)]
+        return layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +110,33 @@ class SpiceResult(Estimate):
     noise_sds: tuple[float, float]
 
 
-def memory_needed(training: KSpace, sparse: KSpace, shape: Shape, points: int, frames: int) -> float:
-    """A generous estimate of the peak in bytes: copies of the data, work space and the result."""
-    per_voxel = points * (2 * frames + 1) + 3 * sparse.channels**2 + WORK_VALUES
-    samples = sparse.data.size + training.data.size
-    return float(8 * np.prod(shape) * per_voxel + samples * (40 + 120 / sparse.channels))
+def memory_needed(
+    training: KSpace, sparse: KSpace, shape: Shape, points: int, frames: int, *, replica: bool
+) -> float:
+    """An upper estimate of the peak in bytes. The work space is freed before the result is saved."""
+    voxels, samples = float(np.prod(shape)), sparse.data.size + training.data.size
+    copies = 2 + 2 * replica  # with drift and eddy currents undone, and cleaned; a replica's raw and cleaned
+    work = 8 * voxels * (3 * sparse.channels**2 + WORK_VALUES) + samples * (8 * copies + 80 / sparse.channels)
+    raw, image = frames * samples * (8 + 24 / sparse.channels), 8 * voxels * points
+    return raw + frames * image + max(work, (frames + 2) * image) + FIXED_BYTES
+
+
+def _weights(kspace: KSpace, shape: Shape, subspace: Subspace) -> tuple[np.ndarray, np.ndarray]:
+    """The repeats of the samples within the grid and the subspace's times, and their sum in each cell."""
+    times = sample_times(kspace)
+    weights = np.empty(times.shape, np.float32)
+
+    def count(part: slice) -> np.ndarray:
+        held, cells = subspace.covers(times[part]), 0
+        for axis, n in enumerate(shape):
+            k = kspace.k[part, :, axis]
+            held &= np.abs(k) <= n / 2 + 0.5
+            cells = cells * n + np.floor(k + 0.501).astype(np.int32) % n
+        weights[part] = held * kspace.repeats[part, None]
+        visits = weights[part].ravel() if kspace.moves else weights[part].sum(axis=1)
+        return np.bincount(np.ravel(cells), visits, int(np.prod(shape)))
+
+    return weights, np.sum(in_threads(count, chunks(len(times), BLOCK // kspace.points)), axis=0)
 
 
 class _Term:
@@ -119,25 +145,24 @@ class _Term:
     def __init__(
         self, kspace: KSpace, setting: Setting, subspace: Subspace, sizes: np.ndarray, mixing: np.ndarray
     ) -> None:
-        times, shape = sample_times(kspace), setting.shape
-        inside = np.all(np.abs(kspace.k) <= np.array(shape) / 2 + 0.5, axis=2)
-        if not (held := inside & subspace.covers(times)).any():
+        weights, visits = _weights(kspace, setting.shape, subspace)
+        if not visits.any():
             raise InputError(
                 "No sample lies within both the grid and the training data's times. Check both scans."
             )
-        self.weights = (held * kspace.repeats[:, None]).astype(np.float32)
-        self.operator = setting.operator(kspace, lambda at: subspace.at(at) * sizes[:, None], self.weights)
-        nearest = np.floor(kspace.k + 0.501).astype(np.int32).reshape(-1, 3)
-        cells = np.ravel_multi_index(tuple(nearest.T), shape, mode="wrap")
-        visits = self.weights.ravel() if kspace.moves else self.weights.sum(axis=1)
-        self.coverage = np.bincount(cells, visits, int(np.prod(shape))) / self.weights.sum(dtype=float)
+        self.operator = setting.operator(kspace, lambda at: subspace.at(at) * sizes[:, None], weights)
+        self.coverage = visits / visits.sum()
         self.density = np.outer(self.coverage * len(self.coverage), self.operator.diagonal().mean(axis=0))
-        data = mixing @ kspace.data
-        self.energy = sum(
-            float(np.sum(np.abs(shot) ** 2 @ own)) for shot, own in zip(data, self.weights, strict=True)
-        )
-        data *= self.weights[:, None]
-        self.rhs, self.count = self.operator.adjoint(data), int(held.sum()) * len(mixing)
+        root, energy = np.sqrt(weights)[:, None], np.zeros(len(mixing))
+
+        def weighted(channels: slice) -> np.ndarray:
+            data = mixing[channels] @ kspace.data
+            data *= root
+            energy[channels.start] = energies(data).sum()
+            return np.multiply(data, root, out=data)
+
+        self.rhs = self.operator.adjoint_of(weighted, len(mixing))
+        self.energy, self.count = float(energy.sum()), int(np.count_nonzero(weights)) * len(mixing)
 
     def power(self, x: np.ndarray) -> float:
         """The mean squared residual, as of one readout."""

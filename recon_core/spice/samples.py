@@ -5,9 +5,20 @@ import numpy as np
 from recon_core.errors import InputError
 from recon_core.model.geometry import Shape
 from recon_core.model.kspace import KSpace
+from recon_core.parallel import in_threads
 from recon_core.spectral.noise import Band, fid_noise_sd
+from recon_core.subspace.layout import read_samples
 
-__all__ = ["Band", "as_fids", "band_kernel", "fid_noise_sd", "is_still", "resized", "sample_times"]
+__all__ = [
+    "Band",
+    "as_fids",
+    "band_kernel",
+    "energies",
+    "fid_noise_sd",
+    "is_still",
+    "resized",
+    "sample_times",
+]
 MOST_TIMES = 4096  # of one point of k-space
 K_STEPS = 500  # in a cycle per FOV: samples whose k round to the same step are one point
 
@@ -15,6 +26,12 @@ K_STEPS = 500  # in a cycle per FOV: samples whose k round to the same step are 
 def sample_times(kspace: KSpace) -> np.ndarray:
     """(shots, samples)."""
     return kspace.start_s[:, None] + np.arange(kspace.points) * kspace.dwell_s
+
+
+def energies(values: np.ndarray) -> np.ndarray:
+    """Σ |values|² over all axes but the first, in double precision and without a copy."""
+    flat = np.ascontiguousarray(values).reshape(len(values), -1).view(values.real.dtype)
+    return np.einsum("rn,rn->r", flat, flat, dtype=float)
 
 
 def is_still(kspace: KSpace) -> bool:
@@ -62,24 +79,28 @@ def as_fids(kspace: KSpace, band_hz: Band | None) -> KSpace:
         raise InputError(
             "The points of k-space are not sampled over time. Check the trajectory and its times."
         )
-    even_s, whole = times.min() + np.arange(count) * dwell_s, (-0.5 / dwell_s, 0.5 / dwell_s)
-    low, high = band_hz or whole
-    whole = ((low + high) / 2 + whole[0], (low + high) / 2 + whole[1])
-    band = (max(low, whole[0]), min(high, whole[1]))
+    even_s, (low, high) = times.min() + np.arange(count) * dwell_s, band_hz or (-0.5 / dwell_s, 0.5 / dwell_s)
 
     def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return band_kernel(a[:, None] - b, band) + 0.01 * band_kernel(a[:, None] - b, whole)
+        """Of a flat spectrum over the band, and a little over the whole width, both about zero."""
+        lag_s = a[:, None] - b
+        return np.sinc(min(high - low, 1 / dwell_s) * lag_s) + 0.01 * np.sinc(lag_s / dwell_s)
 
     groups: dict[bytes, list[int]] = {}
     for number, own in enumerate(visits):
         groups.setdefault(np.rint(times[own] * 1e7).tobytes(), []).append(number)  # to 0.1 µs
     data = np.empty((len(visits), kspace.channels, count), np.complex64)
     repeats = np.empty(len(visits))
-    for numbers in groups.values():
-        at = times[visits[numbers[0]]]
-        matrix = np.linalg.solve(kernel(at, at) + 2e-3 * np.eye(len(at)), kernel(at, even_s)).conj()
-        shot, n = np.divmod(np.array([visits[number] for number in numbers]), kspace.points)
-        data[numbers] = kspace.data[shot, :, n].mT @ matrix.astype(np.complex64)
-        repeats[numbers] = kspace.repeats[shot].sum(axis=1) / count
+
+    def interpolate(numbers: list[int]) -> None:
+        samples = np.array([visits[number] for number in numbers])
+        at = times[samples[0]]
+        matrix = np.linalg.solve(kernel(at, at) + 2e-3 * np.eye(len(at)), kernel(at, even_s))
+        before, after = (np.exp(1j * np.pi * (low + high) * own) for own in (-at[:, None], even_s))
+        values = read_samples(kspace.data, samples)
+        data[numbers] = np.tensordot(values, (before * matrix * after).astype(np.complex64), 1)
+        repeats[numbers] = kspace.repeats[samples // kspace.points].sum(axis=1) / count
+
+    in_threads(interpolate, list(groups.values()))
     first = k[[own[0] for own in visits]]
     return KSpace(data, first[:, None], np.full(len(visits), even_s[0]), repeats, dwell_s)

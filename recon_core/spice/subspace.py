@@ -10,6 +10,7 @@ from recon_core.errors import InputError
 from recon_core.fourier.encoding import GridEncoding
 from recon_core.model.geometry import Shape, as_shape
 from recon_core.model.kspace import KSpace
+from recon_core.parallel import chunks, in_threads
 from recon_core.spectral.eddy import phasor
 from recon_core.spice.coils import leading_channels
 from recon_core.spice.samples import Band, band_kernel, resized
@@ -18,6 +19,7 @@ from recon_core.subspace.time import VaryingPhase, phase_factors
 FOLLOWED = 20  # singular vectors, during the iterations
 MOST_RANK = 16  # that is chosen without being asked for
 MOST_ROWS = 40_000  # voxels times virtual channels, which bounds the work of each iteration
+BLOCK, FEWEST_TIMES = 2**16, 16  # voxels times times in one step of the gradient, to stay within the cache
 DAMAGE = 0.01  # the share of its energy in the damaged band, above which a signal has no say
 FLOOR = 2e-3  # of the largest singular value: below it lie errors of the model, whatever the noise
 
@@ -65,7 +67,10 @@ def _band_basis(times_s: np.ndarray, band_hz: Band | None) -> np.ndarray:
 
 def _singular(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The singular values in falling order, and the right vectors as columns."""
-    energies, vectors = np.linalg.eigh((rows.conj().T @ rows).astype(complex))
+    parts = np.ascontiguousarray(rows, np.complex64).view(np.float32)
+    real = (parts.T @ parts).astype(float)  # which BLAS knows to be symmetric, unlike the complex product
+    gram = real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
+    energies, vectors = np.linalg.eigh(gram)
     return np.sqrt(np.maximum(energies[::-1], 0)), vectors[:, ::-1].astype(np.complex64)
 
 
@@ -92,6 +97,37 @@ def _largest_gain(normal: Callable[[np.ndarray], np.ndarray], size: int) -> floa
     for _ in range(12):
         probe = normal(probe / np.linalg.norm(probe))
     return float(np.linalg.norm(probe))
+
+
+class _Descent:
+    """Gradient steps on the misfit of `data` (channels, encodes, time), whose weights have this `root`."""
+
+    def __init__(
+        self,
+        data: np.ndarray,
+        root: np.ndarray,
+        encoding: GridEncoding,
+        field: np.ndarray,
+        courses: np.ndarray,
+    ) -> None:
+        self.data, self.root, self.encoding = data, root, encoding
+        self.gain = _largest_gain(lambda x: encoding.adjoint(encoding.forward(x) * root**2), len(field))
+        parts = chunks(data.shape[2], max(BLOCK // len(field), FEWEST_TIMES))
+        self.turns = [(part, phasor(field @ courses[:, part])) for part in parts]
+        self.images = np.empty((len(data), len(field), data.shape[2]), np.complex64)
+
+    def _correct(self, job: tuple[slice, np.ndarray]) -> None:
+        (part, turn), encoding = job, self.encoding
+        unturn, pull = turn.conj(), self.root / np.float32(self.gain)
+        for own, image in zip(self.data[..., part], self.images[..., part], strict=True):
+            step = encoding.adjoint((own - encoding.forward(image * turn) * self.root) * pull)
+            image += np.multiply(step, unturn, out=step)
+
+    def __call__(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """A step from the images `left` (rows, n) times `right` (n, time). It overwrites the one before."""
+        rows = np.matmul(left, right, out=self.images.reshape(len(left), -1))
+        in_threads(self._correct, self.turns)
+        return rows
 
 
 def estimate_subspace(
@@ -122,24 +158,9 @@ def estimate_subspace(
     band, encoding = _band_basis(fids.times, band_hz), GridEncoding(fids.encodes, coarse)
     if rank is not None and rank > (most := min(len(band), data.shape[0] * data.shape[1])):
         raise InputError(f"The training data hold at most {most} functions. Lower spice.rank.")
-    turn = phasor(field @ courses)
-    back, unturn = band.conj().T, turn.conj()
-
-    def spread(samples: np.ndarray) -> np.ndarray:
-        return encoding.adjoint(samples * root)
-
-    gain = _largest_gain(lambda x: spread(encoding.forward(x) * root), len(field))
-
-    def descend(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """A gradient step from the images `left` (rows, n) times `right` (n, time)."""
-        images = (left @ right).reshape(len(data), len(field), -1)
-        for own, image in zip(data, images, strict=True):
-            step = spread((own - encoding.forward(image * turn) * root) / np.float32(gain))
-            image += np.multiply(step, unturn, out=step)
-        return images.reshape(len(left), -1)
-
+    back, descend = band.conj().T, _Descent(data, root, encoding, field, courses)
     edge = np.sqrt(data.shape[0] * data.shape[1]) + np.sqrt(len(band))
-    noise = float(sd / np.sqrt(fids.repeats.max()) * np.sqrt(len(field)) / gain)
+    noise = float(sd / np.sqrt(fids.repeats.max()) * np.sqrt(len(field)) / descend.gain)
     threshold = noise * edge
     left, right = np.zeros((len(data) * len(field), 0), np.complex64), band[:0]
     rows = descend(left, right)
@@ -149,22 +170,22 @@ def estimate_subspace(
     iterations = iterations if np.ptp(field, axis=0).any() else 0
     for iteration in range(iterations):
         followed = _power_step(rows, followed, band)
-        images = rows @ followed.conj().T
-        sizes, turned = _singular(images)
+        shares = rows @ followed.conj().T
+        sizes, turned = _singular(shares)
         threshold = max(threshold, FLOOR * sizes[0])
         level = max(threshold, 0.2 * sizes[0] * 0.8**iteration)  # a falling threshold converges sooner
         kept = turned[:, sizes > level]
-        new = images @ kept * (1 - level / sizes[sizes > level]).astype(np.float32), kept.conj().T @ followed
+        new = shares @ kept * (1 - level / sizes[sizes > level]).astype(np.float32), kept.conj().T @ followed
         speed = np.float32(iteration / (iteration + 3))
         rows = descend(np.hstack([(1 + speed) * new[0], -speed * left]), np.vstack([new[1], right]))
         left, right = new
         progress("Estimating the subspace", iteration + 1, iterations)
-    rows = rows @ back
     if ignored is not None and ignored.any():
         heard = np.tile(resized(ignored.astype(float), shape, coarse) < 0.1, len(data))
         rows = rows[heard]
+    rows = rows @ back
     intact = _outside(band, fids.times, damaged_hz)
-    values, vectors = _singular(rows @ intact)
+    values, vectors = _singular(rows if damaged_hz is None else rows @ intact)
     if not values[0] > 0:
         raise InputError("The training data hold no signal in the band. Check --reference and spice.low_ppm.")
     rank = rank or int(np.clip(np.sum(values > 1.05 * threshold), 1, MOST_RANK))

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
+from recon_core.model.geometry import as_shape, voxel_positions
+from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
+
+BLOCK = 2**16  # samples that are located at once, within the cache
 
 
 @dataclass(frozen=True)
@@ -76,23 +80,24 @@ def locate(
     """
     axes = tuple(axis for axis in range(3) if shape[axis] > 1)
     offset = k[0, 0] - np.rint(k[0, 0])
-    rows, turns, ramp = np.zeros(k.shape[:2], np.int64), np.zeros(k.shape[:2]), np.zeros(shape)
-    for axis in axes:
-        n, along = shape[axis], k[..., axis] - offset[axis]
-        whole = np.rint(along)
-        if np.abs(along - whole).max() > tolerance / 4:
+    rows, phase = np.zeros(k.shape[:2], np.int32), np.empty(k.shape[:2], np.complex64)
+    for part in chunks(len(k), BLOCK // k.shape[1]):
+        along = np.moveaxis(k[part], 2, 0)[list(axes)] - offset[list(axes), None, None]
+        if np.abs(along - (whole := np.rint(along))).max(initial=0) > tolerance / 4:
             break
-        rows = rows * n + whole.astype(np.int64) % n
-        turns += whole * ((n - 1) / (2 * n))
-        ramp -= offset[axis] * (np.indices(shape)[axis] - (n - 1) / 2) / n
+        turns = np.zeros(rows[part].shape)
+        for steps, n in zip(whole, (shape[axis] for axis in axes), strict=True):
+            rows[part] = rows[part] * n + steps.astype(np.int64) % n
+            turns += steps * ((n - 1) / (2 * n))
+        phase[part] = _phase(turns)
     else:
-        return *_on_lattice(shape, axes, rows), _phase(turns), _phase(ramp.ravel())
+        return *_on_lattice(shape, axes, rows), phase, _phase(-voxel_positions(as_shape(shape)) @ offset)
     sizes = np.array(shape)
     points, rows = np.unique(k.reshape(-1, 3) * (sizes > 1), axis=0, return_inverse=True)
     angles = 2 * np.pi * ((points / sizes + 0.5) % 1 - 0.5)
     turns = k @ (((sizes - 1) / 2 - sizes // 2) / sizes)
     transform = Transform(shape, axes, angles, tolerance / 4)
-    return transform, rows.reshape(k.shape[:2]), _phase(turns), np.ones(ramp.size, np.complex64)
+    return transform, rows.reshape(k.shape[:2]), _phase(turns), np.ones(np.prod(shape), np.complex64)
 
 
 def _on_lattice(

@@ -1,5 +1,6 @@
 """The temporal half of the subspace operator: a basis under B0, in few functions of time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from recon_core.spectral.eddy import phasor, resample_phase
 
 MOST_CYCLES = 250  # The spread of B0 times the spread of sample times.
 CHUNK = 4096  # Voxels or times at once, which bounds the array of their products.
+MOST_BINS, BIN_VOXELS = 24, 400  # ranges of B0, and the fewest voxels that they have on average
 EXAMPLES = 192  # voxels from which the terms of a varying phase are found
 
 
@@ -36,27 +38,42 @@ def phase_factors(
 
 @dataclass(frozen=True)
 class Expansion:
-    """exp(2πi b0_v t) basis_l(t) ≈ Σ_jp field[v, j] mixing[(j, l), p] functions[t, p]."""
+    """exp(2πi b0_v t) basis_l(t) ≈ Σ_jp field[v, j] mixings[bins[v]][j, l, p] functions[t, p].
+
+    A bin is a narrow range of B0, and so needs few terms j.
+    """
 
     field: np.ndarray
-    mixing: np.ndarray
+    bins: np.ndarray
+    mixings: list[np.ndarray]
     functions: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.functions.shape[1]
+
+    def _by_bin(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Places in `voxels`, their field (places, terms), and the mixing (terms and rank, functions)."""
+        bins = self.bins[voxels]
+        for number, mixing in enumerate(self.mixings):
+            places = np.flatnonzero(bins == number)
+            for own in (places[part] for part in chunks(len(places), CHUNK)):
+                yield own, self.field[voxels[own], : len(mixing)], mixing.reshape(-1, self.size)
 
     def expand(self, coefficients: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """(voxels, rank) to (voxels, functions), for the voxels of these indices."""
-        result = np.empty((len(voxels), self.mixing.shape[1]), np.complex64)
-        for part in chunks(len(voxels), CHUNK):
-            products = self.field[voxels[part], :, None] * coefficients[part, None, :]
-            np.matmul(products.reshape(len(products), -1), self.mixing, out=result[part])
+        result = np.empty((len(voxels), self.size), np.complex64)
+        for own, field, mixing in self._by_bin(voxels):
+            result[own] = (field[:, :, None] * coefficients[own, None]).reshape(len(own), -1) @ mixing
         return result
 
     def reduce(self, images: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """The adjoint of `expand`."""
-        terms, back = self.field.shape[1], self.mixing.conj().T
-        result = np.empty((len(voxels), len(self.mixing) // terms), np.complex64)
-        for part in chunks(len(voxels), CHUNK):
-            products = (images[part] @ back).reshape(-1, terms, result.shape[1])
-            result[part] = (self.field[voxels[part], None, :].conj() @ products)[:, 0]
+        result = np.empty((len(voxels), self.mixings[0].shape[1]), np.complex64)
+        for own, field, mixing in self._by_bin(voxels):
+            products = (images[own] @ mixing.conj().T).reshape(*field.shape, -1)
+            result[own] = (field.conj()[:, None] @ products)[:, 0]
         return result
 
 
@@ -97,6 +114,24 @@ def _phase_terms(maps: np.ndarray, courses: np.ndarray, tolerance: float) -> tup
     return np.concatenate(field), terms
 
 
+def _binned(
+    field: np.ndarray, sizes: np.ndarray, mixing: np.ndarray, b0_hz: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The field, bins and mixings of an `Expansion`. `sizes` are the RMS of the field's terms in time."""
+    count = min(len(field) // BIN_VOXELS, MOST_BINS, 2 * len(sizes) - 1)
+    if count < 2:
+        return field.astype(np.complex64), np.zeros(len(field), np.uint8), [mixing.astype(np.complex64)]
+    bins = np.digitize(b0_hz, np.linspace(b0_hz.min(), b0_hz.max(), count + 1)[1:-1])
+    bins = np.unique(bins, return_inverse=True)[1].astype(np.uint8)
+    local, mixings = np.zeros(field.shape, np.complex64), []
+    for number in range(bins.max() + 1):
+        own = field[bins == number] * sizes
+        vectors = _leading(own.conj().T @ own, tolerance**2 * len(own))
+        local[bins == number, : vectors.shape[1]] = own @ vectors
+        mixings.append(np.tensordot(vectors.conj().T / sizes, mixing, 1).astype(np.complex64))
+    return local[:, : max(map(len, mixings))].copy(), bins, mixings
+
+
 def expansion(
     basis: np.ndarray,
     times_s: np.ndarray,
@@ -128,5 +163,6 @@ def expansion(
     else:
         mixing = _leading(np.asarray(sum(block @ block.conj().T for block in map(products, parts))), lost)
         functions = np.concatenate([products(part).T @ mixing.conj() for part in parts])
-    mixing = mixing * np.tile(norms, len(terms))[:, None]
-    return Expansion(*(np.ascontiguousarray(a, np.complex64) for a in (field, mixing, functions)))
+    mixing, sizes = mixing.reshape(len(terms), len(unit), -1) * norms[:, None], np.linalg.norm(terms, axis=1)
+    binned = _binned(field, sizes / len(times_s) ** 0.5, mixing, b0_hz, tolerance / 3)
+    return Expansion(*binned, np.ascontiguousarray(functions, np.complex64))

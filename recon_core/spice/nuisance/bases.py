@@ -61,7 +61,8 @@ def generic_bases(
 def _power(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The mean of |basis x|² over rows and channels, at each point."""
     gram = basis.conj().T @ basis / len(basis)
-    return np.sum(coefficients.conj() * (gram @ coefficients), axis=1).real.mean(axis=1)
+    rows = coefficients.mT.reshape(-1, len(gram))
+    return np.vecdot(rows, rows @ gram.T).real.reshape(len(coefficients), -1).mean(axis=1)
 
 
 def learn(

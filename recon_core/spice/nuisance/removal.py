@@ -11,8 +11,9 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
+from recon_core.parallel import in_threads
 from recon_core.spice.nuisance.bases import NUISANCE, generic_bases, learn
-from recon_core.spice.nuisance.points import Points, gather, split, subtract
+from recon_core.spice.nuisance.points import Points, Sorted, point_levels, sort_points, split, subtract
 from recon_core.spice.nuisance.space import (
     central_points,
     confine,
@@ -22,6 +23,7 @@ from recon_core.spice.nuisance.space import (
     ridge,
     strong,
 )
+from recon_core.spice.samples import energies
 
 Shields = tuple[float, ...]
 KNOT_CYCLES = 0.03  # cycles of the fastest line between the knots of a basis
@@ -83,6 +85,7 @@ class Remover:
     shading: np.ndarray
     readout_sd: float | None
     tell: Callable[[str], object]
+    orders: dict[str, Sorted] = field(default_factory=dict)
     places: dict[str, np.ndarray] = field(default_factory=dict)
     levels: dict[tuple[str, Shields], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
@@ -108,9 +111,10 @@ class Remover:
         return self.places["lipid"] & (named | ridge(self.places["variance"], self.shape))
 
     def _points(self, scan: KSpace, title: str, sd: float | None, shields: Shields) -> Points:
-        points = gather(scan, title, sd)
-        energy, noise = self.levels.setdefault((title, shields), (points.energy, points.noise))
-        return replace(points, energy=energy, noise=noise)
+        order = self.orders[title] = self.orders.get(title) or sort_points(scan, title)
+        if (title, shields) not in self.levels:
+            self.levels[title, shields] = point_levels(scan, order, title, sd)
+        return Points(order.k, order.groups, scan, *self.levels[title, shields])
 
     def _locate(self, name: str, points: Points, coefficients: np.ndarray, basis: np.ndarray) -> None:
         power = power_map(points.k, coefficients, basis, self.shape)
@@ -141,17 +145,12 @@ class Remover:
             for name in set(present) - set(self.places):
                 self._locate(name, points, parts[name], bases[name])
             if "lipid" in present:
-                parts["lipid"] = confine(points.k, found, central, self.places["variance"], self.shape)
-            data = np.empty_like(scan.data) if points.scan is scan else points.scan.data
-            data[...] = scan.data
-            subtract(
-                data, points, knots_s, [bases[name] for name in present], [parts[name] for name in present]
-            )
+                confine(points.k, found, central, self.places["variance"], self.shape)
+            data = np.empty(scan.data.shape, np.complex64) if points.scan is scan else points.scan.data
+            subtract(scan.data, points, knots_s, [bases[name] for name in parts], list(parts.values()), data)
             cleaned.append(replace(scan, data=data))
-        before, after = (
-            sum(np.sum(np.abs(shot).astype(float) ** 2) for shot in scan.data)
-            for scan in (self.sparse, cleaned[0])
-        )
+            del found, parts
+        before, after = in_threads(lambda scan: energies(scan.data).sum(), (self.sparse, cleaned[0]))
         water, lipid = (self.places.get(name, np.zeros(len(self.shading), bool)) for name in NUISANCE)
         remover = replace(self, generic={name: self.generic[name] for name in bases})
         return Removal(cleaned[1], cleaned[0], water, lipid, max(float(1 - after / before), 0.0), remover)

@@ -8,7 +8,8 @@ from scipy import linalg, ndimage
 from recon_core.fourier.encoding import axis_encoding
 from recon_core.model.geometry import voxel_positions
 from recon_core.model.kspace import KSpace
-from recon_core.spice.nuisance.points import Split, gather
+from recon_core.spice.nuisance.points import Split, sort_points
+from recon_core.spice.samples import energies
 from recon_core.subspace.operator import SubspaceOperator
 
 MOST_POINTS = 1000  # of central k-space, which are solved together as one dense system
@@ -34,7 +35,7 @@ def power_map(
     values = leading.reshape(len(k), -1) * window[:, None]
     values = values / (np.abs(values).max() or 1)
     operator = SubspaceOperator(k[:, None], np.zeros((len(k), 1)), shape, lambda t: np.ones((1, len(t))))
-    return np.sum(np.abs(operator.adjoint(values[..., None])) ** 2, axis=(1, 2), dtype=float)
+    return energies(operator.adjoint(values[..., None]))
 
 
 def strong(power: np.ndarray) -> np.ndarray:
@@ -43,7 +44,7 @@ def strong(power: np.ndarray) -> np.ndarray:
 
 def head(training: KSpace, shape: tuple[int, ...]) -> np.ndarray:
     """The voxels that are bright at the start of the training data, or lie within such voxels in a slice."""
-    points = gather(training, "training", 0.0)
+    points = sort_points(training, "training")
     start = np.zeros((len(points.k), 1, training.channels), np.complex64)
     for members, _, samples in points.groups:
         shot, n = np.divmod(samples[:, 0], training.points)
@@ -103,28 +104,27 @@ def _covariance(k: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]) -> 
 
 def confine(
     k: np.ndarray, found: Split, central: np.ndarray, variance: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    """The lipid's coefficients, with those of central k-space estimated again under the spatial prior.
+) -> None:
+    """Estimate the lipid's coefficients of central k-space again, in place, under the spatial prior.
 
     Along each axis of the mean posterior covariance, z = x / (1 − s) is an unbiased estimate with the error
     variance e = level · s / (1 − s), and the new estimate is P (P + diag e)⁻¹ z.
     """
-    result = found.coefficients["lipid"].copy()
+    result = found.coefficients["lipid"]
     if not variance.any():
-        return result
+        return
     doubts = [found.doubt[point] for point in central]
     axes = np.linalg.eigh(sum(doubts) / len(doubts))[1]
     diagonals = {id(doubt): doubt for doubt in doubts}
     diagonals = {key: np.sum(axes.conj() * (doubt @ axes), axis=0).real for key, doubt in diagonals.items()}
     share = np.clip([diagonals[id(doubt)] for doubt in doubts], 1e-10, 1 - 1e-6)
     level = found.level[central] / found.level[central].mean()
-    prior = _covariance(k[central], variance, shape)
+    prior = np.asfortranarray(_covariance(k[central], variance, shape))  # as LAPACK takes it without a copy
     x = axes.conj().T @ result[central]
     for n in np.flatnonzero(share.min(axis=0) < 0.9):
         z, error = x[:, n] / (1 - share[:, n, None]), level * share[:, n] / (1 - share[:, n])
-        system = prior.copy()
+        system = prior.copy("F")
         system[np.diag_indices(len(system))] += error + OUTSIDE
         factor = linalg.cho_factor(system, overwrite_a=True, check_finite=False)
         x[:, n] = z - error[:, None] * linalg.cho_solve(factor, z, check_finite=False)
     result[central] = axes @ x
-    return result

@@ -1,10 +1,11 @@
 """The penalised fits against their costs written plainly, and echo trains against exact FIDs."""
 
 import numpy as np
+import pytest
 from scipy.optimize import minimize
 
 from recon_core.model.kspace import KSpace
-from recon_core.spice.coefficients import Edges, Problem
+from recon_core.spice.coefficients import Edges, Problem, _crossing
 from recon_core.spice.samples import as_fids
 
 SHAPE = (4, 3, 2)
@@ -36,6 +37,12 @@ def test_l2_finds_the_minimum():
 def test_admm_finds_the_minimum():
     wanted = minimum(lambda w, squares: 0.2 * w @ np.sqrt(squares + 1e-8))
     assert np.abs(PROBLEM.sparse(0.1, 0.5, PROBLEM.rhs, 200)[0] - wanted).max() < 0.01
+
+
+@pytest.mark.parametrize("root", [1e-9, 0.03, 1.7, 800, 1e9])
+def test_the_search_for_lambda_ends_in_the_cell_of_the_crossing(root):
+    found = _crossing(lambda x: np.tanh(3 * np.log(x / root)), 1.0, 3, 7)
+    assert np.log10(found) == pytest.approx(np.clip(np.log10(root), -3, 3), abs=3.001 / 128)
 
 
 def test_bipolar_trains_become_even_fids():

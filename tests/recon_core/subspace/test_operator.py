@@ -4,6 +4,7 @@ import pytest
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
 from recon_core.subspace import operator
+from recon_core.subspace.normal import AlongLines
 from recon_core.subspace.operator import SubspaceOperator
 from recon_core.subspace.time import VaryingPhase
 
@@ -110,7 +111,8 @@ def test_bad_input_is_refused(given, words):
 
 
 @pytest.mark.parametrize("block", [False, True])
-def test_a_varying_phase_and_a_small_block_of_encodes_match_the_exact_sum(block):
+def test_a_varying_phase_and_a_small_block_of_encodes_match_the_exact_sum(block, monkeypatch):
+    monkeypatch.setattr("recon_core.subspace.time.BIN_VOXELS", 100)
     rng, shape = np.random.default_rng(2), (14, 9, 4)
     k = np.indices((4, 3, 4) if block else shape).reshape(3, -1).T[1:, None] - np.array([2.0, 1, 2])
     t, u = np.arange(48) * 2e-3 + np.zeros((len(k), 1)), voxel_positions(shape)
@@ -123,3 +125,24 @@ def test_a_varying_phase_and_a_small_block_of_encodes_match_the_exact_sum(block)
     energy = np.vdot(exact, exact)
     assert np.vdot(x, op.adjoint(exact)) == pytest.approx(energy, rel=1e-3)
     assert np.vdot(x, op.normal(x)) == pytest.approx(energy, rel=1e-3)
+
+
+@pytest.mark.parametrize(("axis", "bipolar"), [(0, True), (1, True), (2, False)])
+def test_whole_echo_trains_go_line_by_line_and_match_the_exact_sum(axis, bipolar):
+    rng, shape = np.random.default_rng(3), tuple(np.roll([12, 3, 2], axis))
+    u, line = voxel_positions(shape), np.arange(11) - 5.0  # one step is missing
+    k = np.indices(np.where(np.arange(3) == axis, 1, shape)).reshape(3, -1).T[:, None] - np.ones((132, 3))
+    k[..., axis] = np.tile([*line, *(line[::-1] if bipolar else line)], 6)
+    t = np.arange(132) * 1.5e-4 + np.zeros((len(k), 1))
+    b0, sens, x, w = (
+        rng.uniform(-25, 40, len(u)),
+        noise(rng, len(u), 3),
+        noise(rng, len(u), 3),
+        np.exp(-9 * t),
+    )
+    op = SubspaceOperator(k, t, shape, basis, b0, sens, w)
+    waves, course = np.exp(2j * np.pi * (t[..., None] * b0 - k @ u.T)), basis(t[0])
+    data = np.einsum("snv,vc,vn->scn", waves, sens, x @ course)
+    exact = np.einsum("snv,vc,scn->vn", waves.conj(), sens.conj(), data * w[:, None]) @ course.conj().T
+    assert isinstance(op._short_cut, AlongLines)
+    assert np.linalg.norm(op.normal(x) - exact) < 1e-4 * np.linalg.norm(exact)
