@@ -45,14 +45,17 @@ def write_converted(path, lines, matrix, fov_mm, centre, axes, table=(0, 0, 0)):
     for space, scale, slices in (("encodedSpace", 2, matrix[2]), ("reconSpace", 1, 8)):
         xml = with_triple(xml, f"<{space}>.*?<matrixSize>", (scale * matrix[0], matrix[1], slices))
         xml = with_triple(xml, f"<{space}>.*?<fieldOfView_mm>", (scale * fov_mm[0], *fov_mm[1:]))
+    acquisitions = []
+    for line in lines:
+        one = ismrmrd.Acquisition.from_array(line.data.astype(np.complex64), sample_time_us=166.7)
+        one.position[:], one.read_dir[:], one.phase_dir[:], one.slice_dir[:] = centre, *axes
+        for name, value in line.counters.items():
+            setattr(one.idx, NAMES[name], int(value))
+        acquisitions.append(one)
     with ismrmrd.Dataset(str(path)) as dataset:
         dataset.write_xml_header(xml)
-        for line in lines:
-            one = ismrmrd.Acquisition.from_array(line.data.astype(np.complex64), sample_time_us=166.7)
-            one.position[:], one.read_dir[:], one.phase_dir[:], one.slice_dir[:] = centre, *axes
-            for name, value in line.counters.items():
-                setattr(one.idx, NAMES[name], int(value))
-            dataset.append_acquisition(one)
+    with ismrmrd.File(str(path), "a") as file:  # all at once, as appending each takes a millisecond
+        file["dataset"].acquisitions = acquisitions
     return path
 
 
