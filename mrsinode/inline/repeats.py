@@ -2,8 +2,6 @@
 
 from time import time
 
-from pydicom import Dataset
-
 from gadgets.chain.config import method_name
 from mrsinode.inline.examination.gallery import Current, galleries
 from mrsinode.inline.examination.record import Examination, with_key
@@ -16,6 +14,7 @@ from mrsinode.inline.upkeep.layout import SESSION, summary_of
 from mrsinode.inline.upkeep.locks import holding
 from mrsinode.results.dicom import DicomExport
 from protocols.dicom.common import Study, text
+from protocols.dicom.encoding import Attributes
 from protocols.spool import SUFFIX
 from recon_core.errors import InputError
 
@@ -82,16 +81,16 @@ def _usual_method(site: Site, asked: Entry, examination: Examination | None) -> 
 
 
 class RepeatStudy(Study):
-    def start(self, sop_class: str, series: str, instance: int) -> Dataset:
-        dataset = super().start(sop_class, series, instance)
-        rest = dataset.SeriesDescription.removeprefix("mrsinode ")
-        dataset.SeriesDescription = text(f"mrsinode repeat {self.now:%H:%M:%S}: {rest}")
-        return dataset
+    def modules(self, sop_class: str, series: str, instance: int) -> Attributes:
+        attributes = super().modules(sop_class, series, instance)
+        rest = attributes.SeriesDescription.removeprefix("mrsinode ")
+        attributes.SeriesDescription = text(f"mrsinode repeat {self.now:%H:%M:%S}: {rest}")
+        return attributes
 
 
 def export_of(finished: Finished, entry: Entry) -> DicomExport:
     """The series of a repeat say that they are one, and when it was made."""
     export = DicomExport(finished.run, finished.spectra)
     if entry.source:
-        export.study = RepeatStudy(finished.run.header, finished.run.checksum)
+        export.study = RepeatStudy(finished.run.header, finished.run.checksum, export.study.remark)
     return export
