@@ -69,6 +69,19 @@ def _sizes(values: Sequence[float] | np.ndarray) -> str:
     return " × ".join(f"{value:.4g}" for value in values)
 
 
+def _averages(count: float, reconstructed: bool) -> str:
+    """An export's spectra may each be the mean of many excitations, which are not counted here."""
+    if not reconstructed:
+        return f"{count:.4g}"
+    return f"{count:.4g} of the file's spectra" if count > 1 else ""
+
+
+def _quality(run: Run) -> dict[str, Any]:
+    """Without counts of 1 that tell of an export, and would be read as the scan's."""
+    trivial = {"channels": 1, "repeats": [1, 1]} if run.header.image_space else {}
+    return {key: value for key, value in run.quality.items() if key not in trivial or value != trivial[key]}
+
+
 def _facts(run: Run) -> list[tuple[str, str]]:
     header, exam, spectra = run.header, run.header.exam, run.spectra
     numbers = [
@@ -99,7 +112,7 @@ def _facts(run: Run) -> list[tuple[str, str]]:
             ("Grid of the compartments" if spectra.compartments else "Matrix", _sizes(grid.shape)),
             ("Field of view", f"{_sizes(grid.fov_mm)} mm"),
             ("Centre", f"{', '.join(centre)} mm"),
-            ("Averages", f"{spectra.averages:.4g}"),
+            ("Averages", _averages(spectra.averages, header.image_space)),
             ("Frames", ", ".join(f"{len(d.values)} × {d.name}" for d in spectra.dimensions)),
             ("Processing", "; ".join(spectra.steps)),
         ]
@@ -204,7 +217,7 @@ def _records(run: Run) -> dict[str, Any]:
     names = {parts.labels[place]: parts.names[place] for place in tissue_first(parts)} if parts else {}
     settings = {f"{words(name, STAGES)} ({name})": own for name, own in run.settings.items()}
     records = {
-        "Quality": worded(run.quality, QUALITY, names),
+        "Quality": worded(_quality(run), QUALITY, names),
         "Constants": worded(run.constants, CONSTANTS, {}),
         "Settings, by the keys of --set": settings,
         "Timings in seconds": worded({name: round(s, 3) for name, s in run.timings_s.items()}, STAGES, {}),

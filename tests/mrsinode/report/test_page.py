@@ -168,3 +168,14 @@ def test_a_click_shows_that_voxel_in_the_chosen_slice_and_frame(tmp_path):
     x, y, z = transform(GRID.affine, np.array([4, 1, 2]))
     assert f"Voxel (4, 1, 2) at R {-x:.1f}, P {y:.1f}, S {z:.1f} mm" in shown
     assert peak_ppm(shown) == pytest.approx(3.2, abs=0.02)
+
+
+@pytest.mark.parametrize("exported", [False, True])
+def test_an_export_is_not_said_to_have_one_average_and_one_channel(exported):
+    data = np.tile(line(2.0), (1, *GRID.shape, 1))
+    spectra = Spectra(data, 1 / 1200, 123.2e6, "1H", 4.65, GRID, "csi")
+    run = Run(Header(123.2e6).having(image_space=exported), spectra=spectra)
+    run.quality |= {"channels": 1, "repeats": [1, 1]}
+    page = recon_page(run, {})
+    for words in ("Averages", "Receive channels", "Repeats of an encode"):
+        assert (words in page) != exported

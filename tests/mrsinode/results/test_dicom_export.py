@@ -312,3 +312,9 @@ def test_an_altered_identity_draws_a_warning(tmp_path):
     assert named == ["PatientName", "PatientID", "AccessionNumber"]
     result.save("out")
     assert str(objects(tmp_path / "out")["spectra"].PatientName) == "Ж" * 64 + "=山田"
+
+
+def test_the_averages_of_an_export_are_a_placeholder(tmp_path):
+    """The scanner averaged 64 excitations into this file's one spectrum."""
+    found = saved(tmp_path / "out", real("siemens/press-vd13.rda"))
+    assert "NumberOfAverages" in placeholders(found["spectra"])
