@@ -93,11 +93,11 @@ def locate(
     else:
         return *_on_lattice(shape, axes, rows), phase, _phase(-voxel_positions(as_shape(shape)) @ offset)
     sizes = np.array(shape)
-    points, rows = np.unique(k.reshape(-1, 3) * (sizes > 1), axis=0, return_inverse=True)
+    points, which = np.unique(k.reshape(-1, 3) * (sizes > 1), axis=0, return_inverse=True)
     angles = 2 * np.pi * ((points / sizes + 0.5) % 1 - 0.5)
     turns = k @ (((sizes - 1) / 2 - sizes // 2) / sizes)
     transform = Transform(shape, axes, angles, tolerance / 4)
-    return transform, rows.reshape(k.shape[:2]), _phase(turns), np.ones(np.prod(shape), np.complex64)
+    return transform, which.reshape(k.shape[:2]), _phase(turns), np.ones(np.prod(shape), np.complex64)
 
 
 def _on_lattice(

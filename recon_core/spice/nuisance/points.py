@@ -153,7 +153,7 @@ def split(
             gram = basis @ basis.conj().T if wide else basis.conj().T @ basis
             gram += LEVEL**-step * np.eye(len(gram))
             filters = np.linalg.solve(gram, basis).conj().T if wide else np.linalg.solve(gram, basis.conj().T)
-            precision = np.complex64 if step <= MOST_SINGLE else np.complex128
+            precision: type = np.complex64 if step <= MOST_SINGLE else np.complex128
             values = read_samples(points.scan.data, samples[own]).astype(precision, copy=False)
             for name, result in found.items():
                 result[members[own]] = np.tensordot(values, filters[columns[name]].T.astype(precision), 1)
