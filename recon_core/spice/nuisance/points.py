@@ -154,7 +154,7 @@ def split(
             gram += LEVEL**-step * np.eye(len(gram))
             filters = np.linalg.solve(gram, basis).conj().T if wide else np.linalg.solve(gram, basis.conj().T)
             precision: type = np.complex64 if step <= MOST_SINGLE else np.complex128
-            values = read_samples(points.scan.data, samples[own]).astype(precision, copy=False)
+            values: np.ndarray = read_samples(points.scan.data, samples[own]).astype(precision, copy=False)
             for name, result in found.items():
                 result[members[own]] = np.tensordot(values, filters[columns[name]].T.astype(precision), 1)
             if "lipid" in bases and len(sought := members[own & asked[members]]):
