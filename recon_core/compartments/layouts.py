@@ -48,9 +48,13 @@ def voxel_layout(mask: Volume, grids: Sequence[Grid]) -> MaskLayout:
     labels = labels[kept]
     sources = [Sources.on_grid(labels.searchsorted(image), grids[0].shape, len(labels)) for image in images]
     membership = [(image == labels[:, None]) * 1.0 for image in images]
-    return MaskLayout(
-        _named(mask, labels, images, grids), sources, membership, lost_labels(mask, labels.tolist())
-    )
+    warnings = lost_labels(mask, labels.tolist())
+    if len(grids) == 1 and grids[0].size == 1 and (share := filled[0].fractions[0, kept][0]) < 0.95:
+        warnings.append(
+            f"This is a single voxel, of which {label_name(mask, int(labels[0]))} fills {share:.0%}. "
+            "A mask cannot divide it: the spectrum is that of the whole voxel."
+        )
+    return MaskLayout(_named(mask, labels, images, grids), sources, membership, warnings)
 
 
 def fine_layout(mask: Volume, grids: Sequence[Grid], max_points: int) -> MaskLayout:

@@ -87,9 +87,10 @@ def row_weights(repeats: np.ndarray, weighting: str) -> np.ndarray:
 
 def require_signals(signals: int, compartments: int) -> None:
     if signals < compartments:
+        single = " With a single voxel, leave out --mask and --method." * (signals == 1)
         raise InputError(
             f"There are fewer signals ({signals}) than compartments ({compartments}, with label 0). "
-            "Keep more encodes (--central), merge labels, or add --sens."
+            f"Keep more encodes (--central), merge labels, or add --sens.{single}"
         )
 
 

@@ -89,6 +89,8 @@ def test_fewer_signals_than_compartments_are_refused():
     require_signals(4, 4)
     with pytest.raises(InputError, match="fewer signals"):
         require_signals(3, 4)
+    with pytest.raises(InputError, match="single voxel, leave out --mask"):
+        require_signals(1, 2)
 
 
 @pytest.mark.parametrize("matrix", [(6, 6, 4), (12, 12, 1), (144, 1, 1)])
