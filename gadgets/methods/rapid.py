@@ -117,6 +117,8 @@ class Rapid(Method):
             water = self._unfolded(water, slab, sens)
         plain = water if encoded and not blipped else None
         if self.settings.solver == "published":
+            if plain:
+                self.run.warn("The published solver gives no water spectra, which concentrations need.")
             return Known(sens, plain)
         b0, b0_hz = self.run.volume("b0"), None
         if slab.water and not encoded:

@@ -172,6 +172,8 @@ def test_sens_unfolds_skipped_encodes(solver):
     scan = rescanned(tiny(), step=2)
     run = run_chain(scan.header, scan.readouts(), "rapid", {"rapid.solver": solver}, sens=scan.sens)
     assert error(run.spectra.data[0], truth(scan)[..., :256]) < 0.1
+    lacking = any("no water spectra" in warning for warning in run.warnings)
+    assert lacking == (run.spectra.water is None) == (solver == "published")
     with pytest.raises(InputError, match="--sens"):
         run_chain(scan.header, replace(scan, water=None).readouts(), "rapid")
 
