@@ -6,7 +6,9 @@ The file is in the page cache. Readers are timed within this process, and comman
 import compileall
 import contextlib
 import io
+import subprocess
 import sys
+import tarfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -23,6 +25,7 @@ RUNS = 5
 PACKAGES = ("mrsinode", "gadgets", "readers", "protocols", "recon_core")
 MRSINODE = Path(sys.executable).with_name("mrsinode")
 SCRIPT = "pymapvbvd and numpy script"
+EARLIER, EARLIER_COMMIT = "mrsinode 0.1.0", "e74cc0f"
 Command = tuple[object, ...]
 
 
@@ -99,6 +102,19 @@ def compile_bytecode() -> None:
         compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
 
 
+def earlier_release(folder: Path) -> Command:
+    """The start of a command that runs it, from the project's history."""
+    export = ("git", "-C", Path(__file__).parents[1], "archive", EARLIER_COMMIT, *PACKAGES)
+    archive = subprocess.run(list(map(str, export)), capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)
+    start = (
+        f"import sys; sys.path.insert(0, {str(folder)!r}); from mrsinode.cli import main; sys.exit(main())"
+    )
+    return (sys.executable, "-c", start)
+
+
 def recon(scan: Path, folder: Path) -> Command:
     return (MRSINODE, "recon", scan, "-o", folder, "--overwrite", "--set", "layout.flip=")
 
@@ -123,14 +139,15 @@ def measure() -> Iterator[Row]:
             yield from pool.submit(reading, scan).result()
 
         script = (sys.executable, "-m", "benchmarks.twix_script", scan, out.with_suffix(".npy"))
-        (seconds, peak), (slam_s, _), (script_s, script_peak) = costs(
-            recon(scan, out), slam(scan, out), script
-        )
+        (seconds, peak), (script_s, script_peak) = costs(recon(scan, out), script)
         collected = SIDE**2 * CHANNELS * (SAMPLES // 2) * 8 / 1e9
         yield Row("`recon` of that file, to DICOM and report", seconds, script_s, SCRIPT, 6)
         yield Row("Its peak memory", peak, script_peak, SCRIPT, unit="GB")
         yield Row("Its peak memory", peak, 1.7 * collected, "1.7 times the collected k-space", 1, "GB")
-        yield Row("SLAM from its central 4 × 4 encodes", slam_s, script_s, "that script, for all encodes", 11)
+
+        earlier = (*earlier_release(Path(name) / "earlier"), *slam(scan, Path(name) / "before")[1:])
+        (slam_s, _), (earlier_s, _) = costs(slam(scan, out), earlier, runs=3 * RUNS)
+        yield Row("SLAM from its central 4 × 4 encodes", slam_s, earlier_s, EARLIER, 2)
 
         (help_s, _), (info_s, _), (numpy_s, _) = costs(
             (MRSINODE, "--help"), (MRSINODE, "info", scan), (sys.executable, "-c", "import numpy")

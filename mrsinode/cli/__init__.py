@@ -1,7 +1,8 @@
 """The command line. Commands import what they need when they run, so that `--help` answers at once."""
 
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
@@ -18,21 +19,13 @@ from mrsinode.cli import (
     simulated,
     upkeep,
 )
+from mrsinode.cli.haste import haste
 from mrsinode.cli.help import Command, Program
 from mrsinode.cli.terminal import complain
 from recon_core import DISCLAIMER, VERSION
 from recon_core.errors import InputError
 
-app = typer.Typer(
-    cls=Program,
-    help=f"From scanner raw data to MR spectra. {DISCLAIMER}",
-    add_completion=False,
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (
+COMMANDS = (
     simulated.demo,
     offline.info,
     offline.convert,
@@ -51,8 +44,7 @@ for command in (
     serving.stylesheet,
     replaying.replay,
     simulated.simulate,
-):
-    app.command(cls=Command)(command)
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -61,7 +53,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
@@ -70,13 +61,38 @@ def _options(
     """Options of the program as a whole."""
 
 
+def _program(commands: Sequence[Callable[..., None]]) -> typer.Typer:
+    program = typer.Typer(
+        cls=Program,
+        help=f"From scanner raw data to MR spectra. {DISCLAIMER}",
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    program.callback()(_options)
+    for command in commands:
+        program.command(cls=Command)(command)
+    return program
+
+
+app = _program(COMMANDS)
+
+
+def _run(words: list[str] | None) -> None:
+    """Typer sets up every command before it runs one, which `recon` does not wait for."""
+    if (sys.argv[1:] if words is None else words)[:1] == ["recon"]:
+        with haste():
+            _program([offline.recon])(args=words, prog_name="mrsinode")
+    else:
+        app(args=words, prog_name="mrsinode")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
     try:
-        app(
-            args=None if arguments is None else [str(argument) for argument in arguments],
-            prog_name="mrsinode",
-        )
+        _run(None if arguments is None else [str(argument) for argument in arguments])
     except SystemExit as stop:
         return int(stop.code or 0)
     except Exception as error:

@@ -8,7 +8,6 @@ from typer import Option
 
 import mrsinode
 from mrsinode.cli import options as o
-from mrsinode.cli.haste import haste
 from mrsinode.cli.terminal import progress_display, say, show_warnings
 from mrsinode.options import ANONYMIZE, CHECK, READING, RECON
 from mrsinode.results.staging import require_free
@@ -60,7 +59,7 @@ def convert(
 def recon(scan: o.Scan, output: o.Folder, overwrite: o.Overwrite = False, **options: Any) -> None:
     """Reconstruct a scan to DICOM spectra, NIfTI-MRS and a report."""
     require_free(output, overwrite)
-    with haste(), progress_display() as progress:
+    with progress_display() as progress:
         result = mrsinode.recon(scan, progress=progress, **options)
         result.save(output, overwrite=overwrite)
     show_warnings(result.warnings)

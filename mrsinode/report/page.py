@@ -53,6 +53,7 @@ def page_template() -> Template:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # which takes longer than the one page that most runs make
     )
     environment.filters.update(text=text, plot=plot_figure, picture=picture_figure)
     environment.tests["plot"] = lambda part: isinstance(part, Plot)

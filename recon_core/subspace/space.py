@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from recon_core.model.geometry import as_shape, voxel_positions
 from recon_core.parallel import chunks
@@ -37,16 +36,21 @@ class Transform:
             return self._non_uniform(images, self.angles, adjoint=False)
         if self.steps:
             return self._pruned(images, adjoint=False)
-        cube = images.reshape(*self.shape, -1)
-        return scipy.fft.fftn(cube, axes=self.axes, overwrite_x=True).reshape(images.shape)
+        return self._uniform(images, adjoint=False)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         if self.angles is not None:
             return self._non_uniform(values, self.angles, adjoint=True)
         if self.steps:
             return self._pruned(values, adjoint=True)
-        cube = values.reshape(*self.shape, -1)
-        return scipy.fft.ifftn(cube, axes=self.axes, norm="forward", overwrite_x=True).reshape(values.shape)
+        return self._uniform(values, adjoint=True)
+
+    def _uniform(self, array: np.ndarray, adjoint: bool) -> np.ndarray:
+        from scipy import fft  # slow to import, and every chain loads this module
+
+        transform, norm = (fft.ifftn, "forward") if adjoint else (fft.fftn, "backward")
+        cube = array.reshape(*self.shape, -1)
+        return transform(cube, axes=self.axes, norm=norm, overwrite_x=True).reshape(array.shape)
 
     def _pruned(self, array: np.ndarray, adjoint: bool) -> np.ndarray:
         """The largest array meets the first axis, for which the product is one of two plain matrices."""

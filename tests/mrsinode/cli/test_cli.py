@@ -143,3 +143,12 @@ def test_help_imports_nothing_heavy():
     assert "not a medical device" in " ".join(
         subprocess.check_output([sys.executable, "-c", code], text=True).split()
     )
+
+
+def test_csi_loads_none_of_scipys_numerics(files, tmp_path):
+    """They would add a fifth of a second to each command."""
+    words = ["recon", str(files["scan"]), "-o", str(tmp_path)]
+    code = f"import sys; from mrsinode.cli import main; assert main({words!r}) == 0; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "recon_core.fourier.csi" in loaded
+    assert not {"scipy.fft", "scipy.linalg", "scipy.ndimage", "scipy.special"} & set(loaded)
