@@ -105,6 +105,7 @@ class Filing:
 
     def _save(self, finished: Finished, export: DicomExport) -> None:
         try:
+            self.site.claims.sync()
             self._record()
             mishap = self._write(finished, export)
         except (OSError, InputError) as error:

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterable
 from copy import copy
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,12 @@ def decimals(values: Iterable[float]) -> list[str]:
 
 def directions(grid: Grid) -> np.ndarray:
     """The nearest orthonormal axes, as rows: sources round theirs more coarsely than validators allow."""
-    left, _, right = np.linalg.svd(grid.axes)
+    return _orthonormal(grid.axes.tobytes()).copy()
+
+
+@lru_cache(maxsize=16)  # a result's objects share their axes
+def _orthonormal(axes: bytes) -> np.ndarray:
+    left, _, right = np.linalg.svd(np.frombuffer(axes).reshape(3, 3))
     return np.round(left @ right, 9) + 0.0
 
 

@@ -110,7 +110,7 @@ def _ascends(grid: Grid) -> bool:
 
     Readers that ignore per-frame positions assume so.
     """
-    normal = np.cross(*directions(grid)[:2])
+    normal = directions(grid)[2]
     return bool(grid.axes[2, 2 - np.argmax(np.abs(normal[::-1]))] > 0)
 
 

@@ -74,14 +74,19 @@ class CompartmentModel:
         )
 
     def _solve(self, kspace: KSpace) -> tuple[Solution, Apply]:
+        """A solution for the same shots `in_order`, as a live scan prepares it, serves any order."""
         times = kspace.times if self.inhomogeneity.varies else kspace.times[:1]
-        weights = slam.row_weights(kspace.repeats, self.weighting)
-        key = (kspace.encodes + 0.0).tobytes() + weights.tobytes() + times.tobytes()
+        k, weights = kspace.encodes + 0.0, slam.row_weights(kspace.repeats, self.weighting)
+        key = k.tobytes() + weights.tobytes() + times.tobytes()
         with self._lock:
             if key not in self._solved:
+                order = kspace.order()
+                prepared = self._solved.get(k[order].tobytes() + weights[order].tobytes() + times.tobytes())
                 if len(self._solved) >= KEPT_SOLUTIONS:
                     del self._solved[next(iter(self._solved))]
-                self._solved[key] = self._fresh(kspace.encodes, weights, times)
+                self._solved[key] = (
+                    _unsorted(*prepared, order) if prepared else self._fresh(k, weights, times)
+                )
             return self._solved[key]
 
     def _fresh(self, k: np.ndarray, weights: np.ndarray, times_s: np.ndarray) -> tuple[Solution, Apply]:
@@ -141,3 +146,16 @@ class CompartmentModel:
 
         at_knots = factor[:, slam.noise_knots(factor.shape[1])]
         return apply, slam.solve_slam(k, weights, self.sources, self.coils, at_knots, self.threshold).matrix
+
+
+def _unsorted(solution: Solution, apply: Apply, order: np.ndarray) -> tuple[Solution, Apply]:
+    """From the solution for the shots `order`, that for the shots as they came.
+
+    A constant R is far smaller than the data, so its columns are moved. Otherwise the data are.
+    """
+    rows = np.arange(solution.matrix.shape[-1]).reshape(len(order), -1)[order].ravel()
+    columns = np.argsort(rows)
+    moved = replace(solution, matrix=solution.matrix[:1, :, columns])
+    if len(solution.matrix) == 1 and solution.sampled is None:
+        return moved, moved.apply
+    return replace(moved, sampled=solution.at_knots()[..., columns]), lambda data: apply(data[rows])

@@ -69,9 +69,13 @@ class Solution:
         """Each compartment's SD over the SD of one readout (Eqs. C3 and C4), at the first time point."""
         return row_noise(self.matrix[0], repeats)
 
+    def at_knots(self) -> np.ndarray:
+        """R at the `noise_knots`."""
+        return self.matrix[noise_knots(len(self.matrix))] if self.sampled is None else self.sampled
+
     def noise_gains(self, repeats: np.ndarray) -> np.ndarray:
         """The same at the `noise_knots`: (compartments, knots). A constant R has one knot."""
-        matrices = self.matrix[noise_knots(len(self.matrix))] if self.sampled is None else self.sampled
+        matrices = self.at_knots()
         return row_noise(np.concatenate(list(matrices)), repeats).reshape(len(matrices), -1).T
 
 

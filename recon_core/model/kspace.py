@@ -67,9 +67,13 @@ class KSpace:
     def take(self, shots: np.ndarray) -> "KSpace":
         return KSpace(self.data[shots], self.k[shots], self.start_s[shots], self.repeats[shots], self.dwell_s)
 
+    def order(self) -> np.ndarray:
+        """The indices that sort the shots by their first k."""
+        return np.lexsort(self.k[:, 0].T)
+
     def in_order(self) -> "KSpace":
         """The shots sorted by their first k, whatever the order in which they came."""
-        order = np.lexsort(self.k[:, 0].T)
+        order = self.order()
         return self if (np.diff(order) == 1).all() else self.take(order)
 
     def head(self, points: int) -> "KSpace":

@@ -66,8 +66,6 @@ class Slam(Method):
                 model.solution(slab.frames[0].in_order())
 
     def on_scan(self, scan: Scan) -> Spectra:
-        if self.run.live:
-            scan = _in_order(scan)  # as `prepare` solved it
         models = self._models(scan)
         parts = [
             reconstruct_slab(*each) for each in zip(scan.slabs, models.imagers, models.slabs, strict=True)
@@ -152,11 +150,6 @@ class Slim(Slam):
         products = len(signal.k) * signal.points * (signal.channels if scan.slabs[0].sens else 1)
         affordable = min(SLIM_PRODUCTS / products, SLIM_TIMED_POINTS)
         return fine_layout(mask, grids, int(max(affordable, 8 * grids[0].size)))
-
-
-def _in_order(scan: Scan) -> Scan:
-    slabs = [replace(slab, frames=[frame.in_order() for frame in slab.frames]) for slab in scan.slabs]
-    return replace(scan, slabs=slabs)
 
 
 def _noise(gains: Sequence[np.ndarray], shares: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,12 +1,13 @@
 """Which examination a mask or map belongs to: the first whose scan succeeded with it."""
 
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
 
 from mrsinode.inline.journal import Journal
-from protocols.disk import write_whole
+from protocols.disk import sync_file, write_whole
 
 FOLDER = ".claims-2"  # a file for each content, holding the examination's key; the number is the version
 BY_STAMP = ".claims-1"  # a file for each path and time of change
@@ -15,6 +16,8 @@ BY_STAMP = ".claims-1"  # a file for each path and time of change
 class Claims:
     def __init__(self, output: Path, journal: Journal) -> None:
         self.folder, self.by_stamp, self.journal = output / FOLDER, output / BY_STAMP, journal
+        self._lock = FileLock(self.folder / "lock")
+        self._unsynced: deque[Path] = deque()
 
     def owner(self, claim: str, stamp: str = "") -> str:
         """The examination that owns it, if one does."""
@@ -35,10 +38,18 @@ class Claims:
         """Whether it is that examination's, which it becomes if it was nobody's."""
         if not (owner := _read(path := self.folder / claim)):
             self.folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(self.folder / "lock"):
+            with self._lock:
                 if not (owner := _read(path)):
-                    write_whole(path, (owner := examination).encode(), sync=True)
+                    write_whole(path, (owner := examination).encode())
+                    self._unsynced.append(path)
         return owner == examination
+
+    def sync(self) -> None:
+        """Put new claims on disk. They hold from `make` on, so a scan's spectra need not wait for this."""
+        with suppress(IndexError):  # none are left
+            while True:
+                with suppress(FileNotFoundError):
+                    sync_file(self._unsynced.popleft())
 
 
 def _read(path: Path) -> str:

@@ -11,6 +11,7 @@ from mrsinode.inline.examination.claims import Claims
 from mrsinode.replaying.stream import mask_image
 from protocols.mrd.wire import Id
 from protocols.nifti import write_volume
+from protocols.server import Link
 from readers.volumes import read_anatomy, read_mask
 from tests.support.examination import entries, patient, same, saved, summary, until
 from tests.support.node import running_node
@@ -192,3 +193,13 @@ def test_a_scan_that_the_mask_does_not_suit_falls_back_to_csi(tmp_path, mask, ma
     assert "fell back to CSI" in said(replies, "WARNING") and not said(replies, "ERROR")
     spool = tmp_path / "spool" / f"{entries(tmp_path)[0].name}.mrd"
     assert same(spectra_in(replies), mrsinode.recon(spool).spectra.data)
+
+
+def test_a_claim_is_put_on_disk_once_the_spectra_have_gone(tmp_path, mask, monkeypatch):
+    events, flush = [], Link.flush
+    monkeypatch.setattr(Link, "flush", lambda *given: flush(*given) or events.append("spectra sent"))
+    monkeypatch.setattr("mrsinode.inline.examination.claims.sync_file", events.append)
+    with running_node(tmp_path, mask=mask) as port:
+        ONE.send(port, "signal")
+    (claim,) = (path for path in (tmp_path / ".claims-2").iterdir() if path.name != "lock")
+    assert events == ["spectra sent", claim]
