@@ -19,7 +19,7 @@ from recon_core.spectral.noise import Band
 from recon_core.spice.coefficients import Edges
 from recon_core.spice.coils import coil_maps, conjugate_phase
 from recon_core.spice.drift import drift_hz, without_drift
-from recon_core.spice.nuisance.bases import WATER_PPM
+from recon_core.spice.nuisance.bases import NUISANCE, WATER_PPM
 from recon_core.spice.nuisance.removal import Removal, remove_nuisance
 from recon_core.spice.passes import Bands, Passes
 from recon_core.spice.pipeline import Options, Setting, SpiceResult, memory_needed
@@ -82,14 +82,16 @@ class Spice(Method):
             self.run.warn(FIELD_FROM_WATER if all(eddies) else NO_FIELD)
         self.results: list[SpiceResult] = []
         self.removed: list[float] = []
+        self.found: set[str] = set()
         self.noise: list[np.ndarray] = []
         images = []
         for slab, reference, water, eddy in zip(scan.slabs, references, waters, eddies, strict=True):
             image, axis = self._slab(slab, reference, water, eddy)
             images.append(image)
         kind = {"spice": "SPICE", "csi": "Conjugate-phase CSI", "epsi": "Conjugate-phase EPSI"}
+        found = [name for name in NUISANCE if name in self.found]
         steps = ["Frequency alignment of the sparse data"] * any(self.run.constants.get("spice_drift_hz", ()))
-        steps += ["Water and lipid removal"] * any(self.removed) + [kind[self.settings.output]]
+        steps += [f"{' and '.join(found).capitalize()} removal"] * bool(found) + [kind[self.settings.output]]
         if len({image.shape for image in images}) > 1:
             raise InputError("The slices' training data differ in length. Use --set select.slice=N.")
         steps += coil_steps(scan, "SVD coil combination") + [
@@ -256,6 +258,7 @@ class Spice(Method):
             progress=lambda what: self.run.progress(what, 0, 1),
         )
         self.removed.append(float(np.max(removal.removed_share)))
+        self.found.update(removal.removed)
         return removal
 
 

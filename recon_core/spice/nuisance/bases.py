@@ -29,6 +29,7 @@ PATTERNS = 16  # of the metabolites in space, for each channel
 YIELD = 0.1  # of the metabolites' size while learning, so that they take in none of the nuisance
 UNSEEN = 1e-5  # the share of power kept for the generic basis
 PRESENT = 0.02  # of the metabolites' energy
+CLEAR = 3.0  # a class's energy over what noise alone would give it
 DETECTION_MISFIT = 1e-2  # the share of the metabolites' energy that their generic basis may miss
 
 
@@ -66,12 +67,13 @@ def _power(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 
 
 def learn(
-    points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray], clear_hz: np.ndarray
+    points: Points, knots_s: np.ndarray, generic: dict[str, np.ndarray], clear_hz: np.ndarray, known: set[str]
 ) -> dict[str, np.ndarray]:
     """Size the generic bases to the training data, drop absent classes, and learn the lipid's covariance.
 
     The metabolites are sized at `clear_hz`, where there is no nuisance. Their spatial patterns there are
     projected out of the lipid's coefficients, so that the lipid's subspace holds none of their lines.
+    Classes that are `known` from an earlier removal are never dropped.
     """
     times_s = max((group[1] for group in points.groups), key=len)
     seen = np.minimum(np.searchsorted(knots_s, times_s), len(knots_s) - 1)
@@ -89,8 +91,10 @@ def learn(
             sizes[name] = max(np.mean(power / points.energy) * len(unit) / np.sum(np.abs(unit) ** 2), least)
             bases[name] = generic[name] * sizes[name] ** 0.5
         heard = points.with_misfit(DETECTION_MISFIT, sizes["metabolites"])
-    floor = max(PRESENT * energy["metabolites"], 3 * points.noise.sum())
-    bases = {name: basis for name, basis in bases.items() if name not in NUISANCE or energy[name] > floor}
+    for name in (set(NUISANCE) & set(bases)) - known:
+        taken = min(generic[name].shape[1] / len(times_s), 1)  # the most of the noise that its basis can fit
+        if not energy[name] > max(PRESENT * energy["metabolites"], CLEAR * taken * points.noise.sum()):
+            del bases[name]
     if "lipid" in bases:
         alike = replace(points, energy=points.noise * np.mean(points.energy / points.noise))
         yielding = bases | {"metabolites": bases["metabolites"] * YIELD**0.5}

@@ -9,7 +9,7 @@ import numpy as np
 
 from recon_core.errors import InputError
 from recon_core.model.kspace import KSpace
-from recon_core.parallel import in_threads
+from recon_core.parallel import chunks, in_threads
 from recon_core.spectral.noise import noise_variance, periodogram
 from recon_core.spice.samples import energies, sample_times
 from recon_core.subspace.layout import distinct_times, group_points, read_samples, write_samples
@@ -19,6 +19,7 @@ K_STEPS = 256  # in a cycle per FOV. Samples whose k round to the same step are 
 PRECISION = 1e-6  # of the largest sample: the least noise that is assumed
 LEVEL = 8.0  # Points whose energies are within this factor share a filter.
 MOST_SINGLE = 5  # levels of energy over noise. Past them, rounding a filter to single precision adds noise.
+BLOCK = 2**17  # samples that are cleaned at once, within the cache
 Group = tuple[np.ndarray, np.ndarray, np.ndarray]  # points, times, and flat sample indices (points, times)
 
 
@@ -177,9 +178,11 @@ def subtract(
 
     def clean(group: Group) -> None:
         members, times_s, samples = group
-        values = read_samples(data, samples)
-        for basis, x in zip(bases, found, strict=True):
-            values -= np.tensordot(x.mT[members], _at(basis, knots_s, times_s).T.astype(np.complex64), 1)
-        write_samples(out, samples, values)
+        courses = [_at(basis, knots_s, times_s).T.astype(np.complex64) for basis in bases]
+        for part in chunks(len(members), BLOCK // (data.shape[1] * len(times_s))):
+            values = read_samples(data, samples[part])
+            for course, x in zip(courses, found, strict=True):
+                values -= np.tensordot(x.mT[members[part]], course, 1)
+            write_samples(out, samples[part], values)
 
     in_threads(clean, points.groups)

@@ -59,6 +59,11 @@ class Removal:
         return cls(training, sparse, np.zeros(voxels, bool), np.zeros(voxels, bool), 0.0)
 
     @property
+    def removed(self) -> list[str]:
+        """Which of water and lipid were found."""
+        return [name for name in NUISANCE if self.remover and name in self.remover.generic]
+
+    @property
     def scalp(self) -> np.ndarray | None:
         """Where the lipid was, unless it was all over."""
         where, everything = self.lipid_support, self.lipid_support | self.water_support
@@ -129,7 +134,7 @@ class Remover:
         """The scans less the water and lipid of these data. Data other than the scans are overwritten."""
         self.tell("Learning the subspaces of water and lipid")
         first, knots_s = self._points(training, "training", None, shields), self.knots_s
-        bases = learn(first, knots_s, self.generic, self.clear_hz)
+        bases = learn(first, knots_s, self.generic, self.clear_hz, set(self.places))
         if not (present := [name for name in NUISANCE if name in bases]):
             return Removal.of_nothing(self.training, self.sparse, len(self.shading))
         cleaned, own = [], float(np.linalg.norm(bases["metabolites"]) ** 2 / len(knots_s))

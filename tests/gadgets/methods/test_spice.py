@@ -193,3 +193,17 @@ def test_equal_frames_give_equal_spectra(monkeypatch):
     monkeypatch.setattr(Spice, "on_scan", twice)
     first, second = solve(small(lipid=10.0), nuisance=True, replica=False, penalty="l2").spectra.data
     assert error(second, first) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("nuisance", "steps"),
+    [
+        ({}, []),
+        ({"lipid": 10.0}, ["Lipid removal"]),
+        ({"residual_water": 20.0}, ["Water removal"]),
+        ({"lipid": 10.0, "residual_water": 20.0}, ["Water and lipid removal"]),
+    ],
+)
+def test_the_steps_name_only_what_was_removed(nuisance, steps):
+    run = solve(small(**nuisance), nuisance=True, output="csi")
+    assert [step for step in run.spectra.steps if "removal" in step] == steps

@@ -65,6 +65,17 @@ def test_clean_data_come_back_as_they_are(snr):
     assert result.sparse is source.signal
 
 
+def test_lipid_is_found_though_most_of_k_space_holds_only_noise():
+    clean, dirty = scan(snr=1.0), scan(snr=1.0, lipid=10.0)
+    assert removed(clean).removed == []
+    result = removed(dirty)
+    assert result.removed == ["lipid"]
+    left, given = (
+        np.linalg.norm(own.data - clean.reference.data) for own in (result.training, dirty.reference)
+    )
+    assert left < 0.5 * given
+
+
 def test_scale_does_not_matter():
     source = scan(residual_water=20.0)
     small = [replace(one, data=one.data * np.float32(1e-20)) for one in (source.reference, source.signal)]
