@@ -65,7 +65,7 @@ def check_frames(run: Run, slab: Slab) -> None:
 def check_coverage(run: Run, kspace: KSpace, counted: bool) -> None:
     """Catch a wrong layout of `counted` encodes, a normalised trajectory and an unfinished scan."""
     k, matrix = kspace.k.reshape(-1, 3), run.header.matrix
-    if max(matrix) >= 4 and np.abs(k).max() <= 0.5001 and len(np.unique(k[:, np.argmax(matrix)])) > 3:
+    if max(matrix) >= 4 and max(k.max(), -k.min()) <= 0.5001 and len(np.unique(k[:, np.argmax(matrix)])) > 3:
         raise InputError(
             "The trajectory stays within ±0.5, so it looks normalised. Give k in cycles per field of view."
         )

@@ -1,6 +1,7 @@
 """Makes the backward echoes of bipolar EPSI agree with the forward ones."""
 
 from dataclasses import replace
+from functools import partial
 
 from gadgets.chain.gadget import Gadget, GadgetSettings
 from recon_core.model.kspace import Scan, Slab
@@ -47,6 +48,8 @@ class EchoCorrection(Gadget):
         self.run.constants.setdefault("echo_shift_cycles", []).append(ghost.shift)
         self.run.constants.setdefault("echo_phase_rad", []).append(ghost.phase)
         water = slab.water
+        # A live scan's collector still holds the arrays. A file's are ours, and may be gigabytes.
+        corrected = partial(without_ghost, ghost=ghost, overwrite=not self.run.live)
         if water and water.dwell_s == signal.dwell_s and is_bipolar(water):
-            water = without_ghost(water, ghost)
-        return replace(slab, frames=[without_ghost(frame, ghost) for frame in slab.frames], water=water)
+            water = corrected(water)
+        return replace(slab, frames=list(map(corrected, slab.frames)), water=water)

@@ -6,13 +6,14 @@ R is Σ w²|DU|² (`l2`) or 2 Σ w|DU| (`l1`), where |·| is the length over the
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 import scipy.fft
 
 from recon_core.model.geometry import Shape
-from recon_core.parallel import cores, in_threads
+from recon_core.parallel import chunks, cores, in_threads
 from recon_core.subspace.solvers import DriftingSolve, Map, conjugate_gradients
 
 Penalty = Literal["l1", "l2"]
@@ -128,13 +129,8 @@ class Problem:
         dual = np.zeros_like(split)
         for iteration in range(iterations):
             steps = edges.differences(x)
-            steps -= split
-            steps *= np.float32(RELAXATION)
-            steps += split
-            steps += dual
-            np.multiply(steps, np.minimum(limit / np.maximum(lengths(steps), 1e-30), 1), out=dual)
-            np.subtract(steps, dual, out=split)
-            rhs = self.rhs + mu * edges.adjoint(np.subtract(split, dual, out=steps))
+            in_threads(partial(_shrink, steps, split, dual, limit), chunks(len(x), THREADED // x.shape[1]))
+            rhs = self.rhs + mu * edges.adjoint(steps)
             previous, x = x, solve.towards(rhs)
             changes.append(_change(x, previous))
             if report:
@@ -142,6 +138,18 @@ class Problem:
             if iteration > 4 and changes[-1] < TOLERANCE:
                 break
         return x, np.array(changes)
+
+
+def _shrink(steps: np.ndarray, split: np.ndarray, dual: np.ndarray, limit: np.ndarray, voxels: slice) -> None:
+    """ADMM's update of Q and of its dual at these voxels, in place. `steps` go from DU to Q less the dual."""
+    steps, split, dual, limit = (own[:, voxels] for own in (steps, split, dual, limit))
+    steps -= split
+    steps *= np.float32(RELAXATION)
+    steps += split
+    steps += dual
+    np.multiply(steps, np.minimum(limit / np.maximum(lengths(steps), 1e-30), 1), out=dual)
+    np.subtract(steps, dual, out=split)
+    np.subtract(split, dual, out=steps)
 
 
 def lengths(steps: np.ndarray) -> np.ndarray:

@@ -83,9 +83,9 @@ def estimate_ghost(navigator: KSpace, size: int) -> Ghost:
     return Ghost(float(-slope / (2 * np.pi * turns)), float(phase / turns), float(coherence))
 
 
-def without_ghost(kspace: KSpace, ghost: Ghost) -> KSpace:
+def without_ghost(kspace: KSpace, ghost: Ghost, *, overwrite: bool = False) -> KSpace:
     """Evenly sampled lobes are interpolated back to their stated k; others get their true k instead."""
-    axis, data, k = moving_axis(kspace), kspace.data.copy(), kspace.k
+    axis, data, k = moving_axis(kspace), kspace.data if overwrite else kspace.data.copy(), kspace.k
     first, group = alike(kspace.k[..., axis])
     for number, path in enumerate(kspace.k[first, :, axis]):
         shots = np.flatnonzero(group == number)

@@ -13,8 +13,8 @@ from recon_core.spectral.eddy import phasor
 from recon_core.subspace.space import Transform
 from recon_core.subspace.time import Expansion
 
-JOB_VOXELS = 6400  # that a thread takes at once, which fill the expansion's bins
-LINE_VOXELS = 640  # that go through their lines' matrices together, within the cache
+JOB_VOXELS = 3200  # that a thread takes at once, which fill the expansion's bins
+LINE_VOXELS = 320  # that go through their lines' matrices together, within the cache
 
 
 @dataclass(frozen=True)
@@ -71,30 +71,31 @@ class AlongLines:
         if len(courses) * (n + len(mean)) > self.sens.shape[1] * (200 + len(mean)):
             return None
         terms = (courses @ rest).astype(np.float32).view(np.complex64)
-        self.mean, self.stack = n * mean, terms.reshape(len(courses), *mean.shape)
+        side_by_side = terms.reshape(len(courses), *mean.shape).swapaxes(0, 1).reshape(len(mean), -1)
+        self.mean, self.terms = self.time.times(n * mean), self.time.times(side_by_side)
         waves = _waves(np.arange(n), n)
         self.circulants = np.ascontiguousarray(
-            ((waves.conj().T * courses[:, None]) @ waves).swapaxes(0, 1), np.complex64
+            ((waves.conj().T * courses[:, None]) @ waves).transpose(1, 2, 0), np.complex64
         )
         return self
 
-    def _couple(self, images: np.ndarray, sens: np.ndarray) -> None:
-        """In place on (lines, voxels, functions), under the maps (lines, voxels, channels)."""
-        (lines, n, functions), grams = images.shape, sens.conj() @ sens.mT
-        terms = (images[:, None] @ self.stack).reshape(lines, -1, functions)
-        mean = (images.reshape(-1, functions) @ self.mean).reshape(images.shape)
+    def _couple(self, mean: np.ndarray, terms: np.ndarray, sens: np.ndarray) -> None:
+        """In place on the `mean`'s images (lines, voxels, functions). `sens` is (lines, voxels, channels)."""
+        (lines, n, _), grams = mean.shape, sens.conj() @ sens.mT
         mean *= grams.diagonal(axis1=1, axis2=2)[..., None]
-        np.add(mean, (grams[:, :, None] * self.circulants).reshape(lines, n, -1) @ terms, out=images)
+        mean += (grams[..., None] * self.circulants).reshape(lines, n, -1) @ terms
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         result, n = np.empty_like(coefficients), self.lines.shape[1]
 
         def work(share: slice) -> None:
             lines = self.lines[share]
-            images = self.time.expand(coefficients[lines.ravel()], lines.ravel())
+            voxels, functions = lines.ravel(), self.time.size
+            images = self.mean.expand(coefficients[voxels], voxels).reshape(*lines.shape, functions)
+            terms = self.terms.expand(coefficients[voxels], voxels).reshape(len(lines), -1, functions)
             for part in chunks(len(lines), LINE_VOXELS // n):
-                self._couple(images.reshape(*lines.shape, -1)[part], self.sens[lines[part]])
-            result[lines.ravel()] = self.time.reduce(images, lines.ravel())
+                self._couple(images[part], terms[part], self.sens[lines[part]])
+            result[voxels] = self.time.reduce(images.reshape(-1, functions), voxels)
 
         in_threads(work, chunks(len(self.lines), min(JOB_VOXELS // n, -(-len(self.lines) // cores()))))
         return result

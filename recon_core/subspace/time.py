@@ -1,7 +1,7 @@
 """The temporal half of the subspace operator: a basis under B0, in few functions of time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -51,7 +51,11 @@ class Expansion:
     @property
     def size(self) -> int:
         """The number of functions."""
-        return self.functions.shape[1]
+        return self.mixings[0].shape[2]
+
+    def times(self, matrix: np.ndarray) -> "Expansion":
+        """One whose `expand` gives this one's times `matrix`, in one product over the bin's few terms."""
+        return replace(self, mixings=[mixing @ matrix for mixing in self.mixings], functions=np.zeros(0))
 
     def _by_bin(self, voxels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Places in `voxels`, their field (places, terms), and the mixing (terms and rank, functions)."""
