@@ -26,6 +26,7 @@ PACKAGES = ("mrsinode", "gadgets", "readers", "protocols", "recon_core")
 MRSINODE = Path(sys.executable).with_name("mrsinode")
 SCRIPT = "pymapvbvd and numpy script"
 EARLIER, EARLIER_COMMIT = "mrsinode 0.1.0", "e74cc0f"
+LIBRARIES = "numpy, typer, pydantic.main, pydicom, nibabel, jinja2, filelock, PIL.ImageDraw"
 Command = tuple[object, ...]
 
 
@@ -146,8 +147,10 @@ def measure() -> Iterator[Row]:
         yield Row("Its peak memory", peak, 1.7 * collected, "1.7 times the collected k-space", 1, "GB")
 
         earlier = (*earlier_release(Path(name) / "earlier"), *slam(scan, Path(name) / "before")[1:])
-        (slam_s, _), (earlier_s, _) = costs(slam(scan, out), earlier, runs=3 * RUNS)
+        imports = (sys.executable, "-c", f"import {LIBRARIES}")
+        (slam_s, _), (earlier_s, _), (imports_s, _) = costs(slam(scan, out), earlier, imports, runs=3 * RUNS)
         yield Row("SLAM from its central 4 × 4 encodes", slam_s, earlier_s, EARLIER, 2)
+        yield Row("The same", slam_s, imports_s, "Python importing the libraries that it needs")
 
         (help_s, _), (info_s, _), (numpy_s, _) = costs(
             (MRSINODE, "--help"), (MRSINODE, "info", scan), (sys.executable, "-c", "import numpy")

@@ -11,7 +11,7 @@ from protocols.deferring import deferring, load_on_use
 
 # pydicom looks up its example files on import, and loads requests and tqdm, if installed, to download more.
 UNUSED = ("pydicom.examples", "pydicom.data.download")
-OBJECTS_PER_COLLECTION = 50_000  # imports make many objects and little garbage
+OBJECTS_PER_COLLECTION = 300_000  # imports make many objects and little garbage
 SWITCH_S = 0.0002  # that a thread back from hashing or numpy waits for the interpreter
 # An idle thread of OpenBLAS spins for 2 to this power of cycles. The usual 28 holds a core for 0.1 s.
 BLAS_SPIN = ("OPENBLAS_THREAD_TIMEOUT", "21")
