@@ -1,5 +1,6 @@
 """SPICE on the paper's 2D protocol, from file to files, against its acquisition time."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ def protocol(preset: str, task: str, acquisition_s: float, target: float, limit_
     with TemporaryDirectory() as folder:
         scan = Path(folder) / "scan"
         subprocess.run([*MRSINODE, "simulate", preset, "-o", scan], check=True, stdout=subprocess.DEVNULL)
+        os.sync()  # or writing the scan out would run beside the timing
         maps = [word for name in ("b0", "anatomy") for word in (f"--{name}", scan / f"{name}.nii.gz")]
         command = ["recon", scan / "scan.h5", "--method", "spice", *maps, "-o", Path(folder) / "out"]
         seconds, memory_gb = process_cost([*MRSINODE, *command])

@@ -17,7 +17,7 @@ from recon_core.model.kspace import KSpace, Scan, Slab
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.noise import Band
 from recon_core.spice.coefficients import Edges
-from recon_core.spice.coils import coil_maps, conjugate_phase
+from recon_core.spice.coils import coil_maps, conjugate_phase, with_signal
 from recon_core.spice.drift import drift_hz, without_drift
 from recon_core.spice.nuisance.bases import NUISANCE, WATER_PPM
 from recon_core.spice.nuisance.removal import Removal, remove_nuisance
@@ -167,7 +167,7 @@ class Spice(Method):
                 fids = fids if settings.output == "csi" else as_fids(removal.sparse, band)
                 images.append(conjugate_phase(fids, grid.shape, maps, b0_hz, varying))
                 continue
-            passes = passes or self._passes(slab, reference, maps, varying)
+            passes = passes or self._passes(slab, reference, water or fids, maps, varying)
             self.results.append(passes.fit(removal, fids))
             if not images:
                 self.noise.append(
@@ -185,15 +185,19 @@ class Spice(Method):
         self.run.constants.setdefault("spice_drift_hz", []).append(hz)
         return without_drift(sparse, hz) if hz else sparse
 
-    def _passes(self, slab: Slab, training: KSpace, maps: np.ndarray, varying: VaryingPhase | None) -> Passes:
+    def _passes(
+        self, slab: Slab, training: KSpace, mapped: KSpace, maps: np.ndarray, varying: VaryingPhase | None
+    ) -> Passes:
+        """Without sensitivities, the `maps` come from the FIDs `mapped`."""
         settings, header, grid, band = self.settings, self.run.header, slab.grid, self._band()
         anatomy = self.run.volume("anatomy")
         edges = Edges(grid.shape, anatomy.on(grid, extend=True).ravel() if anatomy else None)
+        trusted = slice(None) if slab.sens else with_signal(mapped, grid.shape, maps)
         joint = settings.joint and len(slab.frames) == 1
         damaged_hz, noise_hz = ((header.to_hz(a), header.to_hz(b)) for a, b in (DAMAGED_PPM, NOISE_PPM))
         usual = header.nucleus == "1H" and band and band[0] <= noise_hz[0] and band[1] >= noise_hz[1]
         return Passes(
-            Setting(grid.shape, maps, self._b0_hz(slab), varying, edges),
+            Setting(grid.shape, maps, self._b0_hz(slab), varying, edges, trusted),
             Options(settings.penalty, settings.strength, settings.iterations, joint),
             Bands(band, damaged_hz, noise_hz if usual else None),
             settings.rank,

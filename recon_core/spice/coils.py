@@ -11,7 +11,8 @@ from recon_core.parallel import chunks
 from recon_core.spectral.eddy import phasor
 from recon_core.subspace.time import VaryingPhase, phase_factors
 
-WEIGHT_POINTS = 96
+WEIGHT_POINTS, START_POINTS = 96, 16
+FAINT = 0.15  # of the bright voxels' signal
 
 
 def leading_channels(values: np.ndarray, share: float, most: int) -> np.ndarray:
@@ -32,6 +33,14 @@ def coil_maps(fids: KSpace, shape: Shape, *, water: bool) -> np.ndarray:
     grams, start = Fourier(shape, shape, "hamming").coil_statistics([head], scale)
     vectors = principal_vectors(grams)
     return starting_real(vectors, start) if water else in_phase(vectors, start.reshape(1, *shape, -1))
+
+
+def with_signal(fids: KSpace, shape: Shape, maps: np.ndarray) -> np.ndarray:
+    """The voxels that hold signal. Elsewhere `coil_maps` are noise, which would take up virtual channels."""
+    head = within(fids.head(START_POINTS), shape)
+    image = Fourier(shape, shape, "hamming").combined(head, maps)
+    level = np.abs(image).mean(axis=1)
+    return level >= FAINT * np.percentile(level, 99)
 
 
 def conjugate_phase(

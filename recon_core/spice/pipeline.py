@@ -43,6 +43,9 @@ class Setting:
     b0_hz: np.ndarray
     varying: VaryingPhase | None
     edges: Edges
+    trusted: np.ndarray | slice = field(
+        default_factory=lambda: slice(None)
+    )  # voxels whose maps are not noise
     layouts: list[tuple[KSpace, Layout]] = field(default_factory=list)  # of the last two scans, without data
 
     def operator(self, kspace: KSpace, basis: Map, weights: np.ndarray | None = None) -> SubspaceOperator:
@@ -192,7 +195,7 @@ class Fit:
         )
         if not unit or not map_unit:
             raise InputError("The sparse data or the sensitivities are all zero. Check the scan and --sens.")
-        mixing = leading_channels(setting.maps, COIL_SHARE, setting.maps.shape[1])
+        mixing = leading_channels(setting.maps[setting.trusted], COIL_SHARE, setting.maps.shape[1])
         setting = replace(setting, maps=setting.maps @ mixing.T / np.float32(map_unit))
         mixing /= np.float32(unit)
         rank = len(subspace.functions)

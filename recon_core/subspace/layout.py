@@ -20,9 +20,21 @@ class Group:
     samples: np.ndarray
 
 
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    """It overwrites the keys. Sorting them with their index in the low bits beats `argsort` several times."""
+    bits = len(keys).bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    keys &= (1 << bits) - 1
+    return keys
+
+
 def group_points(rows: np.ndarray, times: np.ndarray) -> list[Group]:
     """From each sample's point of k-space and its time, both as whole numbers from zero."""
-    order = np.argsort(rows * np.int64(int(times.max()) + 1) + times, kind="stable")
+    order = _stable_order(rows * np.int64(int(times.max()) + 1) + times)
     order, times = order.astype(np.int32 if len(order) < 2**31 else int), times[order]
     counts = np.bincount(rows)
     points = np.flatnonzero(counts)

@@ -19,7 +19,7 @@ K_STEPS = 256  # in a cycle per FOV. Samples whose k round to the same step are 
 PRECISION = 1e-6  # of the largest sample: the least noise that is assumed
 LEVEL = 8.0  # Points whose energies are within this factor share a filter.
 MOST_SINGLE = 5  # levels of energy over noise. Past them, rounding a filter to single precision adds noise.
-BLOCK = 2**17  # samples that are cleaned at once, within the cache
+BLOCK = 2**17  # samples that are handled at once, within the cache
 Group = tuple[np.ndarray, np.ndarray, np.ndarray]  # points, times, and flat sample indices (points, times)
 
 
@@ -53,6 +53,10 @@ def _at(table: np.ndarray, knots_s: np.ndarray, times_s: np.ndarray) -> np.ndarr
     first = np.clip(place.astype(int) - 1, 0, len(knots_s) - 4)
     weights = np.vander(place - first, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
     return np.einsum("tn,tnr->tr", weights, table[first[:, None] + np.arange(4)])
+
+
+def _blocks(points: int, channels: int, times_s: np.ndarray) -> list[slice]:
+    return chunks(points, BLOCK // (channels * len(times_s)))
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
@@ -93,7 +97,9 @@ def point_levels(
 
     def measure(group: Group) -> None:
         members, times_s, samples = group
-        energy[members] = energies(read_samples(scan.data, samples)) / (scan.channels * len(times_s))
+        for part in _blocks(len(members), scan.channels, times_s):
+            energy[members[part]] = energies(read_samples(scan.data, samples[part]))
+        energy[members] /= scan.channels * len(times_s)
         repeats[members] = scan.repeats[samples // scan.points].mean(axis=1)
 
     in_threads(measure, groups)
@@ -155,9 +161,11 @@ def split(
             gram += LEVEL**-step * np.eye(len(gram))
             filters = np.linalg.solve(gram, basis).conj().T if wide else np.linalg.solve(gram, basis.conj().T)
             precision: type = np.complex64 if step <= MOST_SINGLE else np.complex128
-            values: np.ndarray = read_samples(points.scan.data, samples[own]).astype(precision, copy=False)
-            for name, result in found.items():
-                result[members[own]] = np.tensordot(values, filters[columns[name]].T.astype(precision), 1)
+            rows, matrices = np.flatnonzero(own), [filters[columns[n]].T.astype(precision) for n in found]
+            for part in _blocks(len(rows), channels, times_s):
+                values: np.ndarray = read_samples(points.scan.data, samples[rows[part]])
+                for result, matrix in zip(found.values(), matrices, strict=True):
+                    result[members[rows[part]]] = np.tensordot(values, matrix, 1)
             if "lipid" in bases and len(sought := members[own & asked[members]]):
                 resolved = filters[columns["lipid"]] @ basis[:, columns["lipid"]]
                 doubt.update(dict.fromkeys(sought.tolist(), np.eye(len(resolved)) - resolved))
@@ -179,7 +187,7 @@ def subtract(
     def clean(group: Group) -> None:
         members, times_s, samples = group
         courses = [_at(basis, knots_s, times_s).T.astype(np.complex64) for basis in bases]
-        for part in chunks(len(members), BLOCK // (data.shape[1] * len(times_s))):
+        for part in _blocks(len(members), data.shape[1], times_s):
             values = read_samples(data, samples[part])
             for course, x in zip(courses, found, strict=True):
                 values -= np.tensordot(x.mT[members[part]], course, 1)

@@ -4,6 +4,7 @@ import pytest
 from recon_core.errors import InputError
 from recon_core.model.geometry import voxel_positions
 from recon_core.subspace import operator
+from recon_core.subspace.layout import group_points
 from recon_core.subspace.normal import AlongLines
 from recon_core.subspace.operator import SubspaceOperator
 from recon_core.subspace.time import VaryingPhase
@@ -146,3 +147,12 @@ def test_whole_echo_trains_go_line_by_line_and_match_the_exact_sum(axis, bipolar
     exact = np.einsum("snv,vc,scn->vn", waves.conj(), sens.conj(), data * w[:, None]) @ course.conj().T
     assert isinstance(op._short_cut, AlongLines)
     assert np.linalg.norm(op.normal(x) - exact) < 1e-4 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("most_time", [5, 2**52])
+def test_samples_are_grouped_in_a_stable_order_however_large_their_numbers(most_time):
+    rng = np.random.default_rng(0)
+    rows, times = rng.integers(0, 6, 400), rng.integers(0, 2, 400) * most_time
+    for group in group_points(rows, times):
+        for row, samples in zip(group.rows, group.samples, strict=True):
+            assert list(samples) == sorted(np.flatnonzero(rows == row), key=times.__getitem__)
