@@ -161,7 +161,8 @@ def split(
             gram += LEVEL**-step * np.eye(len(gram))
             filters = np.linalg.solve(gram, basis).conj().T if wide else np.linalg.solve(gram, basis.conj().T)
             precision: type = np.complex64 if step <= MOST_SINGLE else np.complex128
-            rows, matrices = np.flatnonzero(own), [filters[columns[n]].T.astype(precision) for n in found]
+            matrices: list[np.ndarray] = [filters[columns[name]].T.astype(precision) for name in found]
+            rows = np.flatnonzero(own)
             for part in _blocks(len(rows), channels, times_s):
                 values: np.ndarray = read_samples(points.scan.data, samples[rows[part]])
                 for result, matrix in zip(found.values(), matrices, strict=True):
