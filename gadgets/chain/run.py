@@ -41,7 +41,6 @@ class Tabulated(Finding):
     text: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
-    keys_of: str = ""  # the record of the summary whose keys are the first column, for the report to word
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from time import perf_counter
 import numpy as np
 
 from gadgets.chain.gadget import Gadget
-from gadgets.chain.run import Run, Tabulated
+from gadgets.chain.run import Run
 from gadgets.methods.method import is_tissue
 from gadgets.quantify.concentrations import Concentrations
 from gadgets.quantify.constants import Constants, check_names
@@ -179,12 +179,3 @@ class Fit(Gadget):
             run.constants["fit"] = {
                 key: {"value": value, "source": source} for key, (value, source) in used.items()
             }
-            columns, rows = ("Constant", "Value", "Source"), [(key, *entry) for key, entry in used.items()]
-            text = (
-                "A constant marked unverified was not checked against its paper. "
-                "Each has a setting under fit. "
-                "Under a surface coil the header's flip angle is only nominal."
-            )
-            run.findings.append(
-                Tabulated("Constants of the quantification", text, columns, rows, keys_of="fit")
-            )

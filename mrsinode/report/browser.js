@@ -53,11 +53,11 @@
 
   function partsOf(index) {
     if (!parts || !parts.fits[index]) return null;
-    const [fine, coarse, present, text] = parts.fits[index], count = 3 + present.length;
+    const [fine, coarse, visible, text] = parts.fits[index], count = 3 + visible.length;
     const values = decoded(text, count * parts.bins);
     const [model, baseline, residual, ...components] = Array.from({ length: count }, (_, n) =>
       values.slice(n * parts.bins, (n + 1) * parts.bins).map((v) => v * (n < 3 ? fine : coarse)));
-    return { lines: fitLines(model.map((v, i) => v + residual[i]), model, baseline), present, components };
+    return { lines: fitLines(model.map((v, i) => v + residual[i]), model, baseline), visible, components };
   }
 
   function curves(index, part) {
@@ -102,19 +102,19 @@
       return element;
     };
     const heights = own.components.reduce((sum, curve) => sum + most(curve) - least(curve), 0);
-    const scale = (parts.bottom - top - parts.row * own.present.length) / (heights || 1);
+    const scale = (parts.bottom - top - parts.row * own.visible.length) / (heights || 1);
     const x = (i) => (right - (i / (parts.bins - 1)) * (right - left)).toFixed(1);
     let floor = top - parts.row / 2;
     own.components.forEach((curve, i) => {
-      const n = own.present[i], colour = parts.colours[n % parts.colours.length];
+      const n = own.visible[i], colour = parts.colours[n % parts.colours.length];
       const zero = floor + parts.row + most(curve) * scale;
       floor = zero - least(curve) * scale;
       const points = curve.map((v, at) => `${x(at)} ${(zero - v * scale).toFixed(1)}`);
       add("path", { class: "curve", stroke: colour, d: "M" + points.join("L") });
       add("text", { class: "y", x: left - 5, y: zero.toFixed(1), style: `fill:${colour}` }).textContent = parts.names[n];
     });
-    const absent = parts.names.filter((_, n) => !own.present.includes(n));
-    find(".absent").textContent = absent.length ? `Absent: ${absent.join(", ")}` : "";
+    const undrawn = parts.names.filter((_, n) => !own.visible.includes(n));
+    find(".undrawn").textContent = undrawn.length ? parts.undrawn.split("{}").join(undrawn.join(", ")) : "";
   }
 
   function drawRow(body, n, index) {

@@ -11,9 +11,13 @@ from mrsinode.report.plots import COLOURS, LEFT, RIGHT, TOP, WIDTH, shift_rules
 from recon_core.model.fitted import FitParts
 
 ROW, ROOM, FOOT = 12, 150, 44  # SVG units: for each label, for all peaks together, and for the axis
-STEPS = 250  # to the tallest component. One that stays under a step is absent.
+STEPS = 250  # to the tallest component. One that stays under a step is not drawn.
 FINE_STEPS = 1000  # to the tallest of fit, baseline and residual
 BITS = 2  # that a packed value takes, on a generous average
+UNDRAWN = (
+    "Too small in this fit to draw: {}. "
+    "That does not show absence: noise, or an overlapping component, can hide a signal."
+)
 
 
 def levelled(parts: FitParts, index: tuple[int, int]) -> np.ndarray | None:
@@ -29,7 +33,7 @@ def levelled(parts: FitParts, index: tuple[int, int]) -> np.ndarray | None:
     return np.stack([components.sum(axis=0) + baseline, baseline, parts.residual[index]])
 
 
-def _present(components: np.ndarray) -> np.ndarray:
+def _visible(components: np.ndarray) -> np.ndarray:
     heights = np.abs(components).max(axis=-1)
     return np.flatnonzero(heights > heights.max() / STEPS)
 
@@ -38,13 +42,13 @@ def _bottom(parts: FitParts) -> int:
     return TOP + ROW * len(parts.names) + ROOM
 
 
-def _stack(parts: FitParts, components: np.ndarray, present: np.ndarray) -> str:
+def _stack(parts: FitParts, components: np.ndarray, visible: np.ndarray) -> str:
     """Each curve has the room that it needs, so none crosses another. `drawStack` does the same."""
-    curves = components[present].astype(float)
+    curves = components[visible].astype(float)
     highs, lows = curves.max(axis=-1, initial=0), curves.min(axis=-1, initial=0)
-    scale = (_bottom(parts) - TOP - ROW * len(present)) / ((highs - lows).sum() or 1)
+    scale = (_bottom(parts) - TOP - ROW * len(visible)) / ((highs - lows).sum() or 1)
     xs, floor, svg = np.linspace(RIGHT, LEFT, len(parts.ppm)), TOP - ROW / 2, []
-    for n, curve, high, low in zip(present, curves, highs, lows, strict=True):
+    for n, curve, high, low in zip(visible, curves, highs, lows, strict=True):
         zero, colour = floor + ROW + high * scale, COLOURS[n % len(COLOURS)]
         floor, ys = zero - low * scale, np.round(zero - curve * scale, 1)
         bends = np.r_[True, np.abs(np.diff(ys, 2)) > 0.05, True]
@@ -57,18 +61,18 @@ def _stack(parts: FitParts, components: np.ndarray, present: np.ndarray) -> str:
 
 def stack_figure(parts: FitParts, index: tuple[int, int] | None = None) -> Markup:
     """The components of one fit, one under another. Without an index, the frame that the script fills."""
-    bottom, stack, absent = _bottom(parts), "", []
+    bottom, stack, undrawn = _bottom(parts), "", ""
     if index is not None:
-        present = _present(parts.components[index])
-        stack = _stack(parts, parts.components[index], present)
-        absent = [name for n, name in enumerate(parts.names) if n not in present]
+        visible = _visible(parts.components[index])
+        stack = _stack(parts, parts.components[index], visible)
+        undrawn = ", ".join(name for n, name in enumerate(parts.names) if n not in visible)
     return Markup(
         '<figure class="components"><figcaption>Components, on one scale</figcaption>'
         f'<svg class="plot" viewBox="0 0 {WIDTH} {bottom + FOOT}" role="img" aria-label="Components">'
         f'{shift_rules(parts.ppm[0], parts.ppm[-1], bottom)}<path class="axis" d="M{LEFT} {bottom}H{RIGHT}"/>'
         f'<g class="stack">{stack}</g>'
         f'<text class="x" x="{(LEFT + RIGHT) / 2}" y="{bottom + FOOT - 6}">Chemical shift, ppm</text></svg>'
-        f'<p class="note absent">{escape("Absent: " + ", ".join(absent)) if absent else ""}</p></figure>'
+        f'<p class="note undrawn">{escape(UNDRAWN.format(undrawn)) if undrawn else ""}</p></figure>'
     )
 
 
@@ -94,22 +98,23 @@ def usual_bytes(parts: FitParts) -> int:
 
 
 def _packed_fit(parts: FitParts, index: tuple[int, int]) -> list[Any] | None:
-    """The units of `levelled` and of the components, which of those are present, and all their values."""
+    """The units of `levelled` and of the components, which of those are visible, and all their values."""
     if (curves := levelled(parts, index)) is None:
         return None
     components = parts.components[index]
-    present = _present(components)
+    visible = _visible(components)
     units = [
         float(f"{np.abs(own).max() / steps:.4g}") or 1.0
         for own, steps in ((curves, FINE_STEPS), (components, STEPS))
     ]
-    values = np.concatenate([curves / units[0], components[present] / units[1]])
-    return [*units, present.tolist(), coded(np.rint(values))]
+    values = np.concatenate([curves / units[0], components[visible] / units[1]])
+    return [*units, visible.tolist(), coded(np.rint(values))]
 
 
 def packed(parts: FitParts, frames: Sequence[int], voxels: Sequence[int]) -> dict[str, Any]:
     return {
         "names": parts.names,
+        "undrawn": UNDRAWN,
         "bins": len(parts.ppm),
         "colours": COLOURS,
         "row": ROW,

@@ -212,14 +212,28 @@ def _result(run: Run, spectra: Spectra, panels: Sequence[Panel]) -> dict[str, An
     return result
 
 
+def _quantification(run: Run) -> list[Panel]:
+    """The fit's constants stay in view, as a reader must judge them. The others are folded away."""
+    if not (used := run.constants.get("fit")):
+        return []
+    rows = [(words(key, WITHIN["fit"]), own["value"], own["source"]) for key, own in used.items()]
+    note = "What the ratios and concentrations assume. The settings under fit change these values."
+    if any("unverified" in source for _, _, source in rows):
+        note += " One marked unverified was not checked against its paper."
+    if "flip_deg" in used and "header" in used["flip_deg"]["source"]:
+        note += " Under a surface coil the header's flip angle is only nominal."
+    return [Panel(CONSTANTS["fit"], note, [Table(("Quantity", "Value", "Source"), rows)])]
+
+
 def _records(run: Run) -> dict[str, Any]:
     """Figures are named in words. Settings keep their keys, which are what `--set` takes."""
     parts = run.spectra.compartments if run.spectra else None
     names = {parts.labels[place]: parts.names[place] for place in tissue_first(parts)} if parts else {}
     settings = {f"{words(name, STAGES)} ({name})": own for name, own in run.settings.items()}
+    constants = {key: value for key, value in run.constants.items() if key != "fit"}
     records = {
         "Quality": worded(_quality(run), QUALITY, names),
-        "Constants": worded(run.constants, CONSTANTS, {}),
+        "Constants": worded(constants, CONSTANTS, {}),
         "Settings, by the keys of --set": settings,
         "Timings in seconds": worded({name: round(s, 3) for name, s in run.timings_s.items()}, STAGES, {}),
     }
@@ -249,7 +263,7 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
     """The report of one reconstruction. Of `summary` it shows `inputs` and `placeholders`."""
     run.settle()
     spectra, inputs = run.spectra, summary.get("inputs", [])
-    panels, marks = list(drawn(run.findings)), []
+    panels, marks = [*drawn(run.findings), *_quantification(run)], []
     if run.header.partial:
         marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
     if spectra is not None and spectra.modelled:

@@ -20,7 +20,7 @@ def line(ppm):
 
 
 def parted_run(shape, more=0):
-    """NAA is 1 at 2 ppm, and the next row −(i + 1) / n at 3.2 ppm in voxel i of n. Lac is absent."""
+    """NAA is 1 at 2 ppm, and the next row −(i + 1) / n at 3.2 ppm in voxel i of n. Lac is zero."""
     run, size = fitted_run(shape), int(np.prod(shape))
     shapes = [line(2.0), -line(3.2), 0 * PPM, *(0.3 * line(ppm) for ppm in np.linspace(1, 4, more))]
     components = np.tile(np.float32(shapes), (1, size, 1, 1))
@@ -58,7 +58,8 @@ def check(page, run, voxel):
     scale = np.ptp(naa) / np.ptp(parts.components[0, voxel, 0])
     for (ppm, height), wanted in zip(curves, parts.components[0, voxel], strict=False):
         assert np.ptp(np.interp(PPM, ppm, height) / scale - wanted) < 0.02
-    assert ">NAA</text>" in stack and "Lac" not in stack and "Absent: Lac" in page
+    assert ">NAA</text>" in stack and "Lac" not in stack and "Absent" not in page
+    assert "Too small in this fit to draw: Lac. That does not show absence" in page
 
 
 def test_only_a_straight_line_leaves_the_baseline_and_the_fit():

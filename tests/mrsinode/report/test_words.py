@@ -130,7 +130,20 @@ def test_a_page_shows_words_for_keys_and_loses_no_value():
     page = recon_page(run, {})
     assert "<dt>Readouts used</dt><dd>48</dd>" in page and "<dd>49</dd>" in page
     assert "<th>tumour (label 2)</th><td>9</td>" in page
-    assert "T1 of NAA, s" in page and "t1_s" not in page and STAGES["ecc"] in page
+    assert page.count("T1 of NAA, s") == 1 and "t1_s" not in page and STAGES["ecc"] in page
+
+
+def test_the_fits_constants_have_their_own_panel_with_the_caveats_that_apply():
+    run = compartments()
+    run.constants = {"centre_ppm": 4.65, "fit": {"flip_deg": {"value": 30, "source": "fit.flip_deg"}}}
+    page = recon_page(run, {})
+    titles = re.findall("<h2[^>]*>(.*?)</h2>", page)
+    assert [own for own in titles if own.startswith(("Const", "Quant"))] == ["Quantification", "Constants"]
+    assert "unverified" not in page and "only nominal" not in page
+    run.constants["fit"]["flip_deg"]["source"] = "the scan's header"
+    run.constants["fit"]["t1_s PCr"] = {"value": 3.8, "source": "a paper; unverified"}
+    page = recon_page(run, {})
+    assert "not checked against its paper" in page and "only nominal" in page
 
 
 def test_tissue_comes_first_and_is_phased_by_whatever_knows_the_phase():
