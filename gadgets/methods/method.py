@@ -90,6 +90,8 @@ class Method(Gadget):
         before = ["Noise pre-whitening"] * (self.run.whitener is not None and signal.channels > 1)
         after = ["Eddy current correction"] * scan.correct_eddy
         self.run.quality["eddy_currents_corrected"] = scan.correct_eddy
+        for warning in scan.eddy_warnings if scan.correct_eddy else ():
+            self.run.warn(warning)
         result = Spectra(
             data,
             signal.dwell_s,

@@ -30,16 +30,18 @@ class EddyCurrents(Gadget):
 
     def on_scan(self, scan: Scan) -> Scan:
         water, signal = scan.slabs[0].water, scan.slabs[0].frames[0]
-        correct, reason = self._decision(scan)
+        if_corrected: list[str] = []  # the method may yet find the water of no use
+        correct, reason = self._decision(scan, if_corrected)
         self.run.constants["eddy_currents"] = f"{'corrected' if correct else 'not corrected here'}: {reason}"
         if correct and water and water.times[-1] < 0.9 * signal.times[-1]:
-            self.run.warn(
+            if_corrected.append(
                 f"The water reference ends at {water.times[-1] * 1e3:.0f} ms, before the signal does; "
                 "from there its phase was continued at its late frequency."
             )
-        return replace(scan, correct_eddy=correct, repair_jumps=self.settings.repair_jumps)
+        repair = self.settings.repair_jumps
+        return replace(scan, correct_eddy=correct, repair_jumps=repair, eddy_warnings=tuple(if_corrected))
 
-    def _decision(self, scan: Scan) -> tuple[bool, str]:
+    def _decision(self, scan: Scan, if_corrected: list[str]) -> tuple[bool, str]:
         header, enabled = self.run.header, self.settings.enabled
         if scan.slabs[0].water is None:
             if enabled:
@@ -59,10 +61,10 @@ class EddyCurrents(Gadget):
             and header.nucleus == "1H"
             and (phases := self._phases_deg(scan.slabs[len(scan.slabs) // 2]))
         ):
-            return self._by_phases(*phases)
+            return self._by_phases(*phases, if_corrected)
         return True, "there is a water reference"
 
-    def _by_phases(self, stored: float, corrected: float) -> tuple[bool, str]:
+    def _by_phases(self, stored: float, corrected: float, if_corrected: list[str]) -> tuple[bool, str]:
         header = self.run.header
         found = f"the peaks are {stored:.0f}° out of phase as stored, and {corrected:.0f}° if corrected"
         if header.eddy_corrected is None and stored < UPRIGHT_DEG and corrected > stored + WORSE_DEG:
@@ -70,7 +72,7 @@ class EddyCurrents(Gadget):
             self.run.header = header.having(eddy_corrected=True)  # so that our own files say so
             return False, f"it has been done already, for {found}"
         if corrected > UPRIGHT_DEG + WORSE_DEG:
-            self.run.warn(
+            if_corrected.append(
                 f"Eddy currents were corrected, but {found}. If the scanner had corrected them already, "
                 "or the water is of another scan, give --no-ecc."
             )

@@ -123,6 +123,7 @@ class Scan:
     dimensions: tuple[Dimension, ...] = ()
     correct_eddy: bool = False
     repair_jumps: bool = True
+    eddy_warnings: tuple[str, ...] = ()  # that hold only if the method does make the correction
     coarse_water: bool = False  # whether the water reference has a lower resolution than the signal
     thinned: bool = False  # whether some of the acquired encodes were left out
     aligned: bool = False  # whether the encodes are a repeating path's samples, moved to common times
