@@ -10,7 +10,7 @@ from gadgets.chain.gadget import Collector, Gadget, GadgetSettings, Item
 from gadgets.chain.inputs import INPUTS
 from gadgets.chain.registry import AUTOMATIC, find_gadget
 from gadgets.chain.run import Run
-from gadgets.chain.side_files import assign_role, check_side_header
+from gadgets.chain.side_files import Replacements, check_side_header
 from readers.source import PARTIAL, mark_partial
 from recon_core.errors import InputError
 from recon_core.model.header import Header
@@ -28,7 +28,7 @@ class Chain:
         self.automatic = [gadget for gadget in map(find_gadget, AUTOMATIC) if gadget.claims(run)]
         run.header.require_spectroscopy()
         self.run = run
-        self.replaced: set[str] = set()
+        self.replaced = Replacements()
         self.gadgets: list[Gadget] = []
         self.foresees = run.live
         self.guess: Scan | None = None
@@ -66,9 +66,7 @@ class Chain:
             if (last := bool(readout.flags & Flag.LAST_IN_MEASUREMENT)) or readout.role == "signal":
                 self.run.ended = last
         if self.replaced and readout.role in self.replaced:
-            self.run.warn(
-                f"The scan's own {readout.role} readouts were set aside for those of --{readout.role}."
-            )
+            self.replaced.set_aside(self.run, readout)
             return
         self._flow(readout, self.gadgets)
         if self.foresees and not (self.run.ended or (self.preparing and self.preparing.is_alive())):
@@ -113,13 +111,12 @@ class Chain:
 
     def push_file(self, role: str, header: Header, readouts: Iterable[Readout]) -> None:
         """Take the noise, water or reference from another scan, before the first `push`."""
-        self.replaced.add(role)
         side = Run(header, self.run.inputs, warnings=self.run.warnings, stages=self.run.stages)
         side.scan_matrix = self.run.header.matrix
         own = [type(gadget)(gadget.settings, side) for gadget in self.gadgets if gadget.per_file]
         route = [*own, *(gadget for gadget in self.gadgets if not gadget.per_file)]
-        for readout in readouts:
-            self._flow(assign_role(readout, role), route)
+        for readout in self.replaced.supply(role, readouts):
+            self._flow(readout, route)
         self._drain(route, len(own))
         check_side_header(self.run, role, side.header)
 

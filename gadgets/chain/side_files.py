@@ -1,6 +1,10 @@
 """Noise, water and reference scans that come in files of their own."""
 
-from collections.abc import Callable, Iterator
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +17,48 @@ from recon_core.model.readout import Flag, Readout
 
 FREQUENCY_WARNING_PPM = 0.05
 FREQUENCY_LIMIT_PPM = 100
+# What a reader says of a reference that it found and left. That may be the file which --water names.
+PASSED_OVER, BESIDE = r"^(The water reference .+?) was not used\. ", r"\1 does not match the scan. "
+TELLING_SAMPLES = 32  # of each channel, spread over a readout
+
+
+class Replacements:
+    """The readouts that files supply in place of the scan's own.
+
+    A file may hold the very readouts that the scan has, as when --water names the reference that the reader
+    finds by itself. Nothing is lost then. The samples tell, whatever the files are called.
+    """
+
+    def __init__(self) -> None:
+        self._unmatched: dict[str, Counter[bytes]] = {}
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._unmatched
+
+    def __bool__(self) -> bool:
+        return bool(self._unmatched)
+
+    def supply(self, role: str, readouts: Iterable[Readout]) -> Iterator[Readout]:
+        """The readouts of a file, marked for their role."""
+        supplied = self._unmatched.setdefault(role, Counter())
+        for readout in readouts:
+            supplied[_fingerprint(readout)] += 1
+            yield assign_role(readout, role)
+
+    def set_aside(self, run: Run, own: Readout) -> None:
+        """Warn, unless the file has supplied this readout of the scan."""
+        warning = f"The scan's own {own.role} readouts were set aside for those of --{own.role}."
+        if warning in run.warnings:
+            return  # and the samples need not be read
+        unmatched, mark = self._unmatched[own.role], _fingerprint(own)
+        unmatched[mark] -= 1
+        if unmatched[mark] < 0:
+            run.warn(warning)
+
+
+def _fingerprint(readout: Readout) -> bytes:
+    samples = readout.data[:, :: max(readout.shape[1] // TELLING_SAMPLES, 1)]
+    return hashlib.sha256(samples.astype(np.complex64).tobytes()).digest()
 
 
 def readouts_for(role: str, readouts: Callable[[], Iterator[Readout]]) -> Iterator[Readout]:
@@ -48,7 +94,8 @@ def check_side_header(run: Run, role: str, side: Header) -> None:
         if note != WATER_ONLY:
             run.warn(f"--{role}: {note}")
     if role == "water":
-        run.header = main.with_water(side.of_water())
+        notes = (re.sub(PASSED_OVER, BESIDE, note) for note in main.notes)
+        run.header = replace(main, notes=tuple(notes)).with_water(side.of_water())
         run.warnings[:] = [
             text for text in run.warnings if text in run.header.notes or text not in main.notes
         ]

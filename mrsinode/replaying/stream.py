@@ -14,7 +14,7 @@ import numpy as np
 
 from gadgets.chain.inputs import Inputs
 from gadgets.chain.run import Progress, Run
-from gadgets.chain.side_files import assign_role, check_side_header, readouts_for
+from gadgets.chain.side_files import Replacements, check_side_header, readouts_for
 from protocols.client import Timed
 from protocols.mrd.header import format_header
 from protocols.mrd.image import Image
@@ -59,14 +59,15 @@ class Stream:
         yield 0.0, encode(Id.TEXT, parameters)
         for image in images:
             yield 0.0, encode(Id.IMAGE, image)
+        replaced = Replacements()
         for role, side in self.sides.items():
             with blaming(side.files[0]):
-                for readout in readouts_for(role, side.readouts):
-                    yield 0.0, encode(Id.ACQUISITION, assign_role(readout, role))
+                for readout in replaced.supply(role, readouts_for(role, side.readouts)):
+                    yield 0.0, encode(Id.ACQUISITION, readout)
         with blaming(self.path):
             for done, readout in enumerate(self.source.readouts(), start=1):
-                if (role := readout.role) in self.sides:
-                    self.run.warn(f"The scan's own {role} readouts were set aside for those of --{role}.")
+                if readout.role in replaced:
+                    replaced.set_aside(self.run, readout)
                     continue
                 yield self.clock(readout), encode(Id.ACQUISITION, readout)
                 self.last_sent = monotonic()

@@ -1,6 +1,7 @@
 """The water reference: corrections that happen twice or not at all, its timing and its resolution."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -218,3 +219,44 @@ def test_a_compartment_that_the_maps_reach_only_by_rounding_is_zero():
     inner = replace(scan.mask, data=binary_dilation(head[..., 0], iterations=6).astype(int) + head[..., 0])
     run = run_chain(scan.header, scan.readouts(), "slam", sens=sens, mask=inner)
     assert not run.spectra.data[0, 0].any() and any("No coil" in warning for warning in run.warnings)
+
+
+@pytest.mark.parametrize("method", ["csi", "tikhonov"])
+def test_a_short_reference_is_said_to_be_continued_only_if_it_was_used(method):
+    scan = small_brain()
+    stream = [replace(r, samples=r.data[:, :4]) if r.role == "water" else r for r in scan.readouts()]
+    run = run_chain(scan.header, stream, method, **({} if method == "csi" else {"mask": scan.mask}))
+    said, corrected = " ".join(run.warnings), run.quality["eddy_currents_corrected"]
+    assert corrected == (method == "csi")
+    assert ("phase was continued" in said, "not corrected" in said) == (corrected, not corrected)
+
+
+@pytest.mark.parametrize(
+    ("scan", "water"),
+    [
+        ("philips/press_act.sdat", "philips/press_ref.spar"),
+        ("dicom/philips-private.dcm", "dicom/philips-private-water.dcm"),
+        ("siemens/press-ve11-phantom.twix", "siemens/press-ve11-phantom.twix"),
+    ],
+)
+def test_naming_the_water_that_the_scan_has_anyway_changes_nothing(scan, water):
+    found, named = mrsinode.recon(real(scan)), mrsinode.recon(real(scan), water=real(water))
+    assert named.warnings == found.warnings
+    assert error(named.spectra.data, found.spectra.data) < 1e-6
+
+
+def test_other_water_sets_the_scan_s_own_aside(tmp_path):
+    shutil.copyfile(real("philips/press_ref.spar"), tmp_path / "other.spar")
+    shutil.copyfile(real("philips/corrected_ref.SDAT"), tmp_path / "other.sdat")
+    result = mrsinode.recon(real("philips/press_act.sdat"), water=tmp_path / "other.sdat")
+    assert "own water readouts were set aside" in " ".join(result.warnings)
+
+
+def test_a_reference_that_the_reader_passed_over_is_not_called_unused_once_it_is_named(tmp_path):
+    for name in ("act.sdat", "act.spar", "ref.sdat", "ref.spar"):
+        shutil.copyfile(real(f"philips/press_{name}"), tmp_path / f"a_{name}")
+    spar = tmp_path / "a_ref.spar"
+    spar.write_bytes(re.sub(rb"\nap_size : \S+", b"\nap_size : 11", spar.read_bytes()))
+    assert "a_ref.sdat was not used" in " ".join(mrsinode.recon(tmp_path / "a_act.sdat").warnings)
+    said = " ".join(mrsinode.recon(tmp_path / "a_act.sdat", water=spar).warnings)
+    assert "was not used" not in said and "volume or nucleus differs" in said
