@@ -35,6 +35,7 @@ TRY_LATER = {0x0110, 0x0213, *range(0xA700, 0xA800)}  # failed for now, or out o
 UNUSABLE = -1  # in place of a status, for an object that could not be offered
 UNREADABLE = "it is not a readable DICOM file"
 SEGMENTATION = "1.2.840.10008.5.1.4.1.1.66.4"
+NO_ANSWER, BROKE_OFF = "no answer", "the peer broke off"
 NO_SEGMENTATIONS = "the peer does not take DICOM SEG"
 # MR images and spectra. Offered nothing that it takes, a peer may reject the whole association.
 _COMPANIONS = ["1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.2"]
@@ -72,10 +73,16 @@ class Destination:
 
 
 class Sender:
-    """Associations with one destination. Threads may share it: each association is its caller's own."""
+    """Associations with one destination. Threads may share it: each association is its caller's own.
 
-    def __init__(self, destination: Destination, calling_ae: str = "MRSINODE") -> None:
+    `patience_s` replaces the usual waits for the peer's answers.
+    """
+
+    def __init__(
+        self, destination: Destination, calling_ae: str = "MRSINODE", patience_s: float | None = None
+    ) -> None:
         self.destination, self.calling_ae = destination, _checked_title(calling_ae)
+        self.patience_s = patience_s
         self.halted = threading.Event()
         self._associations: WeakSet[Any] = WeakSet()
         self._lock = threading.Lock()
@@ -86,12 +93,14 @@ class Sender:
         # pynetdicom's log quotes UIDs and the peer's comments.
         logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)
         entity = AE(self.calling_ae)
-        entity.connection_timeout = entity.acse_timeout = CONNECT_TIMEOUT_S
-        entity.dimse_timeout = entity.network_timeout = REPLY_TIMEOUT_S
+        entity.connection_timeout = entity.acse_timeout = self.patience_s or CONNECT_TIMEOUT_S
+        entity.dimse_timeout = entity.network_timeout = self.patience_s or REPLY_TIMEOUT_S
         for kind in [*classes, *_COMPANIONS] if classes == [SEGMENTATION] else classes:
             entity.add_requested_context(kind, _SYNTAXES)
         to, remember = self.destination, (evt.EVT_REQUESTED, self._remember)
-        return entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
+        association = entity.associate(to.host, to.port, ae_title=to.ae_title, evt_handlers=[remember])
+        _keep_replies_for_sender(association)
+        return association
 
     def _remember(self, event: Any) -> None:
         with self._lock:
@@ -118,7 +127,7 @@ class Sender:
         if status is None:
             if not self.halted.is_set():
                 association.abort()
-            return None, "the peer broke off"
+            return None, BROKE_OFF
         return status, "" if status in STORED else f"the peer answered with status {status:04X}"
 
     def release(self, association: Any) -> None:
@@ -160,6 +169,16 @@ class Sender:
         return causes
 
 
+def _keep_replies_for_sender(association: Any) -> None:
+    """pynetdicom's reactor thread polls the queue of replies, and drops any that it finds.
+
+    It is paused for each request, but without a lock: if it wakes late, as on a busy machine, it polls once
+    more, and the sender waits in vain for its reply. Only the sender blocks, so polls are given nothing.
+    """
+    take = association.dimse.get_msg
+    association.dimse.get_msg = lambda block=False: take(block=True) if block else (None, None)
+
+
 def _dataset(content: bytes) -> Any:
     from pydicom import dcmread
 
@@ -186,7 +205,7 @@ def _failure(association: Any, classes: list[str]) -> str:
     """Why the peer is out of reach, if it is. One that takes none of the classes has answered."""
     if association.is_established or _refused(association) >= set(classes):
         return ""
-    return "the association was rejected; check both AE titles" if association.is_rejected else "no answer"
+    return "the association was rejected; check both AE titles" if association.is_rejected else NO_ANSWER
 
 
 class Outbox(DicomQueue):

@@ -8,7 +8,7 @@ from datetime import datetime
 from gadgets.chain.run import Progress, no_progress
 from mrsinode.replaying.stream import announced_header
 from protocols.client import ServerError, Timed, exchange, parse_address, split_level
-from protocols.cstore import Destination, Sender
+from protocols.cstore import BROKE_OFF, NO_ANSWER, Destination, Sender
 from protocols.dicom.common import Study, new_uid, put, to_bytes
 from protocols.dicom.images import map_objects
 from protocols.mrd.wire import Id, encode
@@ -22,6 +22,7 @@ from recon_core.phantoms.simulation import Simulation
 
 CALLING_AE = "SCANNER"
 TIMEOUT_S = 300.0
+STORE_TRIES = 3
 T1_SERIES, T1_PROTOCOL = 2, "t1_mprage_sag"
 # The protocol and the series number of the session that has each role's readouts.
 SESSIONS = {"noise": ("noise", 3), "water": ("csi_water", 4), "signal": ("csi", 5)}
@@ -66,9 +67,13 @@ class PlayedExamination:
         return cls(scan, t1_series(head.t1, scan.header))
 
     def send_images(self, to: str) -> None:
-        """By C-STORE to AET@HOST:PORT, in one association."""
-        causes = Sender(Destination.parse(to), CALLING_AE).offer(self.images)
-        if failed := [cause for cause in causes if cause]:
+        """By C-STORE to AET@HOST:PORT, in one association. If that breaks, another takes the rest."""
+        sender = Sender(Destination.parse(to), CALLING_AE, TIMEOUT_S)
+        causes = dict.fromkeys(range(len(self.images)), NO_ANSWER)
+        for _ in range(STORE_TRIES):
+            if owed := [n for n, cause in causes.items() if cause in (NO_ANSWER, BROKE_OFF)]:
+                causes.update(zip(owed, sender.offer([self.images[n] for n in owed]), strict=True))
+        if failed := [cause for cause in causes.values() if cause]:
             raise ServerError(f"{to} did not store {len(failed)} of {len(causes)} images: {failed[0]}.")
 
     def send_noise(self, to: str) -> Returned:

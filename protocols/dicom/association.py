@@ -158,18 +158,21 @@ class Association:
         return kind, self._read(length, deadline)
 
     def _read(self, size: int, deadline: float) -> bytes:
+        """Past the deadline, what has already come is still read: the delay may have been this machine's."""
         content = bytearray()
         self.sock.settimeout(POLL_S)
         while len(content) < size:
-            if monotonic() > deadline:
-                raise Broken("The sender fell silent.")
             try:
+                if monotonic() > deadline:
+                    self.sock.setblocking(False)
                 if hasattr(socket, "TCP_QUICKACK"):  # or a sender under Nagle's rule waits 40 ms an object
                     self.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                 if self.stopping.is_set() or not (piece := self.sock.recv(size - len(content))):
                     raise EOFError
             except TimeoutError:
                 continue
+            except BlockingIOError:
+                raise Broken("The sender fell silent.") from None
             except OSError:
                 raise EOFError from None
             content += piece

@@ -273,3 +273,29 @@ def test_a_segmentation_goes_last_and_alone_and_holds_up_no_spectra(tmp_path, de
     assert contents(outbox.pending()) == contents(files[:1] * (manner == "aborts"))
     assert contents(outbox.rejected()) == contents(files[:1] * (manner == "fails"))
     assert ("does not take DICOM SEG" in caplog.text) == (manner == "lacks the class")
+
+
+def test_a_reply_reaches_its_sender_when_threads_wake_late(tmp_path, destination, monkeypatch):
+    """As on a busy machine: pynetdicom's reactor is past its checkpoint, but still counts as paused."""
+    monkeypatch.setattr(cstore, "REPLY_TIMEOUT_S", 5)
+    sender, answered = cstore.Sender(destination), threading.Event()
+    with scripted_peer(destination, lambda _: 0):
+        association = sender.connect([MRSpectroscopyStorage])
+        checkpoint, replies, passed = association._reactor_checkpoint, association.dimse, threading.Event()
+        wait, send = checkpoint.wait, replies.send_msg
+
+        def wake_late():
+            checkpoint.wait = wait
+            passed.set()
+            until(lambda: not replies.msg_queue.empty())
+            answered.set()
+
+        def send_and_stall(*message):
+            send(*message)
+            assert answered.wait(30)
+            time.sleep(0.1)
+
+        checkpoint.wait, replies.send_msg = wake_late, send_and_stall
+        assert passed.wait(30)
+        assert sender.store(association, written(tmp_path, 1)) == (0, "")
+        sender.release(association)

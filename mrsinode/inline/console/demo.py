@@ -17,7 +17,8 @@ from mrsinode.options import SERVE
 from mrsinode.replaying.examination import PlayedExamination
 
 HOST = "127.0.0.1"
-PROPOSAL_S = 60.0  # after which the scan goes ahead without a mask
+PROPOSAL_S = 900.0  # after which the scan goes ahead without a mask
+TELL_S = 15.0  # after which the wait for it is explained
 
 
 @contextmanager
@@ -47,11 +48,21 @@ def play(node: Node, address: str, scan_s: float, tell: Callable[[str], None]) -
     played.send_noise(address)
     played.send_water(address)
     gallery = Gallery(Examination(node.settings.output, played.scan.header.exam))
-    deadline = monotonic() + PROPOSAL_S
-    while not any(own.proposal or own.refusal for own in gallery.anatomies()) and monotonic() < deadline:
-        sleep(0.1)
+    if not _is_done_within(gallery, TELL_S):
+        tell("Waiting for the proposed mask, which takes longer on a busy machine")
+        _is_done_within(gallery, PROPOSAL_S)
     tell(f"Scanning for {scan_s:g} s")
     played.send_csi(address, duration_s=scan_s)
+
+
+def _is_done_within(gallery: Gallery, wait_s: float) -> bool:
+    """Not at the first proposal, which may be for a part of the series if the sender paused."""
+    deadline = monotonic() + wait_s
+    while gallery.is_at_work():
+        if monotonic() > deadline:
+            return False
+        sleep(0.1)
+    return True
 
 
 @contextmanager

@@ -12,10 +12,12 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from recon_core.parallel import ONE_THREAD
 
 NICENESS = 5
-JOB_S = 180.0
+JOB_S, WATCH_S = 180.0, 1.0
 DONE, DISK = "done", "disk"  # answers; any other is the kind of an error
 
 
@@ -46,16 +48,15 @@ class Worker:
     def do(self, work: str, anatomy: str) -> str:
         """The answer, or "" if the process ended or took too long."""
         process = self.start()
-        watchdog = threading.Timer(JOB_S, process.kill)
-        watchdog.daemon = True
-        watchdog.start()
+        answered = threading.Event()
+        threading.Thread(target=_watch, args=(process, answered), name="watchdog", daemon=True).start()
         try:
             assert process.stdin and process.stdout
             print(json.dumps([work, anatomy]), file=process.stdin, flush=True)
             answer = process.stdout.readline().strip()
         except (OSError, ValueError):
             answer = ""
-        watchdog.cancel()
+        answered.set()
         if not answer:
             self.stop()
         return answer
@@ -67,6 +68,26 @@ class Worker:
             process.kill()
             with suppress(OSError), process:
                 pass
+
+
+def processor_s(pid: int) -> float:
+    """The time that a process has had on the cores. 0 if it is gone."""
+    with suppress(psutil.Error):
+        times = psutil.Process(pid).cpu_times()
+        return float(times.user + times.system)
+    return 0.0
+
+
+def _watch(process: "subprocess.Popen[str]", answered: threading.Event) -> None:
+    """End a job that has worked or stood still for `JOB_S`. On a busy machine, that takes longer."""
+    spent_s, before_s = 0.0, processor_s(process.pid)
+    while not answered.wait(WATCH_S):
+        now_s = processor_s(process.pid)
+        spent_s += now_s - before_s if now_s > before_s else WATCH_S
+        before_s = now_s
+        if spent_s >= JOB_S:
+            process.kill()
+            return
 
 
 def _package_path() -> str:
