@@ -137,7 +137,7 @@ class Tikhonov(Method):
             return False
         found = [own.reference.lines for own in slices if own.reference.lines]
         self.run.quality["eddy_current_voxels"] = sum(int(lines.measured.sum()) for lines in found)
-        for number, own in enumerate(slices, 1):
+        for number, own in enumerate(slices):
             if flaw := own.reference.flaw:
                 self.run.warn(
                     f"Eddy currents were not corrected{f' in slice {number}' * bool(found)}: {flaw}."

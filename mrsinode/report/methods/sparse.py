@@ -27,7 +27,7 @@ def panels(found: SparseModel) -> Iterator[Panel]:
             result.steps,
             "matrix" if result.dense else "FFT",
         ]
-        for number, (own, result) in enumerate(zip(priors, results, strict=True), 1)
+        for number, (own, result) in enumerate(zip(priors, results, strict=True))
     ]
     text = (
         "The brain is smoothed; lipid and the border keep the full resolution; all other voxels are zero. "
@@ -64,7 +64,7 @@ def _maps(spectra: Spectra, priors: list[Priors]) -> list[Picture]:
     if (channels := priors[0].sens.shape[1]) > 1:
         for channel in sorted({0, channels // 2}):
             size = whole([np.abs(own.sens[:, channel]) for own in priors]) * (labels > 0)
-            pictures.append(Picture(f"Sensitivity of channel {channel + 1} of {channels}", size, grid))
+            pictures.append(Picture(f"Sensitivity of channel {channel} of 0–{channels - 1}", size, grid))
     return pictures
 
 
