@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from gadgets.chain.run import Run
 from mrsinode.demo.comparison import CAPTION, RATIO, REGIONS, SOURCES, Comparison, voxel_labels
-from mrsinode.demo.reconstructions import Reconstruction
+from mrsinode.demo.reconstructions import PRESET, Reconstruction
 from mrsinode.demo.scan import HARDSHIPS, NAMES, TUMOUR
 from mrsinode.report import panels_page
 from mrsinode.report.fits import COLOURS, fit_plot
@@ -24,6 +24,7 @@ LACTATE_PPM = {"Lac": 1.32}
 
 
 def _each(form: str, values: Sequence[Sequence[object]]) -> Markup:
+    """`form` filled with each row of values in turn. Text is escaped."""
     return Markup().join(Markup(form).format(*own) for own in values)
 
 
@@ -41,7 +42,7 @@ def _levels(scan: Simulation, slim: Run, comparison: Comparison) -> Panel:
     text = (
         f"SLIM gives one spectrum for each region of the mask, here from {used} of the {acquired} encodes. "
         "CSI takes them all, and its figure is the mean over the region's voxels. "
-        "Both are fitted by brain-lcm."
+        f"Both are fitted by {PRESET}."
     )
     both = Markup('<div class="wide beside">{}{}</div>').format(table, mask)
     return Panel("Tumour against brain", text, [Drawing(both)])
@@ -70,32 +71,30 @@ def _maps(scan: Simulation, csi: Run) -> Panel:
     truth[MAPPED[-1]] = truth[RATIO[0]] / np.maximum(truth[RATIO[1]], 1e-9)
     brain = np.isfinite(csi.fit.amplitude[0, :, 0]).reshape(scan.grid.shape)
     outline = (voxel_labels(scan) == TUMOUR).reshape(scan.grid.shape)
-    rows: dict[str, list[Markup]] = {"fitted": [], "truth": []}
+    pairs = []
     for name in MAPPED:
         both = np.stack([fitted[name], np.where(brain, truth[name], np.nan)])
         picture = Picture(name, both[0], scan.grid, "" if "/" in name else "mM", outline=outline)
         scale = replace(Scale.of(replace(picture, values=both)), gaps=False)
-        for (kind, row), values in zip(rows.items(), both, strict=True):
-            row.append(
-                picture_figure(
-                    replace(picture, title=f"{name}, {kind}", values=values), scan.anatomy, True, scale
-                )
-            )
+        pair = [
+            replace(picture, title=f"{name}, fitted"),
+            replace(picture, title=f"{name}, truth", values=both[1]),
+        ]
+        pairs.append([picture_figure(own, scan.anatomy, small=True, scale=scale) for own in pair])
     text = (
         "Each voxel of the brain is fitted on its own, after the scalp's lipid is removed. "
         "Below each map is the truth, on the same scale. The line is the tumour's edge. "
         "A hatched voxel in the brain has a flagged value, such as lactate too weak to measure."
     )
-    drawn = [
-        Markup('<div class="wide parts small">{}</div>').format(Markup().join(row)) for row in rows.values()
-    ]
-    return Panel("Maps from CSI", text, [*map(Drawing, drawn)])
+    cells = _each('<div class="paired">{}{}</div>', pairs)
+    drawn = Markup('<div class="wide parts small">{}</div>').format(cells)
+    return Panel("Maps from CSI", text, [Drawing(drawn)])
 
 
 def _simulated(scan: Simulation) -> Panel:
     (read, phase, _), (fov_mm, _, thickness_mm) = scan.grid.shape, scan.grid.fov_mm
     text = (
-        f"No person was scanned. "
+        "No person was scanned. "
         f"This is a double-oblique {thickness_mm:g} mm slice of a synthetic head at 3 T: "
         f"PRESS at TE {scan.header.echo_time_ms:g} ms, {read} × {phase} encodes over {fov_mm:g} mm, "
         f"{scan.signal.channels} channels and a water reference. It has uneven tissue, coupled spins, "

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mrsinode.demo.comparison import Comparison
 from mrsinode.demo.page import first_page
-from mrsinode.demo.reconstructions import reconstructions
+from mrsinode.demo.reconstructions import PRESET, reconstructions
 from mrsinode.demo.scan import demo_scan
 from mrsinode.offline.simulation import write_simulation
 from mrsinode.report.words import METHODS
@@ -30,7 +30,7 @@ def run_demo(output: Path, overwrite: bool, say: Callable[[str], None]) -> Outco
         write_simulation(scan, stage)
         plans, runs = reconstructions(scan.grid.shape), {}
         for plan in plans:
-            say(f"Reconstructing {plan.central} encodes by {plan.title}, and fitting with brain-lcm")
+            say(f"Reconstructing {plan.central} encodes by {plan.title}, and fitting with {PRESET}")
             result = plan.run(stage)
             result.save(stage / plan.method)
             runs[plan.method] = result._run

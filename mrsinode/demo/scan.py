@@ -25,12 +25,12 @@ def demo_scan() -> Simulation:
     regions, image = hard.phantom.labels, hard.phantom.anatomy
     assert image is not None
     labels = np.select([regions == head.LESION, regions == head.SCALP, regions > 0], [TUMOUR, SCALP, BRAIN])
-    ill = ndimage.gaussian_filter(1.0 * (labels == TUMOUR), (0.6, 0.6, 0))
+    in_tumour = ndimage.gaussian_filter(1.0 * (labels == TUMOUR), (0.6, 0.6, 0))
     phantom = replace(
         hard.phantom,
         labels=labels.astype(np.uint8),
         label_names=NAMES,
-        anatomy=(image + ill * (head.LEVELS["lesion"] - image)).astype(np.float32),
+        anatomy=(image + in_tumour * (head.LEVELS["lesion"] - image)).astype(np.float32),
     )
     scan = Scanner(replace(hard, phantom=phantom), MATRIX, CHANNELS, POINTS).csi()
     exam = replace(scan.header.exam, protocol_name="demo, simulated head")

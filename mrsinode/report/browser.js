@@ -1,3 +1,4 @@
+// The report's section Voxels. browser.py and components.py pack what it reads.
 (() => {
   const root = document.getElementById("browser");
   const find = (selector) => root.querySelector(selector);
@@ -19,6 +20,7 @@
     const rounded = Number(v.toPrecision(digits));
     return v && (Math.abs(v) < 1e-3 || Math.abs(v) >= 1e6) ? rounded.toExponential() : rounded;
   };
+  // Both include zero, so that every plot shows it.
   const least = (list) => list.reduce((a, b) => (b < a ? b : a), 0), most = (list) => list.reduce((a, b) => (b > a ? b : a), 0);
   const paths = [find(".curve")];
   if (fit) {
@@ -138,7 +140,7 @@
   function drawNumbers(index) {
     root.querySelectorAll(".figures dd").forEach((cell, i) => {
       const value = overall[i][index];
-      cell.textContent = Number.isFinite(value) ? label(value, 4) : value || "–";
+      cell.textContent = Number.isFinite(value) ? label(value, 4) : (typeof value === "string" && value) || "–";
     });
     root.querySelectorAll(".values tbody").forEach((body, group) => {
       body.replaceChildren();

@@ -140,9 +140,10 @@ def browser(
     line = np.abs(spectrum(spectra.fids[0, voxels[start]], band(spectra)))
     through = voxel_at(voxels[start], grid.shape)
     title = f"Voxel {through}, magnitude"
+    chosen_by = "their signal" if fit is None else "their unflagged values and their signal"
     notes = {
         f"To stay small, this page holds the spectra of {len(kept)} of {grid.size} voxels, chosen by "
-        "their signal. The result files hold them all.": len(kept) < grid.size,
+        f"{chosen_by}. The result files hold them all.": len(kept) < grid.size,
         f"{len(planes)} of {len(voxels)} planes are here.": len(planes) < len(voxels),
         f"{len(frames)} of {len(names)} frames are here.": len(frames) < len(names),
         f"The highest of every {run} points is drawn.": run > 1,

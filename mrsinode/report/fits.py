@@ -10,7 +10,7 @@ from mrsinode.report.places import tissue_first
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import text
 from mrsinode.report.words import words
-from recon_core.model.fitted import NOT_TISSUE, WHOLE_SPECTRUM, FitOutcome
+from recon_core.model.fitted import NOT_TISSUE, UNCERTAINTY, WHOLE_SPECTRUM, FitOutcome
 from recon_core.model.spectra import Spectra
 from recon_core.spectral.bands import band, spectrum
 
@@ -21,11 +21,15 @@ HEADINGS = {
     "linewidth_hz": "Width, Hz",
     "concentration_mm": "Conc., mM",
     "snr": "SNR",
-    "uncertainty_percent": "Uncertainty, %",
+    UNCERTAINTY: "Uncertainty, %",
     "csf_fraction": "CSF fraction",
     "dead_time_ms": "Dead time, ms",
     "misfit": "RMS residual / noise",
     "residual": "Largest residual / tallest peak",
+}
+EXPLAINED = {
+    UNCERTAINTY: "The uncertainty also allows for an unknown baseline, macromolecules and line shape.",
+    "concentration_mm": "Concentrations are per kg of tissue water, unless fit.water_mm was changed.",
 }
 
 
@@ -71,6 +75,7 @@ def layout(fit: FitOutcome) -> dict[str, Any]:
         "names": fit.names,
         "notes": fit.notes,
         "parted": fit.parts is not None,
+        "explained": [said for name, said in EXPLAINED.items() if name in fit.columns],
     }
 
 

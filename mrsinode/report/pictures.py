@@ -180,10 +180,11 @@ def section(
         layers += f'<path class="halo" d="{path}"/><path class="edge" d="{path}"/>'
     gap = MARGIN / 2
     places = (-gap, height / 2), (width + gap, height / 2), (width / 2, -gap), (width / 2, height + gap)
-    marks = "".join(
+    left, right, top, bottom = (
         f'<text x="{x:.1f}" y="{y:.1f}">{text}</text>'
         for (x, y), text in zip(places, view.edges, strict=True)
     )
+    marks = f'<g class="sides">{left}{right}</g>{top}{bottom}'
     full = width + 2 * MARGIN
     return Markup(
         f'<svg class="section" role="img" width="{full:.0f}" '
@@ -238,9 +239,10 @@ def mask_figure(parts: Compartments, anatomy: Volume | None) -> Markup:
             pixels[labels == label] = (*_rgb((colour,))[0], 80 if under else 255)
         sections.append(_placed(view, plane, section(view, png(pixels), under, labels, hatch=False)))
         covered |= bool(under)
+    # A compartment without a name is called by its label, which need not be said twice.
     key = "".join(
         f'<span><i style="background:{colours.get(label, "#20262d")}"></i>{escape(name)} '
-        f"<small>label {label}, {counts[label]} voxels</small></span>"
+        f"<small>({f'label {label}, ' * (name != f'label {label}')}{counts[label]} voxels)</small></span>"
         for label, name in ((parts.labels[c], parts.names[c]) for c in tissue_first(parts))
     )
     title = "Mask on the anatomy" if covered else "Mask"

@@ -38,7 +38,7 @@ def panels(found: RapidModel) -> list[Panel]:
         for n in np.argsort(-ppm)
     ]
     parts: list[Table | Plot | Picture] = [
-        Plot("The reference FID and its model", curves, "ppm", "Magnitude"),
+        Plot("The reference FID and its model", curves, "Chemical shift, ppm", "Magnitude, a.u."),
         Table(("Line, ppm", "Offset, Hz", "Width, Hz"), rows),
     ]
     if spectra.noise_sd is not None:

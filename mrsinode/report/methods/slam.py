@@ -49,7 +49,7 @@ def _csi_panel(parts: Compartments, both: Comparison) -> Panel:
         for c in shown
     ]
     text = (
-        "Each spectrum over the mean of the compartment's voxels in CSI of the same data (first frame). "
+        "Each spectrum is drawn with the mean of its voxels in CSI of the same data (first frame). "
         "The figure is the norm of the difference between the curves over the norm of the CSI curve. "
         "CSI has leakage of its own, so a difference need not be an error."
     )
@@ -174,8 +174,8 @@ def _noise_panel(trust: Trust) -> Panel:
     ]
     rows = [rows[c] for c in tissue_first(trust.parts)]
     text = (
-        "The noise SD of each spectrum, predicted from the reconstruction matrix, "
-        f"over that of fully sampled CSI with {trust.csi_encodes} encodes; under 1 is quieter than CSI. "
+        "The noise SD of each spectrum, predicted from the reconstruction matrix, over that of one readout "
+        f"and of fully sampled CSI with {trust.csi_encodes} encodes; under 1 is quieter than CSI. "
         "“Mean” is the mean of the compartment's CSI voxels and “voxel” is one of them. "
         "At equal time the CSI spreads the "
         f"{trust.readouts:.6g} readouts used here evenly over its encodes; in one pass it has one readout "

@@ -33,7 +33,7 @@ def panels(found: SpiceModel) -> list[Panel]:
     parts: list[Table | Plot | Picture] = [
         Table(("Rank", "Virtual channels", "λ", "Residual over noise"), [row]),
         Plot("Singular values of the training data", levels, "Number", "Relative", markers=True, log_y=True),
-        Plot("The first functions of the subspace", functions, "ppm", "Magnitude"),
+        Plot("The first functions of the subspace", functions, "Chemical shift, ppm", "Magnitude, a.u."),
         Plot("Convergence", steps, "Iteration", "Relative change", log_y=True),
     ]
     if spectra.noise_sd is not None:
