@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from recon_core.model.readout import NOWHERE, Flag, Readout, counters, placement
 CLASSIC_3D = (
     "The slice order and position of Siemens 3D CSI exports are unconfirmed. Check them on a phantom."
 )
+MAX_AVERAGES = 1_000_000
 WATER_ONLY = "The file holds a water reference and nothing else, so the spectrum is that of water."
 
 
@@ -39,6 +40,15 @@ def dwell_time(stated_s: float, options: ReadOptions) -> float:
     if not 0 < dwell_s < 1:
         raise InputError("The file states no plausible dwell time. Give it with --dwell-us.")
     return dwell_s
+
+
+def stated_averages(value: Any) -> int:
+    """The count in a header's field. Anything else gives 0 and no refusal, as no spectrum depends on it."""
+    try:
+        count = float(value)
+    except (TypeError, ValueError, OverflowError):
+        return 0
+    return int(count) if 1 <= count <= MAX_AVERAGES and count.is_integer() else 0
 
 
 def image_source(

@@ -32,7 +32,7 @@ def read_text_fid(path: Path, options: ReadOptions, conjugate: bool = False) -> 
     header = Header(
         options.frequency_mhz * 1e6,
         nucleus=normalise_nucleus(options.nucleus),
-        parameters=stating(geometry_known=False),
+        parameters=stating(geometry_known=False, readout_averages=0),
         notes=(HANDEDNESS, *notes),
     )
     data = (fid.conj() if conjugate else fid).reshape(1, 1, 1, 1, -1)

@@ -111,7 +111,7 @@ class Method(Gadget):
                 data=water[None],
                 dwell_s=first.water.dwell_s,
                 start_s=float(first.water.start_s.min()),
-                averages=float(first.water.repeats.max()),
+                averages=float(first.water.repeats.max()) * (header.of_water().averages_each or 1),
                 coarse=scan.coarse_water,
                 steps=(*before, *steps, *after),
             )
@@ -120,7 +120,7 @@ class Method(Gadget):
             dimensions=scan.dimensions,
             water=reference,
             noise_sd=None if sd is None or noise_gain is None else sd * noise_gain,
-            averages=float(signal.repeats.max()),
+            averages=float(signal.repeats.max()) * (header.averages_each or 1),
         )
 
 

@@ -110,7 +110,9 @@ def _volume(run: Run, spectra: Spectra) -> tuple[str, str]:
 def _repeats(run: Run, spectra: Spectra) -> str:
     least, most = run.quality.get("repeats") or (spectra.averages, spectra.averages)
     count = f"{most:g}" if least == most else f"{least:g} to {most:g}"
-    if "repeats" not in run.quality or run.header.image_space:
+    if run.header.readout_averages:
+        said = f"{spectra.averages:g}, from the count that the file states"
+    elif "repeats" not in run.quality or not run.header.averages_each:
         said = f"{UNKNOWN}: the file holds reconstructed spectra" + f", {count} of them averaged" * (most > 1)
     else:
         said = f"{count} in the data" + " for each encode" * (spectra.grid.size > 1)

@@ -122,7 +122,8 @@ def _term(terms: dict[str, str], words: str) -> str:
 def _describe(dataset: Attributes, study: Study, spectra: Spectra, grid: Grid) -> None:
     header, steps = study.header, " ".join(spectra.steps).lower()
     study.placeholders.update(NEVER_KNOWN)
-    if header.image_space:  # the count is of the file's spectra, which the scanner may have averaged already
+    study.placeholders.discard("NumberOfAverages")  # the water's may be known where the scan's is not
+    if not header.averages_each:  # the count is of the file's spectra, which may be means already
         study.placeholders.add("NumberOfAverages")
     kind = "VOLUME" if grid.shape[2] > 1 and not grid.thickness_mm else "PLANE"
     field_t = header.field_t or spectra.frequency_hz / 1e6 / GAMMA_MHZ_PER_T[spectra.nucleus]

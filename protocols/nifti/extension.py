@@ -38,6 +38,10 @@ def _user_fields(spectra: Spectra, header: Header) -> dict[str, Any]:
             bool(spectra.modelled),
             "The signals lie in a fitted subspace; their visible noise is no guide to their error",
         ),
+        "NumberOfAverages": (
+            round(spectra.averages) if header.averages_each else 0,
+            "The excitations in each spectrum, as mrsinode wrote it; of the most repeated encode in a grid",
+        ),
         "FirstOrderPhase": (spectra.first_order_deg, "Added across the spectral width, in degrees"),
         "EddyCorrectedBySource": (header.eddy_corrected, "Eddy currents were corrected before export"),
         "CoarserThanScan": (spectra.coarse, "This water reference has a lower resolution than its scan"),

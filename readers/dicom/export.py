@@ -20,6 +20,7 @@ class Kind(NamedTuple):
     echo_time_ms: float | None = None
     repetition_time_ms: float | None = None
     edit_condition: str = ""
+    averages: int = 0
 
 
 @dataclass(frozen=True, eq=False)

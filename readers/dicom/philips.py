@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset
 
-from readers.dicom.export import Export, Kind, byte_order, nucleus, optional, samples, yes_or_no
+from readers.dicom.export import Export, Kind, byte_order, first, nucleus, optional, samples, yes_or_no
 from readers.dicom.files import read_exam
 from readers.dicom.planes import placeholder_planes
+from readers.image_space import stated_averages
 from readers.philips.spar import angled_axes, as_voxel
 from readers.source import ReadOptions
 from recon_core.errors import InputError
@@ -19,6 +20,7 @@ from recon_core.model.header import Header, excited_volume_parameters
 STORAGE = "1.3.46.670589.11.0.0.12.1"
 # Tags as (group, element) with the creators in their usual blocks, and the type of a value left as bytes.
 FREQUENCY_MHZ, NUCLEUS = (0x2001, 0x1083, "S"), (0x2001, 0x1087, "S")
+AVERAGES = (0x2001, 0x1088, "S")
 VOLUMES, FRAME_DETAILS = (0x2005, 0x1085, ""), (0x2005, 0x140F, "")
 SAMPLES, WIDTH_HZ = (0x2005, 0x1270, ""), (0x2005, 0x1357, "i4")
 MIX, ECHO_TIME_MS, POINTS = (0x2005, 0x1304, "i2"), (0x2005, 0x1310, "f4"), (0x2005, 0x1315, "i2")
@@ -60,6 +62,11 @@ def excited_voxel(dataset: Dataset) -> Grid | None:
 
 def is_water(dataset: Dataset) -> bool:
     return bool(optional(_private(dataset, MIX)))
+
+
+def averages(dataset: Dataset, water: bool) -> int:
+    """Of each dynamic. The water only repeats the signal's count, and the standard attribute says 1."""
+    return 0 if water else stated_averages(first(_private(dataset, AVERAGES)))
 
 
 def frame_kind(dataset: Dataset, frame: int, frames: int) -> Kind:
@@ -107,6 +114,7 @@ def read_private(dataset: Dataset, options: ReadOptions) -> Export:
     kind = _kind(dataset, _private(dataset, IS_EDITED) == "Y")._replace(
         echo_time_ms=optional(_private(dataset, ECHO_TIME_MS)),
         repetition_time_ms=optional(dataset.get("RepetitionTime")),
+        averages=averages(dataset, is_water(dataset)),
     )
     width = optional(_private(dataset, WIDTH_HZ))
     planes = [voxel] if voxel else placeholder_planes(data.shape)

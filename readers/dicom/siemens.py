@@ -9,7 +9,7 @@ from pydicom import Dataset
 from readers.dicom.export import Export, Kind, nucleus, optional, samples, yes_or_no
 from readers.dicom.files import read_exam
 from readers.dicom.planes import Unplaced, placeholder_planes, plane, shifted
-from readers.image_space import CLASSIC_3D
+from readers.image_space import CLASSIC_3D, stated_averages
 from readers.siemens.protocol import Protocol
 from readers.siemens.sequences import echo_time_ms, has_split_echo_time, notes_without_protocol, sequence_name
 from readers.source import ReadOptions
@@ -80,7 +80,8 @@ def read_classic(dataset: Dataset, options: ReadOptions) -> Export:
         | stating(eddy_corrected=yes_or_no(csa.get("WaterReferencedPhaseCorrection"))),
         notes=tuple(notes),
     )
-    kinds = [Kind(echo_time_ms=echo_ms, repetition_time_ms=optional(csa.get("RepetitionTime")))] * len(data)
+    kind = Kind(echo_time_ms=echo_ms, repetition_time_ms=optional(csa.get("RepetitionTime")))
+    kinds = [kind._replace(averages=stated_averages(csa.get("NumberOfAverages")))] * len(data)
     dwell_s = 1e-9 * float(csa.get("RealDwellTime", 0))
     return Export(
         header, data.conj(), planes or placeholder_planes(data.shape), kinds, dwell_s, placed=bool(planes)

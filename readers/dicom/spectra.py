@@ -11,6 +11,7 @@ import numpy as np
 from pydicom import Dataset
 
 from readers.dicom import philips, siemens, standard
+from readers.dicom.averages import with_checked_averages
 from readers.dicom.export import Export, Kind
 from readers.dicom.files import acquisition_order, find, load, parsing, read_series, series_name
 from readers.dicom.planes import stack
@@ -57,6 +58,7 @@ def open_dicom(path: Path, options: ReadOptions) -> Source:
         if all(kind.water for kind in kinds):
             kinds = [kind._replace(water=False) for kind in kinds]
             notes.append(WATER_ONLY)
+        kinds = with_checked_averages(members[0][1], kinds)
         frames, loops = _scheduled(members[0][1], len(kinds), notes) or _frames(kinds)
         header = _timed(first.header, kinds, notes).looping(**loops)
         header = replace(header, parameters=header.parameters | read_series(members[0][1]))
@@ -128,10 +130,11 @@ def _scheduled(dataset: Dataset, count: int, notes: list[str]) -> Looped | None:
 
 
 def _timed(header: Header, kinds: Sequence[Kind], notes: list[str]) -> Header:
-    """The header with the timing of the signal and that of the water."""
+    """The header with the timing and averages of the signal and those of the water."""
 
     def timed(kind: Kind) -> Header:
-        return replace(header, echo_time_ms=kind.echo_time_ms, repetition_time_ms=kind.repetition_time_ms)
+        own = header.having(readout_averages=kind.averages)
+        return replace(own, echo_time_ms=kind.echo_time_ms, repetition_time_ms=kind.repetition_time_ms)
 
     signal, water = ([kind for kind in kinds if kind.water == wanted] for wanted in (False, True))
     if len(times := {kind.echo_time_ms for kind in signal}) > 1 and None in times:

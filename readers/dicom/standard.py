@@ -9,6 +9,7 @@ from readers.dicom import philips, siemens
 from readers.dicom.export import Export, Kind, byte_order, nucleus, optional, samples, yes_or_no
 from readers.dicom.files import attribute, placeholders, read_exam
 from readers.dicom.planes import Unplaced, frame_plane, placeholder_planes, slab_box, slab_sizes
+from readers.image_space import stated_averages
 from readers.source import ReadOptions
 from recon_core.errors import InputError
 from recon_core.model.facts import Parameter, stating
@@ -33,6 +34,15 @@ def read_standard(dataset: Dataset, options: ReadOptions) -> Export:
     def stated(frame: int, group: str, keyword: str) -> float | None:
         return None if keyword in unknown else optional(attribute(dataset, frame, group, keyword))
 
+    def counted(frame: int, kind: Kind) -> Kind:
+        if by_philips:
+            return kind._replace(averages=philips.averages(dataset, kind.water))
+        if "NumberOfAverages" in unknown:
+            return kind
+        return kind._replace(
+            averages=stated_averages(attribute(dataset, frame, "MRAverages", "NumberOfAverages"))
+        )
+
     condition = found[1] if ours and (found := re.search(r"[( ]EditCondition ([^,)]+)", comments)) else ""
     kinds = [
         (
@@ -43,6 +53,7 @@ def read_standard(dataset: Dataset, options: ReadOptions) -> Export:
         )
         for frame in range(len(data))
     ]
+    kinds = [counted(frame, kind) for frame, kind in enumerate(kinds)]
     header = Header(
         1e6 * (optional(dataset.get("TransmitterFrequency")) or 0),
         nucleus=nucleus(dataset.get("ResonantNucleus"), options, notes),

@@ -11,7 +11,7 @@ import numpy as np
 
 from protocols.nifti.extension import EXAM_KEYS
 from protocols.nifti.files import MRS_EXTENSION_CODE, UNLOCALISED_MM
-from readers.image_space import image_source, looped
+from readers.image_space import image_source, looped, stated_averages
 from readers.nifti_mrs.dimensions import Meta, arranged, edit_conditions, first_step, own_dimensions
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.volumes import load_nifti, lps_affine
@@ -76,7 +76,7 @@ def read_own_spectra(path: Path, options: ReadOptions) -> tuple[Header, Spectra]
         np.conjugate(data, dtype=np.complex64, order="C"), dwell_s, header.frequency_hz, header.nucleus,
         header.centre_ppm, grid, "fit", dimensions, parts, steps=steps,
         start_s=_number(meta, "AcquisitionStartTime") or 0.0, modelled=bool(_value(meta, "Modelled")),
-        coarse=bool(_value(meta, "CoarserThanScan")),
+        coarse=bool(_value(meta, "CoarserThanScan")), averages=float(header.averages_each or 1),
     )  # fmt: skip
     return header, replace(spectra, first_order_deg=_first_order_deg(meta, spectra))
 
@@ -202,6 +202,15 @@ def _pulses(meta: Meta) -> dict[str, Parameter]:
     )
 
 
+def _averages(meta: Meta) -> int:
+    """The standard has no key for them. Ours holds until another program has processed the file."""
+    steps = meta.get("ProcessingApplied", [])
+    if not (str(meta.get("ConversionMethod")).startswith("mrsinode") and isinstance(steps, list)):
+        return 0
+    untouched = all(isinstance(step, dict) and step.get("Program") == "mrsinode" for step in steps)
+    return stated_averages(_value(meta, "NumberOfAverages")) if untouched else 0
+
+
 def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
     uids = {"FrameOfReferenceUID": "frame_of_reference_uid", "StudyInstanceUID": "study_uid"}
     keys = EXAM_KEYS | {key if key in meta else f"private_{key}": name for key, name in uids.items()}
@@ -214,6 +223,7 @@ def _header(meta: Meta, options: ReadOptions, notes: list[str]) -> Header:
         )
     eddy_step = re.search(r"(?i)eddy.?current", str(meta.get("ProcessingApplied")))
     parameters = _excited_volume(meta, notes) | stating(
+        readout_averages=_averages(meta),
         stated_centre_ppm=_number(meta, "SpecFreqChemShift"),
         eddy_corrected=bool(eddy_step or _value(meta, "EddyCorrectedBySource")) or None,
     )

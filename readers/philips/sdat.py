@@ -77,6 +77,8 @@ def _open(path: Path, options: ReadOptions) -> tuple[Spar, Source]:
     data = from_vax(np.fromfile(files[1], "<u2")).view(np.complex64)
     data = data.reshape(-1, *spar.shape[::-1], 1, spar.samples).transpose(3, 2, 1, 0, 4, 5)
     header = spar.header.noting(UNCONFIRMED) if voxels > 1 else spar.header
+    # As many rows as averages may be the single transients, or a series of means.
+    header = header.having(readout_averages=0 if rows // voxels == spar.averages > 1 else spar.averages)
     frames = looped({"repetition": rows // voxels})
     source = image_source("Philips SPAR/SDAT", files, header, spar.grid, data, spar.dwell_s, frames=frames)
     return spar, requiring(source, spar, options)

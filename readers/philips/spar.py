@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from readers.image_space import stated_averages
 from readers.philips.sets import companion_spar
 from readers.source import ReadOptions, Source
 from readers.tables.fields import Fields
@@ -34,6 +35,7 @@ class Spar:
     samples: int = 0
     rows: int = 0
     is_csi: bool = False
+    averages: int = 0  # in each row
 
 
 class _Fields(Fields):
@@ -85,7 +87,12 @@ def read_spar(path: Path) -> Spar:
         notes=tuple(notes),
     )
     dwell_s = 1 / width_hz if width_hz >= 1 else 0.0
-    return Spar(header, grid, shape, dwell_s, nucleus, samples, rows, is_csi)
+    return Spar(header, grid, shape, dwell_s, nucleus, samples, rows, is_csi, _averages(fields))
+
+
+def _averages(fields: _Fields) -> int:
+    """The second mix is the water reference, whose SPAR repeats the count of the first."""
+    return stated_averages(fields.text("averages")) if fields.text("mix_number") in ("", "1") else 0
 
 
 def spar_beside(path: Path) -> tuple[Spar, list[Path]]:

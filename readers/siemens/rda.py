@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from readers.dicom.planes import Unplaced, plane, shifted
-from readers.image_space import CLASSIC_3D, dwell_time, image_source
+from readers.image_space import CLASSIC_3D, dwell_time, image_source, stated_averages
 from readers.siemens.sequences import notes_without_protocol
 from readers.source import NO_NUCLEUS, ReadOptions, Source
 from readers.tables.fields import Fields
 from readers.text import decode
 from recon_core.errors import InputError
 from recon_core.limits import require_memory
-from recon_core.model.facts import stating_series
+from recon_core.model.facts import stating, stating_series
 from recon_core.model.geometry import Grid, as_shape
 from recon_core.model.header import Exam, Header, excited_volume_parameters, normalise_nucleus
 
@@ -133,6 +133,7 @@ def _header(fields: Fields, grid: Grid | None, options: ReadOptions, notes: list
         field_t=fields.number("MagneticFieldStrength"),
         exam=Exam(**text, study_time=fields.text("StudyTime")[:6], manufacturer="SIEMENS"),
         parameters=excited_volume_parameters(box)
+        | stating(readout_averages=stated_averages(fields.text("NumberOfAverages").replace(",", ".")))
         | stating_series(*map(fields.text, ("SeriesDate", "SeriesTime", "SeriesNumber"))),
         notes=tuple(notes),
     )

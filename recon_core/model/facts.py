@@ -78,6 +78,9 @@ class Facts:
     format_version = Fact("MrsinodeFormat", as_count, 0)  # absent in another program's header
     scan_kind = Fact("ScanKind", as_text, "spectroscopy")
     image_space = Fact("ImageSpace", as_flag, False)
+    # The excitations that had been averaged into each readout before we read it; 0 if that is not known
+    readout_averages = Fact[int | None]("ReadoutAverages", as_count, None)
+    water_readout_averages = Fact[int | None]("WaterReadoutAverages", as_count, None)  # where it differs
     partial = Fact("Partial", as_flag, False)
     whole_block = Fact("WholeBlock", as_flag, False)
     anonymized = Fact("Anonymized", as_flag, False)

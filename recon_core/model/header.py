@@ -159,15 +159,25 @@ class Header(Facts):
             return None
         return Grid((1, 1, 1), size, placement[:3], placement[3:].reshape(3, 3))
 
+    @property
+    def averages_each(self) -> int:
+        """The excitations in each readout: 1 in raw data, and 0 in an export that does not say."""
+        return int(not self.image_space) if self.readout_averages is None else max(self.readout_averages, 0)
+
     def of_water(self) -> "Header":
-        """The header with the water reference's own timing, where that differs from the scan's."""
+        """The header with the water reference's own timing and averages, where they are not the scan's."""
         own = {name: value for name in TIMING if (value := getattr(self, f"water_{name}")) is not None}
         timing: dict[str, Any] = {name: None if value < 0 else value for name, value in own.items()}
-        return replace(self.having(eddy_corrected=None), **timing)
+        averages = (
+            self.readout_averages if self.water_readout_averages is None else self.water_readout_averages
+        )
+        return replace(self.having(eddy_corrected=None, readout_averages=averages), **timing)
 
     def with_water(self, water: "Header") -> "Header":
-        """The header with the timing of a water reference that has a header of its own, and a note on it."""
+        """The header with the timing and averages of a water reference, and a note if the timing differs."""
         own: dict[str, float | None] = {f"water_{name}": None for name in TIMING}
+        alike = water.averages_each == self.averages_each
+        own["water_readout_averages"] = None if alike else water.averages_each
         said = []
         for name in TIMING:
             ours, theirs = getattr(self, name), getattr(water, name)

@@ -314,7 +314,6 @@ def test_an_altered_identity_draws_a_warning(tmp_path):
     assert str(objects(tmp_path / "out")["spectra"].PatientName) == "Ж" * 64 + "=山田"
 
 
-def test_the_averages_of_an_export_are_a_placeholder(tmp_path):
-    """The scanner averaged 64 excitations into this file's one spectrum."""
-    found = saved(tmp_path / "out", real("siemens/press-vd13.rda"))
+def test_the_averages_of_an_export_that_states_none_are_a_placeholder(tmp_path):
+    found = saved(tmp_path / "out", real("fitting/challenge/ds01.nii.gz"))
     assert "NumberOfAverages" in placeholders(found["spectra"])

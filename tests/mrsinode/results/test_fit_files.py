@@ -40,7 +40,7 @@ def folder(tmp_path_factory):
     data = 0.3 * np.random.default_rng(0).standard_normal((1, 3, 1, 1, 512, 2)) @ [1, 1j]
     for (voxel, width_hz), (name, level) in product(((0, 5), (2, 10)), (("NAA", 12), ("Cr", 8), ("Cho", 2))):
         data[0, voxel] += level * Resonance(LINES[name], width_hz, 123.2e6, 4.65)(times)
-    spectra = Spectra(data, times[1], 123.2e6, "1H", 4.65, Grid((3, 1, 1), [90, 70, 15]), "csi")
+    spectra = Spectra(data, times[1], 123.2e6, "1H", 4.65, Grid((3, 1, 1), [90, 70, 15]), "csi", averages=12)
     write_spectra(
         path, spectra, Header(123.2e6, fov_mm=(90, 70, 15), echo_time_ms=30, repetition_time_ms=2000)
     )
@@ -89,7 +89,7 @@ def test_the_checklist_has_the_runs_facts(folder, preset, method):
     said = values(table)
     assert said["d. Repetition time (TR), echo time (TE)"] == "TR 2000 ms; TE 30 ms; flip angle not known"
     assert said["c. Nominal VOI size"].endswith("30 × 70 × 15 mm, 31.5 ml")
-    assert said["e. Excitations or acquisitions per spectrum"].startswith("not known")
+    assert said["e. Excitations or acquisitions per spectrum"] == "12, from the count that the file states"
     assert said["b. Settings other than the defaults"] == "fit.max_crlb_percent = 35"
     assert method in said["a. Analysis software"] and "n = 2" in said["a. SNR"]
     assert "CRLB is above 35%" in said["b. Data exclusion criteria"] and "private" not in str(table)
