@@ -113,7 +113,7 @@ def _facts(run: Run) -> list[tuple[str, str]]:
             ("Grid of the compartments" if spectra.compartments else "Matrix", _sizes(grid.shape)),
             ("Field of view", f"{_sizes(grid.fov_mm)} mm"),
             ("Centre", f"{', '.join(centre)} mm"),
-            ("Averages", _averages(spectra.averages, header.image_space)),
+            ("Averages", _averages(spectra.averages, not header.averages_each)),
             ("Frames", ", ".join(f"{len(d.values)} × {d.name}" for d in spectra.dimensions)),
             ("Processing", "; ".join(spectra.steps)),
         ]
