@@ -33,7 +33,9 @@ class Coverage:
 
 def labels_of(mask: Volume) -> np.ndarray:
     """The mask's labels in ascending order, with 0 whether or not it occurs."""
-    labels = np.union1d([0], np.unique(mask.data[mask.data != 0]))
+    values = mask.data.ravel("K")
+    run_ends = np.append(values[:-1][values[:-1] != values[1:]], values[-1:])  # far fewer to sort
+    labels = np.union1d([0], run_ends)
     if len(labels) == 1:
         raise InputError(
             f"{mask.name} holds no labels: every value is 0. Save the segmentation as whole numbers."
@@ -88,25 +90,45 @@ def coverage(mask: Volume, grid: Grid, labels: np.ndarray) -> Coverage:
     parts = _subdivision(to_mask[:3, :3], mask.data.shape, shape)
     plane = np.prod(parts * shape, dtype=float) / shape[0]
     require_memory(SAMPLE_BYTES * plane, f"Sampling {mask.name}", "Check its voxel size")
-    axes = [voxel_centres(n) for n in parts * shape]
+    x, y, z = (voxel_centres(n) for n in parts * shape)
+    # The mask's index is linear in u, so all planes share what y and z add to it.
+    across = transform(to_mask, lattice([np.zeros(1), y, z])).T.copy()
     flat = tuple(2 * a + 1 for a in range(3) if shape[a] == 1)
+    blocks = (1, parts[0], shape[1], parts[1], shape[2], parts[2])
+    voxels = np.arange(shape[1] * shape[2]).reshape(1, 1, shape[1], 1, shape[2], 1)
+    first_cells = np.broadcast_to(voxels * len(labels), blocks).ravel()
+    whole = _weights(np.ones(blocks, bool), flat)
     counts = np.zeros((*shape, len(labels)))
-    in_plane = np.arange(shape[1] * shape[2]).reshape(1, 1, shape[1], 1, shape[2], 1)
-    for x in range(shape[0]):  # one plane of voxels at a time, to bound the memory
-        index = transform(to_mask, lattice([axes[0][x * parts[0] : (x + 1) * parts[0]], *axes[1:]]))
-        inside = mask.contains(index)
-        # A sample on the face between two of the mask's voxels goes one way, whatever the rounding error.
-        nearest = np.clip(np.floor(index[inside] + 0.5001).astype(int), 0, np.array(mask.data.shape) - 1)
-        blocks = inside.reshape(1, parts[0], shape[1], parts[1], shape[2], parts[2])
-        depth = blocks.sum(axis=flat, keepdims=True)
-        columns = depth.size / (shape[1] * shape[2])
-        weight = (blocks / np.maximum(depth, 1) / columns).ravel()[inside]
-        voxel = np.broadcast_to(in_plane, blocks.shape)
-        cell = voxel.ravel()[inside] * len(labels) + np.searchsorted(labels, mask.data[tuple(nearest.T)])
-        counts[x] = np.bincount(cell, weight, counts[x].size).reshape(counts[x].shape)
+    for own, plane_x in zip(counts, x.reshape(shape[0], -1), strict=True):  # to bound the memory
+        index = (np.outer(to_mask[:3, 0], plane_x)[..., None] + across[:, None]).reshape(3, -1)
+        cells, weights = first_cells, whole
+        if not (inside := mask.contains(index.T)).all():
+            index, cells = index.compress(inside, axis=1), cells[inside]
+            weights = _weights(inside.reshape(blocks), flat)[inside]
+        cells = cells + np.searchsorted(labels, _nearest(mask.data, index))
+        own[:] = np.bincount(cells, weights, own.size).reshape(own.shape)
     covered = counts.sum(axis=-1)
     counts[..., 0] += 1 - covered
     return Coverage(labels, counts.reshape(-1, len(labels)), covered.ravel())
+
+
+def _weights(inside: np.ndarray, flat: tuple[int, ...]) -> np.ndarray:
+    """Each sample's share of its voxel. `inside` has a voxel and a sample axis for each of x, y and z."""
+    depth = inside.sum(axis=flat, keepdims=True)
+    columns = depth.size / np.prod(inside.shape[::2])
+    return np.broadcast_to(1 / np.maximum(depth, 1) / columns, inside.shape).ravel()
+
+
+def _nearest(data: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The values at fractional indices (3, samples) that lie within the data. It overwrites the indices."""
+    index += 0.5001  # a sample on the face between two voxels goes one way, whatever the rounding error
+    nearest = index.astype(np.intp)
+    for along, size in zip(nearest, data.shape, strict=True):
+        np.minimum(along, size - 1, out=along)
+    if not data.flags.forc:
+        return data[tuple(nearest)]
+    x, y, z = (stride // data.itemsize for stride in data.strides)
+    return data.ravel("K").take(nearest[0] * x + nearest[1] * y + nearest[2] * z)
 
 
 def label_name(mask: Volume, label: int) -> str:

@@ -27,6 +27,16 @@ def block_means(data, shape):
     return (data.reshape(*blocks, 1) == LABELS).mean(axis=(1, 3, 5)).reshape(-1, 3)
 
 
+def test_the_order_in_memory_does_not_matter():
+    mask = drawn((9, 6, 4), (5, 9, 8), offset=(4, -3, 2))  # which fills only part of the FOV
+    mask.data[0, 0, 0], mask.data[-1, -1, -1] = 9, 11  # each a run of one voxel
+    expected = coverage(mask, GRID, labels := np.unique(mask.data))
+    for data in (mask.data, np.asfortranarray(mask.data), mask.data[::-1].copy()[::-1]):
+        stored = Volume(data, mask.affine)
+        assert labels_of(stored).tolist() == [0, 2, 7, 9, 11]
+        assert np.array_equal(coverage(stored, GRID, labels).fractions, expected.fractions)
+
+
 @pytest.mark.parametrize("shape", [(6, 4, 3), (18, 20, 6), (3, 2, 1), (9, 6, 4)])
 def test_parallel_masks_finer_or_coarser_give_the_exact_shares(shape):
     mask = drawn(shape)
