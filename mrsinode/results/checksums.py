@@ -1,7 +1,9 @@
 """The checksums of input files. Nothing heavy is imported, so that they can start before all else."""
 
 import hashlib
+import os
 import threading
+from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -9,11 +11,20 @@ from typing import Any
 PIECE_BYTES = 8 << 20  # large, as a thread that hashes must wait for the interpreter after each piece
 
 
+def _parts(path: Path) -> Iterator[Path]:
+    """The file, or a folder's files at any depth, as a DICOM series is searched for."""
+    if not path.is_dir():
+        yield path
+        return
+    for entry in sorted(path.iterdir(), key=lambda own: own.name):  # Windows would order paths without case
+        if entry.is_file() or (entry.is_dir() and not entry.is_symlink() and os.access(entry, os.R_OK)):
+            yield from _parts(entry)
+
+
 def _checksum(path: Path, stop: threading.Event) -> dict[str, Any]:
-    """A folder's checksum is that of its own files, joined in the order of their names."""
+    """A folder's checksum is that of its files, joined in the order of their names."""
     digest, size = hashlib.sha256(), 0
-    parts = [entry for entry in path.iterdir() if entry.is_file()] if path.is_dir() else [path]
-    for part in sorted(parts, key=lambda part: part.name):  # Windows would order paths without case
+    for part in _parts(path):
         piece = memoryview(bytearray(min(part.stat().st_size + 4096, PIECE_BYTES)))
         with part.open("rb", buffering=0) as file:
             while count := file.readinto(piece):

@@ -3,7 +3,7 @@ from concurrent.futures import CancelledError
 
 import pytest
 
-from mrsinode.results.checksums import Checksums
+from mrsinode.results.checksums import Checksums, describe_input
 
 
 def test_a_checksum_covers_every_piece(tmp_path, monkeypatch):
@@ -14,6 +14,14 @@ def test_a_checksum_covers_every_piece(tmp_path, monkeypatch):
         found = checksums.describe("noise", path)
     sha256 = hashlib.sha256(content).hexdigest()
     assert found == {"role": "noise", "name": "scan.dat", "bytes": 753, "sha256": sha256}
+
+
+def test_a_folder_s_checksum_covers_its_subfolders(tmp_path):
+    """A series is found at any depth, so it must not be recorded with the checksum of nothing."""
+    (tmp_path / "b" / "series").mkdir(parents=True)
+    for name, content in (("c", b"3"), ("b/series/1.dcm", b"2"), ("a", b"1")):
+        (tmp_path / name).write_bytes(content)
+    assert describe_input("anatomy", tmp_path)["sha256"] == hashlib.sha256(b"123").hexdigest()
 
 
 def test_leaving_gives_up_on_a_long_checksum(tmp_path, monkeypatch):
