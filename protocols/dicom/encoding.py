@@ -20,7 +20,7 @@ ITEM = struct.pack("<2H", 0xFFFE, 0xE000)
 
 
 class Attributes(SimpleNamespace):
-    """A dataset's values by keyword: one, or a list. Those of a sequence are `Attributes`. Text is UTF-8."""
+    """A dataset's values by keyword: one, a list or None. A sequence holds `Attributes`. Text is UTF-8."""
 
 
 def part10(meta: Attributes, dataset: Attributes) -> bytes:
@@ -54,11 +54,11 @@ def _elements(dataset: Attributes) -> list[bytes]:
 
 
 def _value(vr: str, value: Any) -> bytes:
+    values = value if isinstance(value, list | tuple) else [] if value is None else [value]
     if vr in TEXTS:
-        content = ("\\".join(map(str, value)) if isinstance(value, list) else str(value)).encode()
+        content = "\\".join(map(str, values)).encode()
         content = content.rstrip(b"=") if vr == "PN" else content  # empty groups at the end are left out
         return content + (b"\0" if vr == "UI" else b" ") * (len(content) % 2)
-    values = value if isinstance(value, list) else [value]
     if vr in NUMBERS:
         return struct.pack(f"<{len(values)}{NUMBERS[vr]}", *values)
     if vr == "SQ":

@@ -1,8 +1,10 @@
 """Our writer of spectroscopy objects, against pydicom's."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
+import pydicom
 import pytest
 
 from protocols.dicom.common import Study, as_dataset, to_bytes
@@ -32,3 +34,10 @@ HEADERS = [
 def test_the_bytes_are_those_that_pydicom_writes(header, spectra):
     objects = [attributes for _, attributes in spectroscopy_attributes(Study(header), spectra)]
     assert [to_bytes(own) for own in objects] == [to_bytes(as_dataset(own)) for own in objects] != []
+
+
+def test_none_is_an_empty_value_and_a_tuple_is_several():
+    (_, attributes), *_ = spectroscopy_attributes(Study(HEADERS[0]), VOXELS)
+    attributes.ProtocolName, attributes.SoftwareVersions = None, ("a", "b")
+    read = pydicom.dcmread(io.BytesIO(to_bytes(attributes)))
+    assert (read.ProtocolName, read.SoftwareVersions) == ("", ["a", "b"])
