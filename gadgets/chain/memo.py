@@ -26,7 +26,8 @@ def digest(*parts: Any) -> bytes:
             result.update(np.ascontiguousarray(part).data)
         elif isinstance(part, Volume):
             if part not in _volume_digests:
-                _volume_digests[part] = digest(part.data, part.affine, part.name, part.label_names)
+                labels = part.label_names, part.automatic
+                _volume_digests[part] = digest(part.data, part.affine, part.name, *labels)
             result.update(_volume_digests[part])
         elif isinstance(part, Grid):
             result.update(digest(part.shape, part.affine, part.thickness_mm))
