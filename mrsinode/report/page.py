@@ -15,7 +15,7 @@ from mrsinode.report.fits import fits
 from mrsinode.report.methods import drawn
 from mrsinode.report.panels import Panel, Plot, Table
 from mrsinode.report.pictures import mask_figure, picture_figure
-from mrsinode.report.places import known_phase, phased_by, tissue_first
+from mrsinode.report.places import BY_FIT, known_phase, phased_by, tissue_first
 from mrsinode.report.plots import plot_figure
 from mrsinode.report.records import record, text, worded
 from mrsinode.report.words import CONSTANTS, METHODS, QUALITY, STAGES, WITHIN, nucleus_name, words
@@ -35,14 +35,15 @@ MAX_LARGE_MAPS = 2
 WATER_PPM = (3.65, 5.65)
 PHASED = (
     "Phased spectra are real parts, with the zero-order phase that their titles name and no first-order one "
-    "or filter of their own. The fit's phase is for display: the saved spectra lack it. "
-    "Each plot has its own scale."
+    "or filter of their own. Each plot has its own scale."
 )
+FOR_DISPLAY = "The fit's phase is for display: the saved spectra lack it."
 NOT_PHASED = (
     "Neither a fit nor a water reference gives the phase, so these plots are not phased. "
     "Each has its own scale."
 )
 MODELLED = "The spectra lie in a fitted subspace or were regularised. Their noise is no guide to their error."
+NO_GEOMETRY = "The scan does not say where it lies. Do not rely on the direction letters, positions or sizes."
 
 
 @cache
@@ -70,9 +71,9 @@ def _sizes(values: Sequence[float] | np.ndarray) -> str:
     return " × ".join(f"{value:.4g}" for value in values)
 
 
-def _averages(count: float, reconstructed: bool) -> str:
-    """An export's spectra may each be the mean of many excitations, which are not counted here."""
-    if not reconstructed:
+def _averages(run: Run, count: float) -> str:
+    """The spectra of an export or a text FID may each be the mean of more excitations than it states."""
+    if run.header.readout_averages or ("repeats" in run.quality and run.header.averages_each):
         return f"{count:.4g}"
     return f"{count:.4g} of the file's spectra" if count > 1 else ""
 
@@ -111,9 +112,9 @@ def _facts(run: Run) -> list[tuple[str, str]]:
             ("Sampling", f"{spectra.points} points, {1 / spectra.dwell_s:.6g} Hz"),
             ("First sample", f"{spectra.start_s * 1e3:.4g} ms" if spectra.start_s else ""),
             ("Grid of the compartments" if spectra.compartments else "Matrix", _sizes(grid.shape)),
-            ("Field of view", f"{_sizes(grid.fov_mm)} mm"),
-            ("Centre", f"{', '.join(centre)} mm"),
-            ("Averages", _averages(spectra.averages, not header.averages_each)),
+            ("Field of view", f"{_sizes(grid.fov_mm)} mm" if header.geometry_known else "not known"),
+            ("Centre", f"{', '.join(centre)} mm" if header.geometry_known else "not known"),
+            ("Averages", _averages(run, spectra.averages)),
             ("Frames", ", ".join(f"{len(d.values)} × {d.name}" for d in spectra.dimensions)),
             ("Processing", "; ".join(spectra.steps)),
         ]
@@ -167,6 +168,8 @@ def _spectra(
     elif part != whole:
         tabs["Whole band"] = [plot(*own, whole, False) for own in places]
     notes.append(PHASED if phased else NOT_PHASED)
+    if any(source == BY_FIT for place in phased for _, source in phases[place]):
+        notes.append(FOR_DISPLAY)
     return {"tabs": tabs, "note": " ".join(notes)}
 
 
@@ -268,6 +271,8 @@ def recon_page(run: Run, summary: dict[str, Any]) -> str:
         marks.append(("Partial scan", "The scan is incomplete. These results use the readouts that arrived."))
     if spectra is not None and spectra.modelled:
         marks.append(("Modelled", MODELLED))
+    if spectra is not None and spectra.grid.size > 1 and not run.header.geometry_known:
+        marks.append(("No geometry", NO_GEOMETRY))
     return _render(
         title=_title(spectra),
         subtitle=inputs[0]["name"] if inputs else "",

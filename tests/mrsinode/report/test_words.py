@@ -16,6 +16,7 @@ from mrsinode.report.words import CONSTANTS, QUALITY, STAGES, WITHIN, readable
 from mrsinode.sequencing.report import LIMITS
 from protocols.pulseq.limits import Scanner
 from recon_core.fitting.prior import Peak, Prior
+from recon_core.model.facts import stating
 from recon_core.model.spectra import Compartments
 from recon_core.planning.search import Goal
 from tests.support.reports import fitted_run
@@ -144,6 +145,18 @@ def test_the_fits_constants_have_their_own_panel_with_the_caveats_that_apply():
     run.constants["fit"]["t1_s PCr"] = {"value": 3.8, "source": "a paper; unverified"}
     page = recon_page(run, {})
     assert "not checked against its paper" in page and "only nominal" in page
+
+
+def test_a_scan_without_geometry_is_given_no_size_place_or_averages():
+    for shape in ((1, 1, 1), (2, 1, 1)):
+        run = fitted_run(shape)
+        run.quality["repeats"] = [1, 1]
+        page = recon_page(run, {})
+        assert "<dd>120 × 150 × 60 mm" in page and "<dt>Averages" in page and "No geometry" not in page
+        run.header, run.quality = replace(run.header, parameters=stating(geometry_known=False)), {}
+        page = recon_page(run, {})
+        assert "Field of view</dt><dd>not known" in page and "Centre</dt><dd>not known" in page
+        assert "<dt>Averages" not in page and ("No geometry" in page) == (shape[0] > 1)
 
 
 def test_tissue_comes_first_and_is_phased_by_whatever_knows_the_phase():
