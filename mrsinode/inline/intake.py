@@ -102,7 +102,7 @@ class Intake:
 
     def _file_alone(self, scan: LiveScan, sketch: Sketch, outcome: Outcome) -> None:
         sketch.unnamed = not names_a_patient(scan.supply.examination.exam)
-        scan.supply.file_images()
+        scan.supply.proposed.file_images()
         self._add_images(scan, sketch)
         if sketch.kind == "reference" and not sketch.whole:
             raise InputError("The reference scan is partial, so it will serve no other. Acquire it again.")

@@ -15,7 +15,7 @@ from mrsinode.inline.arrivals import Arrivals
 from mrsinode.inline.examination.record import Examination
 from mrsinode.inline.examination.sketch import Sketch, Survey
 from mrsinode.inline.examination.streamed import Streamed
-from mrsinode.inline.examination.supply import Supply
+from mrsinode.inline.examination.supply.precedence import Supply
 from mrsinode.inline.examination.volumes import Known
 from mrsinode.inline.filing import Filing, Finished
 from mrsinode.inline.plan import Plan, make_plan
@@ -62,7 +62,7 @@ class LiveScan:
             return
         try:
             if self.chain is None:
-                self.supply.file_images()
+                self.supply.proposed.file_images()
                 self._start(self._planned())
             else:
                 if self.mask_changed and self._plan and (plan := self._planned()).collects_like(self._plan):
@@ -76,8 +76,8 @@ class LiveScan:
 
     def watch(self) -> None:
         if self._supply and monotonic() > self._watched + WATCH_EVERY_S:
-            self._supply.watch()
-            self.mask_changed |= self._supply.has_news()
+            self._supply.files.watch()
+            self.mask_changed |= self._supply.kept.has_news()
             if self.arrivals.survey:
                 self.arrivals.survey.is_unsuppressed()
             self._watched = monotonic()
@@ -107,7 +107,7 @@ class LiveScan:
         whole, changed = self.arrivals.reconsider()
         if changed:
             self.drop()
-        self.supply.file_images()
+        self.supply.proposed.file_images()
         plan, used = self._planned(), set[str]()
         if self.supply.await_gallery({role: plan.volumes.get(role) for role in plan.wanted}):
             plan = self._planned()
@@ -126,7 +126,7 @@ class LiveScan:
         self, plan: Plan, without: dict[str, str], whole: Header, cause: str, used: set[str]
     ) -> Finished:
         finished = self._attempt(plan, whole, cause, used)
-        if lost := self.supply.claim(plan.volumes):
+        if lost := self.supply.files.claim(plan.volumes):
             return self._claimed(self._planned(without | lost), without | lost, whole, cause, used)
         return finished
 
@@ -159,8 +159,10 @@ class LiveScan:
 
     def _planned(self, without: Mapping[str, str] | None = None) -> Plan:
         self.mask_changed = False
-        plan = make_plan(self.request.chosen(), self.sketch(), self.supply, without or {})
-        self.supply.reserve(plan.volumes)
+        config, sketch = self.request.chosen(), self.sketch()
+        with self.supply.kept.one_look():
+            plan = make_plan(config, sketch, self.supply, without or {})
+        self.supply.files.reserve(plan.volumes)
         return plan
 
     def _start(self, plan: Plan) -> Chain:

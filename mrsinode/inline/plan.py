@@ -9,7 +9,7 @@ from gadgets.chain.inputs import SERVED, Inputs
 from gadgets.quantify.settings import LCM, preset_name
 from mrsinode.inline.examination.lending import doubts
 from mrsinode.inline.examination.sketch import Sketch
-from mrsinode.inline.examination.supply import Supply
+from mrsinode.inline.examination.supply.precedence import Supply
 from mrsinode.inline.examination.volumes import Known
 from recon_core.tissues.labels import has_all_tissues
 

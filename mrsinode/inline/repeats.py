@@ -5,7 +5,7 @@ from time import time
 from gadgets.chain.config import method_name
 from mrsinode.inline.examination.gallery import Current, galleries
 from mrsinode.inline.examination.record import Examination, with_key
-from mrsinode.inline.examination.supply import mask_in_folder
+from mrsinode.inline.examination.supply.files import mask_in_folder
 from mrsinode.inline.filing import Filing, Finished
 from mrsinode.inline.journal import Entry, new_name
 from mrsinode.inline.plan import NEED_MASK

@@ -105,9 +105,9 @@ class Examination:
 
     def imaged(self) -> "Examination | None":
         """For scans that name no patient: the only other examination in their frame, if it has images."""
-        others = [folder for folder in self._in_frame() if folder != self.folder]
-        if names_a_patient(self.exam) or not others:
+        if names_a_patient(self.exam):
             return None
+        others = [folder for folder in self._in_frame() if folder != self.folder]
         named = []  # for each examination that names a patient, what its images say
         for folder in others:
             scans, identity = _scans(folder), Identity.read(folder / IDENTITY)
