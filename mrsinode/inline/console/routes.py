@@ -22,6 +22,7 @@ from mrsinode.inline.console.plans import plan_file
 from mrsinode.inline.console.sequences import Order, write_sequence
 from mrsinode.inline.console.slabs import MISTAKES, Entered
 from mrsinode.inline.console.traces import Point, saved_traces, traces
+from mrsinode.inline.console.waits import Busy, Waits
 from mrsinode.inline.console.workers import UnavailableError, Worker
 from mrsinode.inline.examination.record import find
 from recon_core.errors import InputError
@@ -31,6 +32,15 @@ if TYPE_CHECKING:
 
 MAX_BODY_BYTES = 8 << 20  # a whole head's labels deflate to about 0.2 MB
 TYPES = {".js": "text/javascript", ".css": "text/css"}  # Windows' own table may have them wrong
+JOBS: dict[Any, str] = {  # as the page names them while they wait
+    Desk.opened: "the image",
+    Desk.forecast: "the forecast",
+    Desk.approve: "the approval",
+    Desk.plan: "the fSLAM search",
+    write_sequence: "the sequence",
+    saved_traces: "the spectra",
+}
+NO_ROOM = "Received images are waiting for room on the node's disk."
 Model = TypeVar("Model", bound=BaseModel)
 Handler = Callable[[Request], Awaitable[Response]]
 
@@ -45,6 +55,7 @@ class Console:
     def __init__(self, node: "Node") -> None:
         self.node, self.output, self.overview = node, node.settings.output, Overview(node)
         self.drawing, self.searching = Worker(), Worker()
+        self.waits = Waits()
 
     def app(self) -> Starlette:
         examination, scan = "/api/examinations/{examination}", "/api/scans/{scan}"
@@ -88,9 +99,15 @@ class Console:
         raise HTTPException(404)
 
     async def state(self, request: Request) -> Response:
-        return _json(
-            await run_in_threadpool(self.overview.state, request.query_params.get("examination", ""))
-        )
+        state = await run_in_threadpool(self.overview.state, request.query_params.get("examination", ""))
+        return _json(state | {"waiting": self._waiting()})
+
+    def _waiting(self) -> str:
+        busy, dispatcher = self.drawing.busy(_words) + self.searching.busy(_words), self.node.dispatcher
+        if in_hand := dispatcher.worker.in_hand:
+            pid, proposes, since = in_hand
+            busy.append(Busy(pid, ("the proposed mask" if proposes else "the received series",), since))
+        return f"{self.waits.text(busy)} {NO_ROOM if dispatcher.waits_for_disk() else ''}".strip()
 
     async def spectra(self, request: Request) -> Response:
         name, at = request.path_params["scan"], _point(request.query_params.get("at"))
@@ -151,6 +168,10 @@ class Console:
         if not find(self.output, name := request.path_params["examination"]):
             raise HTTPException(404, "There is no such examination.")
         return Desk(self.output, name)
+
+
+def _words(job: Callable[..., Any]) -> str:
+    return JOBS.get(getattr(job, "__func__", job), "the console's work")
 
 
 def _json(content: Any) -> Response:

@@ -7,11 +7,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
+from time import monotonic
 from typing import Any, TypeVar
 
 import psutil
 from joblib.externals import loky
 
+from mrsinode.inline.console.waits import Busy
 from recon_core.errors import InputError
 from recon_core.parallel import ONE_THREAD
 
@@ -58,17 +60,17 @@ class Worker:
 
     def __init__(self) -> None:
         self._pool: loky.ProcessPoolExecutor | None = None
-        self._waiting = 0
+        self._jobs: list[tuple[Callable[..., Any], float]] = []  # unfinished, each with when it was asked for
         self._closed = False
 
     async def run(self, job: Callable[..., Value], *arguments: Any) -> Value:
-        if self._closed or self._waiting >= MAX_WAITING:
+        if self._closed or len(self._jobs) >= MAX_WAITING:
             raise UnavailableError
         if self._pool is None:
             self._pool = loky.ProcessPoolExecutor(
                 1, timeout=IDLE_S, initializer=_begin, initargs=(self.stands_back,), env=ONE_THREAD
             )
-        self._waiting += 1
+        self._jobs.append(asked := (job, monotonic()))
         try:
             with _without_interrupts():
                 future = self._pool.submit(job, *arguments)
@@ -79,7 +81,14 @@ class Worker:
                 raise UnavailableError from None
             raise InputError("The work was cut off, perhaps for want of memory. Try again.") from None
         finally:
-            self._waiting -= 1
+            self._jobs.remove(asked)
+
+    def busy(self, words: Callable[[Callable[..., Any]], str]) -> list[Busy]:
+        """Its process, if that has work. `words` names a job."""
+        if not (self._pool and self._jobs):
+            return []
+        jobs, since = tuple(words(job) for job, _ in self._jobs), self._jobs[0][1]
+        return [Busy(pid, jobs, since) for pid in list(self._pool._processes or ())]  # it has no public list
 
     def close(self) -> None:
         self._closed = True

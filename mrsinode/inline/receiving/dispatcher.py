@@ -59,6 +59,9 @@ class Dispatcher:
             if sender == threading.get_ident():
                 self._open.pop(series, None)
 
+    def waits_for_disk(self) -> bool:
+        return any(monotonic() < then + RETRY_S for then in self._not_before.copy().values())
+
     def _run(self) -> None:
         needed_at = monotonic()
         while not self._stopping.is_set():

@@ -11,6 +11,7 @@ import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
+from time import monotonic
 
 import psutil
 
@@ -28,6 +29,9 @@ class Worker:
         self.output = output
         self._process: subprocess.Popen[str] | None = None
         self._lock = threading.Lock()
+        self.in_hand: tuple[int, bool, float] | None = (
+            None  # the process, whether it proposes, and since when
+        )
 
     def start(self) -> "subprocess.Popen[str]":
         """If it is not running. It takes a second or two to be ready."""
@@ -48,7 +52,7 @@ class Worker:
     def do(self, work: str, anatomy: str) -> str:
         """The answer, or "" if the process ended or took too long."""
         process = self.start()
-        answered = threading.Event()
+        self.in_hand, answered = (process.pid, bool(anatomy), monotonic()), threading.Event()
         threading.Thread(target=_watch, args=(process, answered), name="watchdog", daemon=True).start()
         try:
             assert process.stdin and process.stdout
@@ -57,6 +61,7 @@ class Worker:
         except (OSError, ValueError):
             answer = ""
         answered.set()
+        self.in_hand = None
         if not answer:
             self.stop()
         return answer

@@ -4,7 +4,7 @@ import {get} from './api.js';
 import {Editor} from './editor.js';
 import {Planning} from './planning.js';
 import {Scans, showExaminations} from './scans.js';
-import {patientName, showAlerts, showNode, showPatient} from './status.js';
+import {patientName, showAlerts, showNode, showPatient, showWaiting} from './status.js';
 
 const EVERY_MS = 1000, PATIENCE_MS = 10e3;
 
@@ -47,7 +47,7 @@ async function refresh() {
   show(state);
 }
 
-function show({node, examinations, examination}) {
+function show({node, examinations, examination, waiting}) {
   shown = examination?.name ?? '';
   const elsewhere = examinations.filter(own => own.is_running && own.name !== shown);
   showAlerts([
@@ -56,6 +56,7 @@ function show({node, examinations, examination}) {
     ...elsewhere.map(own => ['warn', `A scan is running in another examination than this one: ${patientName(own)}.`]),
   ]);
   showNode(node);
+  showWaiting(waiting);
   showPatient(examination);
   showExaminations(examinations, shown, choose);
   editor.update(examination);

@@ -1,4 +1,4 @@
-// The head of the page: whose examination is shown, and how the node is.
+// What frames the page: whose examination is shown, and how the node is.
 
 import {$, counted, element, note, render, say} from './dom.js';
 
@@ -30,6 +30,9 @@ export function showNode({disk, queue, archive, disclaimer}) {
   say($('archive'), `chip ${kind}`, `PACS: ${backlog.join(', ') || (archive ? 'nothing waiting' : 'none')}`);
   $('archive').title = archive ?? 'Start the node with --dicom-to to send results.';
 }
+
+/** What the work in the background is waiting for, if anything. */
+export const showWaiting = text => render($('waiting'), text, () => [text && note('warn', text)]);
 
 /** `alerts` are [kind, text]. */
 export const showAlerts = alerts => render($('alerts'), alerts, () => alerts.map(own => note(...own)));

@@ -170,3 +170,14 @@ def test_keys_typing_and_a_node_that_was_away(console):
     width = page.evaluate("document.documentElement.scrollWidth")
     page.set_viewport_size({"width": 1280, "height": 800})
     assert width == 853
+
+
+def test_the_page_says_what_waits_and_nothing_moves(console, monkeypatch):
+    page, _ = console
+    before = page.locator("#centre").bounding_box()
+    with monkeypatch.context() as patch:
+        patch.setattr("mrsinode.inline.receiving.dispatcher.Dispatcher.waits_for_disk", lambda _: True)
+        expect(page.locator("#waiting")).to_contain_text("waiting for room on the node's disk")
+        expect(page.locator("#waiting")).to_be_in_viewport()
+        assert page.locator("#centre").bounding_box() == before
+    expect(page.locator("#waiting")).to_be_empty()
