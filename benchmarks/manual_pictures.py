@@ -97,7 +97,7 @@ def inline(page: Page) -> None:
         page.click("#approve")
         expect(page.locator("#mask-state")).to_contain_text("Approved at")
         page.click("#again")
-        keep_console(page, "tumour", "walk-drawn.jpg")
+        keep_console(page, "tumour", "console.jpg")
 
 
 def main() -> None:
