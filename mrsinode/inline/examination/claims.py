@@ -1,13 +1,12 @@
 """Which examination a mask or map belongs to: the first whose scan succeeded with it."""
 
-from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
 
 from mrsinode.inline.journal import Journal
-from protocols.disk import sync_file, write_whole
+from protocols.disk import sync_file, sync_folder, write_whole
 
 FOLDER = ".claims-2"  # a file for each content, holding the examination's key; the number is the version
 BY_STAMP = ".claims-1"  # a file for each path and time of change
@@ -17,7 +16,7 @@ class Claims:
     def __init__(self, output: Path, journal: Journal) -> None:
         self.folder, self.by_stamp, self.journal = output / FOLDER, output / BY_STAMP, journal
         self._lock = FileLock(self.folder / "lock")
-        self._unsynced: deque[Path] = deque()
+        self._unsynced: set[Path] = set()
 
     def owner(self, claim: str, stamp: str = "") -> str:
         """The examination that owns it, if one does."""
@@ -41,15 +40,16 @@ class Claims:
             with self._lock:
                 if not (owner := _read(path)):
                     write_whole(path, (owner := examination).encode())
-                    self._unsynced.append(path)
+                    self._unsynced.add(path)
         return owner == examination
 
     def sync(self) -> None:
         """Put new claims on disk. They hold from `make` on, so a scan's spectra need not wait for this."""
-        with suppress(IndexError):  # none are left
-            while True:
-                with suppress(FileNotFoundError):
-                    sync_file(self._unsynced.popleft())
+        for path in self._unsynced.copy():
+            with suppress(FileNotFoundError):
+                sync_file(path)
+                sync_folder(self.folder)
+            self._unsynced.discard(path)  # not before, so that a failure is tried again
 
 
 def _read(path: Path) -> str:
