@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 
@@ -13,15 +14,20 @@ from typer.main import get_command
 import mrsinode
 from gadgets.chain.registry import find_gadget
 from mrsinode.cli import app, main
+from protocols.mrd.files import write_hdf5
 from readers.encode_table import read_encode_table
+from readers.scans import open_scan
+from tests.support.node import running_node
 from tests.support.scans import error
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/offered.json"))
+WITH_A_NODE = [path for path in RELEASES if (path / "node").is_dir()]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name, autouse=True)
 def stored(request, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "stored"))
+    return request.param.name
 
 
 def samples(path):
@@ -47,14 +53,16 @@ def test_scans_spools_and_results_give_the_spectra_that_they_gave(scan):
     assert error(mrsinode.recon(scan).spectra.data[0], samples("csi/spectra.nii")) < 1e-4
 
 
-def test_a_study_is_taken_up_with_its_chain_config_and_gives_the_same_spectra():
+def test_a_study_is_taken_up_with_its_chain_config_and_gives_the_same_spectra(stored):
     wanted = samples("study/a/spectra.nii")
     assert main(["batch", "study.csv", "-o", "study"]) == 0
-    # 0.1.0 measured what coil phases cancel on a plain mean, which put SLAM's scale a little off.
     got = samples("study/a/spectra.nii")
-    gains = np.sum(got * wanted.conj(), axis=3, keepdims=True) / np.sum(np.abs(wanted) ** 2, 3, keepdims=True)
-    assert Path("study/a/report.html").exists() and error(got, gains * wanted) < 1e-4
-    assert error(got, wanted) < 0.015
+    if stored == "0.1.0":  # it measured what coil phases cancel on a plain mean, which put SLAM's scale off
+        assert error(got, wanted) < 0.015
+        wanted *= np.sum(got * wanted.conj(), 3, keepdims=True) / np.sum(
+            np.abs(wanted) ** 2, 3, keepdims=True
+        )
+    assert Path("study/a/report.html").exists() and error(got, wanted) < 1e-4
 
 
 @pytest.mark.parametrize("result", ["csi", "study/a"])
@@ -70,6 +78,24 @@ def test_a_result_is_fitted_with_its_water(result):
 def test_an_encode_table_has_its_encodes(name):
     table, wanted = read_encode_table(Path("plan", name)), json.loads(Path("plan/encodes.json").read_text())
     assert np.allclose(table.k, wanted["k"], atol=1e-4) and table.matrix == (6, 4, 1)
+
+
+@pytest.mark.parametrize("stored", WITH_A_NODE, ids=lambda path: path.name, indirect=True)
+def test_a_node_takes_up_its_folder_and_knows_whose_mask_it_had(capsys):
+    assert main(["status", "node", "--json"]) == 0
+    (session,) = json.loads(capsys.readouterr().out)["sessions"]["recent"]
+    assert session["outcome"] == "complete"
+    with open_scan(Path("scan.h5")) as source:
+        exam = replace(source.header.exam, patient_id="PHANTOM-2", frame_of_reference_uid="2.25.2")
+        write_hdf5(Path("other.h5"), replace(source.header, exam=exam), source.readouts())
+    with running_node(Path("node"), mask=Path("mask.nii.gz")) as port:
+        other = mrsinode.replay("other.h5", f"127.0.0.1:{port}", "other")
+        mrsinode.replay("scan.h5", f"127.0.0.1:{port}", "same", method="slam")
+    assert any("it has served another examination" in warning for warning in other.warnings)
+    (again,) = (own for own in Path("node").glob("*/compartments.nii") if own.parent.name != session["name"])
+    assert (
+        error(samples(again.with_name("spectra.nii")), samples(f"node/{session['name']}/spectra.nii")) < 1e-4
+    )
 
 
 class Gain(mrsinode.Gadget):
