@@ -26,7 +26,6 @@ PACKAGES = ("mrsinode", "gadgets", "readers", "protocols", "recon_core")
 MRSINODE = Path(sys.executable).with_name("mrsinode")
 SCRIPT = "pymapvbvd and numpy script"
 EARLIER, EARLIER_COMMIT = "mrsinode 0.1.0", "e74cc0f"
-LIBRARIES = "numpy, typer, pydantic.main, pydicom, nibabel, jinja2, filelock, PIL.ImageDraw"
 Command = tuple[object, ...]
 
 
@@ -130,6 +129,16 @@ def costs(*commands: Command, runs: int = RUNS) -> list[tuple[float, float]]:
     return [(float(np.median(own[:, 0])), float(own[:, 1].max())) for own in rounds.swapaxes(0, 1)]
 
 
+def repeated(command: Command) -> float:
+    """The median seconds of one of our commands within this process, after a first run."""
+    from mrsinode.cli import main
+
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        if main(words := list(map(str, command[1:]))):
+            raise RuntimeError(f"mrsinode {' '.join(words)} failed.")
+        return float(np.median([best_of(lambda: main(words), 1) for _ in range(RUNS)]))
+
+
 def measure() -> Iterator[Row]:
     compile_bytecode()
     with TemporaryDirectory() as name:
@@ -147,10 +156,11 @@ def measure() -> Iterator[Row]:
         yield Row("Its peak memory", peak, 1.7 * collected, "1.7 times the collected k-space", 1, "GB")
 
         earlier = (*earlier_release(Path(name) / "earlier"), *slam(scan, Path(name) / "before")[1:])
-        imports = (sys.executable, "-c", f"import {LIBRARIES}")
-        (slam_s, _), (earlier_s, _), (imports_s, _) = costs(slam(scan, out), earlier, imports, runs=3 * RUNS)
+        (slam_s, _), (earlier_s, _) = costs(slam(scan, out), earlier, runs=3 * RUNS)
         yield Row("SLAM from its central 4 × 4 encodes", slam_s, earlier_s, EARLIER, 2)
-        yield Row("The same", slam_s, imports_s, "Python importing the libraries that it needs")
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            again_s = pool.submit(repeated, slam(scan, out)).result()
+        yield Row("The same again in one process, its imports done", again_s, slam_s, "the first time")
 
         (help_s, _), (info_s, _), (numpy_s, _) = costs(
             (MRSINODE, "--help"), (MRSINODE, "info", scan), (sys.executable, "-c", "import numpy")
