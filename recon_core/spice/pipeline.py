@@ -36,16 +36,17 @@ WORK_VALUES = 1500  # complex numbers that are allowed in each voxel for the ope
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What is known of the grid `shape`: coil `maps` (voxels, channels), the fields, and the edges."""
+    """What is known of the grid `shape`: coil `maps` (voxels, channels), the fields, and the edges.
+
+    Only the `trusted` voxels, whose maps are not noise, choose the virtual channels.
+    """
 
     shape: Shape
     maps: np.ndarray
     b0_hz: np.ndarray
     varying: VaryingPhase | None
     edges: Edges
-    trusted: np.ndarray | slice = field(
-        default_factory=lambda: slice(None)
-    )  # voxels whose maps are not noise
+    trusted: np.ndarray | slice = field(default_factory=lambda: slice(None))
     layouts: list[tuple[KSpace, Layout]] = field(default_factory=list)  # of the last two scans, without data
 
     def operator(self, kspace: KSpace, basis: Map, weights: np.ndarray | None = None) -> SubspaceOperator:
